@@ -1,0 +1,1 @@
+"""The built-in queueing models, each solved through its chain."""

@@ -1,0 +1,1 @@
+"""What a chain, a law and a result are; file formats; plots."""

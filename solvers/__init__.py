@@ -1,0 +1,3 @@
+"""Algorithms on any chain: stationary, transient and first-passage results."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Compiled loops. Each module imports numba, so callers import it at first use."""

@@ -1,0 +1,1 @@
+"""Solvers for chains with general timers (Markov regenerative processes)."""
