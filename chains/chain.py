@@ -1,0 +1,241 @@
+"""Markov chains in discrete and continuous time."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from chains import structure, validation
+from chains.errors import InvalidChain
+from chains.ingest import (
+    Parts,
+    as_matrix,
+    labelled_table,
+    row_of_entries,
+    row_sums,
+    take_apart,
+    with_small_indices,
+)
+from chains.states import NumberedStates, States, as_states
+
+
+class Chain:
+    """What every kind of chain has.
+
+    Attributes
+    ----------
+    states
+        The labels, in the order of the rows.
+    labels
+        Named sets of states, as boolean masks.
+    moves
+        The entries off the diagonal, in CSR form. The solvers read this: do not change it.
+    exit_rates
+        The sum of each row of `moves`.
+    """
+
+    states: States
+    labels: dict[str, np.ndarray]
+    moves: sparse.csr_array
+    exit_rates: np.ndarray
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The transition matrix or generator, in CSR form."""
+        return sparse.csr_array(self.moves + sparse.diags_array(self._diagonal, format="csr"))
+
+    @cached_property
+    def bandwidth(self) -> tuple[int, int]:
+        """The longest step down and the longest step up, in positions."""
+        steps = self.moves.indices - row_of_entries(self.moves)
+        return -int(steps.min(initial=0)), int(steps.max(initial=0))
+
+    @property
+    def period(self) -> int:
+        """The period of the long-run behaviour: 1 in continuous time."""
+        return 1
+
+    def classes(self, closed: bool = False) -> list[list[Any]]:
+        """Return the states of each communicating class, or only of those that are `closed`."""
+        find = structure.closed_classes if closed else structure.communicating_classes
+        return [[self.states[i] for i in members.tolist()] for members in find(self._graph)]
+
+    def to_networkx(self) -> Any:
+        """Return a ``networkx.DiGraph`` of the states, with probabilities or rates as weight."""
+        import networkx
+
+        graph, states = networkx.DiGraph(), list(self.states)
+        graph.add_nodes_from(states)
+        edges = self._edges.tocoo()
+        graph.add_weighted_edges_from(
+            (states[i], states[j], weight)
+            for i, j, weight in zip(edges.row, edges.col, edges.data.tolist(), strict=True)
+        )
+        return graph
+
+    def plot(self, ax: Any = None, kind: str = "auto") -> Any:
+        """Draw the state diagram or the sparsity pattern, and return the axes."""
+        from chains.plots import plot_chain
+
+        return plot_chain(self, ax, kind)
+
+    @property
+    def _diagonal(self) -> np.ndarray:
+        return -self.exit_rates
+
+    @property
+    def _edges(self) -> sparse.csr_array:
+        return self.moves
+
+    @property
+    def _graph(self) -> sparse.csr_array:
+        """A nonzero wherever one state leads to another."""
+        return self.moves
+
+    def _read(self, given: Any, states: Any, labels: Any) -> tuple[Parts, float]:
+        """Set the states and labels; return the matrix in parts and its rounding slack."""
+        if hasattr(given, "columns") and hasattr(given, "to_numpy"):
+            given, own = labelled_table(given)
+            states = own if states is None else states
+        matrix = as_matrix(given)
+        self.states = as_states(states, matrix.shape[0])
+        self.labels = {name: self.states.mask(chosen) for name, chosen in (labels or {}).items()}
+        return take_apart(matrix), validation.rounding_slack(matrix.dtype)
+
+    def _keep(self, parts: Parts) -> None:
+        self.moves, self.exit_rates = parts.moves, parts.exit_rates
+        if parts.bandwidth is not None:
+            self.bandwidth = parts.bandwidth
+
+    @classmethod
+    def _around(cls, moves: sparse.csr_array, states: States | None) -> Self:
+        """Wrap moves that the engine made itself, without checking or copying them."""
+        chain = object.__new__(cls)
+        chain.moves, chain.exit_rates = with_small_indices(moves), row_sums(moves)
+        chain.states = NumberedStates(moves.shape[0]) if states is None else states
+        chain.labels = {}
+        return chain
+
+    def _summary(self) -> Iterator[str]:
+        yield f"{len(self):,} state{'s' * (len(self) != 1)}"
+        yield f"{self._edges.nnz:,} transition{'s' * (self._edges.nnz != 1)}"
+        if self.states.fields:
+            yield f"fields ({', '.join(self.states.fields)})"
+        elif not isinstance(self.states, NumberedStates):
+            yield f"named {self.states!r}"
+        if self.labels:
+            yield f"labels {list(self.labels)}"
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {', '.join(self._summary())}>"
+
+
+class DTMC(Chain):
+    """A Markov chain in discrete time.
+
+    Parameters
+    ----------
+    P
+        Transition probabilities, one row for the moves out of each state: nested lists, an
+        array, any SciPy sparse format or a pandas DataFrame. It is copied.
+    states
+        Hashable labels, or a mapping from field name to column. The default is 0, ..., n - 1.
+    normalize
+        Rescale each row to sum to 1, as for counts or rounded probabilities.
+    labels
+        Named sets of states, each as states, a mask or a predicate.
+
+    Attributes
+    ----------
+    stay
+        The diagonal of `P`.
+    """
+
+    stay: np.ndarray
+
+    def __init__(
+        self,
+        P: Any,
+        states: Any = None,
+        normalize: bool = False,
+        *,
+        labels: Mapping[str, Any] | None = None,
+    ) -> None:
+        parts, slack = self._read(P, states, labels)
+        parts = validation.stochastic(parts, self.states, slack, normalize)
+        self._keep(parts)
+        self.stay = parts.diagonal
+
+    @classmethod
+    def from_networkx(cls, graph: Any, weight: str = "weight", normalize: bool = False) -> Self:
+        """Make the chain whose probabilities are the `weight` of each edge (1 if missing)."""
+        return cls(_adjacency(graph, weight), list(graph), normalize)
+
+    @property
+    def period(self) -> int:
+        """The period; with several closed classes, the least common multiple of theirs."""
+        return structure.period(self.moves, self.stay > 0)
+
+    @property
+    def _diagonal(self) -> np.ndarray:
+        return self.stay
+
+    @property
+    def _edges(self) -> sparse.csr_array:
+        return self.matrix
+
+    @classmethod
+    def _trusted(
+        cls, moves: sparse.csr_array, states: States | None = None, stay: np.ndarray | None = None
+    ) -> Self:
+        chain = cls._around(moves, states)
+        if stay is None:  # a full row may sum to a rounding error above 1
+            stay = np.where(chain.exit_rates < 1, 1 - chain.exit_rates, 0.0)
+        chain.stay = stay
+        return chain
+
+
+class CTMC(Chain):
+    """A Markov chain in continuous time.
+
+    Parameters
+    ----------
+    Q
+        A generator, or rates with an empty diagonal, in any form that `DTMC` takes.
+    states, labels
+        As for `DTMC`.
+    """
+
+    def __init__(
+        self, Q: Any, states: Any = None, *, labels: Mapping[str, Any] | None = None
+    ) -> None:
+        parts, slack = self._read(Q, states, labels)
+        validation.check_generator(parts, self.states, slack)
+        self._keep(parts)
+
+    @classmethod
+    def from_networkx(cls, graph: Any, weight: str = "weight") -> Self:
+        """Make the chain whose rates are the `weight` of each edge. Loops have no effect."""
+        rates = _adjacency(graph, weight)
+        rates.data[rates.indices == row_of_entries(rates)] = 0
+        return cls(rates, list(graph))
+
+    @classmethod
+    def _trusted(cls, moves: sparse.csr_array, states: States | None = None) -> Self:
+        return cls._around(moves, states)
+
+
+def _adjacency(graph: Any, weight: str) -> sparse.csr_array:
+    import networkx
+
+    try:
+        return networkx.to_scipy_sparse_array(graph, weight=weight, dtype=float, format="csr")
+    except (networkx.NetworkXError, TypeError, ValueError) as error:
+        raise InvalidChain(
+            f"the graph needs nodes, and a number as the {weight!r} of each edge: {error}"
+        ) from None

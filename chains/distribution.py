@@ -1,0 +1,256 @@
+"""Results: a distribution over states, and distributions over time."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from chains.errors import ChainError
+from chains.report import Report
+from chains.states import ListedStates, States, as_column
+from chains.validation import rounding_slack
+
+if TYPE_CHECKING:
+    import pandas
+
+_STATES_SHOWN = 8
+
+
+class Distribution:
+    """A probability for each state of a chain.
+
+    Attributes
+    ----------
+    probabilities
+        One for each state, in the chain's order.
+    states
+        The chain's states.
+    report
+        The method, the number of states and the error.
+    """
+
+    # Looking up by state would otherwise make Python iterate over the labels 0, 1, 2, ...
+    __iter__ = None
+
+    def __init__(self, probabilities: np.ndarray, states: States, report: Report) -> None:
+        self.probabilities = probabilities
+        self.states = states
+        self.report = report
+
+    def prob(self, event: Any = None, /, **fields: Any) -> float:
+        """Return the probability of the states that have the given fields.
+
+        `event` narrows them to a collection of states, a boolean mask or a predicate.
+
+        Examples
+        --------
+        >>> pi.prob(customers=3, busy=True)  # doctest: +SKIP
+        >>> pi.prob(lambda state: state.customers > 3)  # doctest: +SKIP
+        """
+        return float(self.probabilities[_selected(self.states, event, fields)].sum())
+
+    def expect(self, f: Any) -> float:
+        """Return the mean of `f`: a function of the state, a field name, a mapping or an array."""
+        return float(self.probabilities @ state_values(self.states, f))
+
+    def marginal(self, field: Any = None) -> Any:
+        """Return the law of a field, of a function of the state, or of the state itself.
+
+        Numbers give a law with ``pmf``, ``cdf``, ``mean()`` and the rest. Other values give a
+        `Distribution` over those values.
+        """
+        from chains.laws import Tabulated
+
+        if isinstance(field, str):
+            column = self.states.column(field)
+        else:
+            column = as_column(list(self.states if field is None else map(field, self.states)))
+        if column.dtype.kind in "biuf":
+            values, group = np.unique(column, return_inverse=True)
+            values = values.astype(int) if column.dtype.kind == "b" else values
+            return Tabulated(values, np.bincount(group, self.probabilities), report=self.report)
+        number: dict[Any, int] = {}
+        groups = [number.setdefault(value, len(number)) for value in column.tolist()]
+        totals = np.bincount(groups, self.probabilities)
+        return Distribution(totals, ListedStates(list(number)), self.report)
+
+    def pmf(self, state: Any) -> float:
+        """Return the probability of `state`, or 0 if the chain has no such state."""
+        return self[state] if state in self.states else 0.0
+
+    def items(self) -> Iterator[tuple[Any, float]]:
+        """Iterate over pairs of a state and its probability."""
+        return zip(self.states, self.probabilities.tolist(), strict=True)
+
+    def to_pandas(self) -> "pandas.Series":
+        """Return the probabilities as a Series indexed by state."""
+        import pandas
+
+        return pandas.Series(self.probabilities, _index(self.states), name="probability")
+
+    def plot(self, ax: Any = None, log: bool = False) -> Any:
+        """Draw the probability of each state, and return the axes."""
+        from chains.plots import plot_distribution
+
+        return plot_distribution(self, ax, log)
+
+    def __getitem__(self, state: Any) -> float:
+        return float(self.probabilities[self.states.index(state)])
+
+    def __len__(self) -> int:
+        return len(self.probabilities)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.probabilities, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        likeliest = np.sort(np.argsort(-self.probabilities, kind="stable")[:_STATES_SHOWN])
+        rows = [(repr(self.states[i]), self.probabilities[i]) for i in likeliest]
+        if len(self) > _STATES_SHOWN:
+            rest = np.delete(self.probabilities, likeliest)
+            rows.append((f"the other {len(rest):,}", rest.sum()))
+        return described(type(self).__name__, self.report, rows)
+
+
+class Trajectory:
+    """The distribution of a chain at each of several times; ``[i]`` is one of them.
+
+    Attributes
+    ----------
+    times
+        The times, in the order that they were asked for.
+    probabilities
+        One row for each time.
+    states, report
+        As for `Distribution`. The error holds at every time.
+    """
+
+    def __init__(
+        self, times: np.ndarray, probabilities: np.ndarray, states: States, report: Report
+    ) -> None:
+        self.times = times
+        self.probabilities = probabilities
+        self.states = states
+        self.report = report
+
+    def prob(self, event: Any = None, /, **fields: Any) -> np.ndarray:
+        """Return `Distribution.prob` at each time."""
+        return self.probabilities[:, _selected(self.states, event, fields)].sum(axis=1)
+
+    def expect(self, f: Any) -> np.ndarray:
+        """Return `Distribution.expect` at each time."""
+        return self.probabilities @ state_values(self.states, f)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return a DataFrame with one row for each time and one column for each state."""
+        import pandas
+
+        times = pandas.Index(self.times, name="time")
+        return pandas.DataFrame(self.probabilities, times, _index(self.states))
+
+    def plot(self, field: str | None = None, ax: Any = None, kind: str = "auto") -> Any:
+        """Draw the states, or one field, over time as curves or a heat map; return the axes."""
+        from chains.plots import plot_trajectory
+
+        return plot_trajectory(self, field, ax, kind)
+
+    def _at(self, position: int) -> Distribution:
+        return Distribution(self.probabilities[position], self.states, self.report)
+
+    def __getitem__(self, position: Any) -> Any:
+        if not isinstance(position, slice):
+            return self._at(position)
+        times, rows = self.times[position], self.probabilities[position]
+        return type(self)(times, rows, self.states, self.report)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self._at, range(len(self)))
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        span = f" from {min(self.times):g} to {max(self.times):g}" if len(self) else ""
+        return f"{type(self).__name__} at {len(self):,} times{span}: {self.report!r}"
+
+
+def described(title: str, report: Report, rows: list[tuple[str, Any]]) -> str:
+    """Lay out a result for its ``repr``: how it was computed, then named numbers."""
+    width = max((len(name) for name, _ in rows), default=0)
+    lines = (f"  {name:<{width}}  {value:.10g}" for name, value in rows)
+    return "\n".join([f"{title}: {report!r}", *lines])
+
+
+def initial_vector(states: States, initial: Any) -> np.ndarray:
+    """Return a new probability vector from a state, a mapping, an array or a `Distribution`."""
+    slack = 1e-10
+    if isinstance(initial, Distribution):
+        slack += initial.report.error
+        same = initial.states is states or initial.states == states
+        initial = initial.probabilities if same else {s: p for s, p in initial.items() if p}
+    elif hasattr(initial, "to_dict"):  # a pandas Series is matched by its labels
+        initial = initial.to_dict()
+    elif isinstance(initial, np.ndarray) and initial.ndim == 0:
+        initial = initial.item()
+    if not isinstance(initial, Mapping | np.ndarray | list):
+        initial = {states[states.index(initial)]: 1.0}
+    if isinstance(initial, np.ndarray):
+        slack = max(slack, rounding_slack(initial.dtype))
+    vector = _by_state(states, initial, "initial")
+    if vector.min() < 0:
+        raise ChainError(
+            f"initial gives state {states[vector.argmin()]!r} the negative probability "
+            f"{vector.min():g}: each must be at least 0"
+        )
+    total = vector.sum()
+    if abs(total - 1) > slack:
+        raise ChainError(f"initial sums to {total:.12g}, not 1: divide it by its sum")
+    if total != 1:
+        vector /= total
+    return vector
+
+
+def state_values(states: States, f: Any) -> np.ndarray:
+    """Return a number for each state from a function, a field name, a mapping or an array."""
+    if isinstance(f, str):
+        f = states.column(f)
+    elif callable(f):
+        f = states.evaluate(f)
+    elif hasattr(f, "to_dict"):
+        f = f.to_dict()
+    return _by_state(states, f, "the function of the state")
+
+
+def _by_state(states: States, given: Any, name: str) -> np.ndarray:
+    """A new vector of finite floats; states missing from a mapping get 0."""
+    try:
+        values = np.array(list(given.values()) if isinstance(given, Mapping) else given, float)
+    except (TypeError, ValueError) as error:
+        raise ChainError(f"{name} must hold numbers, but NumPy says: {error}") from None
+    expected = len(given) if isinstance(given, Mapping) else len(states)
+    if values.shape != (expected,):
+        raise ChainError(
+            f"{name} has shape {values.shape}: give one number for each of the {expected} states"
+        )
+    vector = values
+    if isinstance(given, Mapping):
+        vector = np.zeros(len(states))
+        vector[[states.index(state) for state in given]] = values
+    if not np.isfinite(values).all():
+        bad = np.isfinite(vector).argmin()
+        raise ChainError(f"{name} is {vector[bad]} in state {states[bad]!r}: give a finite number")
+    return vector
+
+
+def _selected(states: States, event: Any, fields: dict[str, Any]) -> np.ndarray:
+    mask = states.matching(**fields)
+    return mask if event is None else mask & states.mask(event)
+
+
+def _index(states: States) -> Any:
+    import pandas
+
+    if states.fields:
+        columns = [states.column(name) for name in states.fields]
+        return pandas.MultiIndex.from_arrays(columns, names=states.fields)
+    return pandas.Index(list(states), name="state", tupleize_cols=False)
