@@ -1,0 +1,1 @@
+"""Pictures of laws, results and chains, with matplotlib."""
