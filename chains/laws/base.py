@@ -1,0 +1,201 @@
+"""What every law can do, whether it is given to a model or comes back as a result."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from numbers import Real
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from chains.errors import ChainError
+
+if TYPE_CHECKING:
+    from chains.report import Report
+
+Array: TypeAlias = NDArray[Any]
+ArrayFunction: TypeAlias = Callable[[Array], Array]
+
+
+def elementwise(function: ArrayFunction, points: ArrayLike, name: str = "x") -> Any:
+    """Apply a function of 1-d float arrays to a number or to an array of any shape."""
+    try:
+        array = np.asarray(points, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise ChainError(f"{name} = {points!r} must be a number or an array of numbers") from None
+    if np.isnan(array).any():
+        raise ChainError(f"{name} holds nan or None; give numbers")
+    values = function(array.ravel()).reshape(array.shape)
+    return values if array.ndim else float(values)
+
+
+def fill_where(values: Array, wanted: Array, function: ArrayFunction, x: Array) -> Array:
+    """Overwrite ``values`` with ``function(x)`` where wanted, calling it nowhere else."""
+    if wanted.any():
+        values[wanted] = function(x[wanted])
+    return values
+
+
+def checked_order(n: Any) -> int:
+    """The order of a moment, as an int."""
+    if not (isinstance(n, Real) and 0 <= float(n) < math.inf and float(n).is_integer()):
+        raise ChainError(f"the order of a moment is {n!r}; it must be one of 0, 1, 2, ...")
+    return int(float(n))
+
+
+class Law(ABC):
+    """The law of a random number, with the methods of a frozen ``scipy.stats`` distribution.
+
+    The methods take a number or an array, and return the same. An infinite moment is ``inf``.
+
+    Attributes
+    ----------
+    report : Report or None
+        How a result was computed, and its error. None for a law that is an input.
+    discrete : bool
+        Whether all the probability lies on separate values.
+    """
+
+    report: Report | None = None
+    discrete: bool = False
+
+    # The private methods take 1-d arrays of finite points within the support.
+
+    @abstractmethod
+    def _cdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _moment(self, n: int) -> float: ...
+
+    def _sf(self, x: Array) -> Array:
+        return 1.0 - self._cdf(x)
+
+    def _pmf(self, x: Array) -> Array:
+        return np.zeros_like(x)
+
+    def _pdf(self, x: Array) -> Array:
+        raise ChainError("no density is known for this law; use pmf or cdf")
+
+    def _ppf(self, q: Array) -> Array:
+        return self._first_point(lambda x, which: self.cdf(x) >= q[which], len(q))
+
+    def _isf(self, q: Array) -> Array:
+        return self._first_point(lambda x, which: self.sf(x) <= q[which], len(q))
+
+    def support(self) -> tuple[float, float]:
+        """The ends of an interval that holds all the probability."""
+        return 0.0, math.inf
+
+    def pmf(self, x: ArrayLike) -> Any:
+        """P(X = x)."""
+        return elementwise(lambda x: self._on_support(self._pmf, x), x)
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density at x."""
+        return elementwise(lambda x: self._on_support(self._pdf, x), x)
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """P(X <= x)."""
+        low, high = self.support()
+        return elementwise(
+            lambda x: fill_where(1.0 * (x >= high), (low <= x) & (x < high), self._cdf, x), x
+        )
+
+    def sf(self, x: ArrayLike) -> Any:
+        """P(X > x)."""
+        low, high = self.support()
+        return elementwise(
+            lambda x: fill_where(1.0 * (x < low), (low <= x) & (x < high), self._sf, x), x
+        )
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The least x with P(X <= x) >= q."""
+        return elementwise(lambda q: _quantiles(self._ppf, q, *self.support()), q, "q")
+
+    def isf(self, q: ArrayLike) -> Any:
+        """The least x with P(X > x) <= q."""
+        return elementwise(lambda q: _quantiles(self._isf, q, *self.support()[::-1]), q, "q")
+
+    def median(self) -> float:
+        """The least x with P(X <= x) >= 1/2."""
+        return self.ppf(0.5)
+
+    def moment(self, n: int) -> float:
+        """E[X^n]."""
+        order = checked_order(n)
+        with np.errstate(over="ignore"):
+            return float(self._moment(order)) if order else 1.0
+
+    def mean(self) -> float:
+        """E[X]."""
+        return self.moment(1)
+
+    def var(self) -> float:
+        """The variance."""
+        second = self.moment(2)
+        # Rounding can take the difference just below 0 for a law that is nearly constant.
+        return second if math.isinf(second) else max(second - self.mean() ** 2, 0.0)
+
+    def std(self) -> float:
+        """The standard deviation."""
+        return math.sqrt(self.var())
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+        """Random values. ``random_state`` is a seed or a ``numpy.random.Generator``."""
+        shape = () if size is None else size
+        count = int(np.prod(shape))
+        values = self._sample(np.random.default_rng(random_state), count).reshape(shape)
+        return float(values) if size is None else values
+
+    def plot(self, ax: Any = None, log: bool = False) -> Any:
+        """Draw the law, on a logarithmic axis if ``log``, and return the matplotlib Axes."""
+        from chains.plots import plot_law
+
+        return plot_law(self, ax, log)
+
+    def _sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.ppf(rng.random(count))
+
+    def _on_support(self, function: ArrayFunction, x: Array) -> Array:
+        low, high = self.support()
+        return fill_where(np.zeros_like(x), (low <= x) & (x <= high) & np.isfinite(x), function, x)
+
+    def _first_point(self, reached: Callable[[Array, Array], Array], count: int) -> Array:
+        """For each of ``count`` monotone conditions, the least x that meets it, by bisection."""
+        start, end = self.support()
+        low = np.full(count, float(start))
+        high = low.copy()
+        which = np.flatnonzero(~reached(low, np.arange(count)))
+        unbracketed, span = which, self._typical_size()
+        while len(unbracketed):
+            low[unbracketed] = high[unbracketed]
+            high[unbracketed] = min(start + span, end)
+            unbracketed = unbracketed[~reached(high[unbracketed], unbracketed)]
+            span *= 2
+        while len(which):
+            middle = low[which] / 2 + high[which] / 2
+            if self.discrete:
+                middle = np.floor(middle)
+            apart = (low[which] < middle) & (middle < high[which])
+            which, middle = which[apart], middle[apart]
+            met = reached(middle, which)
+            high[which[met]], low[which[~met]] = middle[met], middle[~met]
+        return high
+
+    def _typical_size(self) -> float:
+        """Where a search starts, so that its cost does not depend on the unit of time."""
+        if self.discrete:
+            return 1.0
+        size = self.mean() - self.support()[0]
+        return size if 0 < size < math.inf else 1.0
+
+
+def _quantiles(function: ArrayFunction, q: Array, at_zero: float, at_one: float) -> Array:
+    outside = (q < 0) | (q > 1)
+    if outside.any():
+        raise ChainError(f"q = {q[outside][0]:g} is not a probability; it must lie in [0, 1]")
+    ends = np.where(q == 0, float(at_zero), float(at_one))
+    return fill_where(ends, (q > 0) & (q < 1), function, q)

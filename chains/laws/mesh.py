@@ -1,0 +1,138 @@
+"""Panels on which a density is a polynomial to rounding, and integrals over them."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from chains.laws.base import Array, ArrayFunction, Law
+
+ORDER = 20
+_MOST_PANELS = 20_000
+_OSCILLATING = 24.0  # the size of s * half-width from which a Gauss rule gives way to a recurrence
+
+
+@cache
+def gauss(order: int = ORDER) -> tuple[Array, Array]:
+    """The Gauss-Legendre rule on [-1, 1]."""
+    return legendre.leggauss(order)
+
+
+@cache
+def _to_legendre() -> Array:
+    """The matrix that takes rows of values at the Gauss nodes to Legendre coefficients."""
+    return np.linalg.inv(legendre.legvander(gauss()[0], ORDER - 1)).T
+
+
+def panel_rule(left: Array, right: Array, order: int = ORDER) -> tuple[Array, Array]:
+    """Gauss nodes and weights, a row for each panel."""
+    nodes, weights = gauss(order)
+    half = (right - left)[:, None] / 2
+    return left[:, None] + half * (1 + nodes), half * weights
+
+
+def resolving_edges(law: Law, kinks: Array) -> Array:
+    """The edges of panels that resolve the density, out to where it underflows."""
+    edges = _graded_edges(law, kinks)
+    left, right = edges[:-1], edges[1:]
+    found = [edges]
+    while len(left) and sum(map(len, found)) < _MOST_PANELS:
+        nodes, weights = panel_rule(left, right)
+        density = law.pdf(nodes)
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            mass = (density * weights).sum(axis=1)
+            roughness = np.abs(density @ _to_legendre()[:, -2:]).max(axis=1) / density.max(axis=1)
+            # A rule of this order squares the roughness, so light panels can be rougher.
+            allowed = np.clip(1e-16 / mass, 5e-14, 1e-8) + 4e-16 * right / (right - left)
+        rough = (roughness > allowed) & (mass > 1e-290)
+        left, right = left[rough], right[rough]
+        middle = (left + right) / 2
+        found.append(middle)
+        left, right = np.append(left, middle), np.append(middle, right)
+    return np.unique(np.concatenate(found))
+
+
+def _graded_edges(law: Law, kinks: Array) -> Array:
+    """Edges that double their distance from the ends of the support, and from the median."""
+    low, high = law.support()
+    lower, median, upper = law.ppf([0.25, 0.5, 0.75])
+    size = max(median - low, 1e-280)
+    with np.errstate(over="ignore"):
+        pieces = [low + size * 2.0 ** np.arange(-64, 1000), kinks]
+    if upper - lower < size / 4:
+        distances = (upper - lower) * 2.0 ** np.arange(50)
+        distances = distances[distances < size / 2]
+        pieces += [median - distances, median + distances]
+    if math.isfinite(high):
+        pieces.append(high - (high - median) * 2.0 ** -np.arange(48))
+    edges = np.unique(np.concatenate(pieces))
+    edges = edges[(edges > low * (1 + 1e-14)) & (edges < min(high * (1 - 1e-14), 1e300))]
+    if math.isfinite(high):
+        return edges
+    density = law.pdf(edges)
+    alive = np.flatnonzero((density > 1e-305) & (density * edges > 1e-300))
+    return edges[: alive[-1] + 2] if len(alive) else edges
+
+
+def density_rule(law: Law, edges: Array) -> tuple[Array, Array]:
+    """Nodes and positive weights for a law, with the mass outside the edges put on them."""
+    nodes, weights = panel_rule(edges[:-1], edges[1:])
+    weights = weights * panel_density(law, edges)
+    nodes = np.concatenate([edges[:1], nodes.ravel(), edges[-1:]])
+    weights = np.concatenate([law.cdf(edges[:1]), weights.ravel(), law.sf(edges[-1:])])
+    return nodes[weights > 0], weights[weights > 0]
+
+
+def panel_density(law: Law, edges: Array) -> Array:
+    """The density at the Gauss nodes, a row for each panel."""
+    nodes, weights = panel_rule(edges[:-1], edges[1:])
+    density = law.pdf(nodes)
+    # Beside a pole away from 0 the nodes' rounding shows in the density; the cdf has the mass.
+    for end, cumulative in zip(law.support(), (law.cdf, law.sf), strict=True):
+        near = np.flatnonzero(np.abs(edges[:-1] - end) < 1e-4 * end)
+        if math.isfinite(end) and len(near) and _has_pole(law.pdf, end, law.support()):
+            mass = np.abs(cumulative(edges[near + 1]) - cumulative(edges[near]))
+            density[near] *= (mass / (density[near] * weights[near]).sum(axis=1))[:, None]
+    return density
+
+
+def _has_pole(pdf: ArrayFunction, end: float, support: tuple[float, float]) -> bool:
+    inward = 1 if end == support[0] else -1
+    nearer, farther = pdf(end * (1 + inward * np.array([1e-14, 1e-11])))
+    return bool(nearer > 1.1 * farther > 0)
+
+
+def oscillatory_transform(s: Array, edges: Array, density: Array, complement: bool) -> Array:
+    """The integral of exp(-sx), or of 1 - exp(-sx), against the density, by Filon's idea.
+
+    The density is a polynomial on each panel, so the cost does not grow with Im s.
+    """
+    half = np.diff(edges) / 2
+    coefficients = density @ _to_legendre() * half[:, None]
+    nodes, weights = gauss(2 * ORDER)
+    masses = coefficients @ legendre.legvander(nodes, ORDER - 1).T * weights
+    total = np.zeros(len(s), dtype=complex)
+    for left, width, series, mass in zip(edges[:-1], half, coefficients, masses, strict=True):
+        z = s * width
+        slow = np.abs(z) < _OSCILLATING
+        exponent = np.multiply.outer(-s[slow], left + width * (1 + nodes))
+        total[slow] += (-np.expm1(exponent) if complement else np.exp(exponent)) @ mass
+        if not slow.all():
+            fast = np.exp(-s[~slow] * left) * _legendre_transform(z[~slow], series)
+            total[~slow] += 2 * series[0] - fast if complement else fast
+    return total
+
+
+def _legendre_transform(z: Array, series: Array) -> Array:
+    """The integral over [-1, 1] of exp(-z(1 + t)) times a Legendre series, for large |z|."""
+    decay = np.exp(-2 * z)
+    previous = (1 - decay) / z
+    current = (previous - 1 - decay) / z
+    total = series[0] * previous + series[1] * current
+    for n in range(1, ORDER - 1):
+        previous, current = current, previous + (2 * n + 1) / z * current
+        total += series[n + 1] * current
+    return total

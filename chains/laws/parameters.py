@@ -1,0 +1,94 @@
+"""Checks on the parameters of laws."""
+
+from __future__ import annotations
+
+import math
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from chains.errors import InvalidModel
+from chains.laws.base import Array
+
+
+def refusal(name: str, value: Any, allowed: str) -> InvalidModel:
+    """The error for a parameter outside its range."""
+    shown = repr(value.item() if isinstance(value, np.generic) else value)
+    if len(shown) > 80:
+        shown = shown[:77] + "..."
+    return InvalidModel(f"{name} = {shown} is not allowed: it must be {allowed}")
+
+
+def is_number(value: Any) -> bool:
+    """Whether the value is one real number; True and False are not."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    return isinstance(value, Real | Decimal) and not isinstance(value, bool)
+
+
+def number(name: str, value: Any, allowed: str = "a finite number") -> float:
+    """A finite float."""
+    if not (is_number(value) and abs(value) <= float(np.finfo(float).max)):
+        raise refusal(name, value, allowed)
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """A finite float above 0."""
+    allowed = "a positive finite number, in (0, inf)"
+    if number(name, value, allowed) <= 0:
+        raise refusal(name, value, allowed)
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    """A finite float, 0 or above."""
+    allowed = "a finite number, in [0, inf)"
+    if number(name, value, allowed) < 0:
+        raise refusal(name, value, allowed)
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """An int, ``least`` or above."""
+    allowed = f"a whole number, at least {least}"
+    if not number(name, value, allowed).is_integer() or value < least:
+        raise refusal(name, value, allowed)
+    return int(value)
+
+
+def array(name: str, values: Any, ndim: int = 1) -> Array:
+    """A fresh, non-empty array of finite floats."""
+    allowed = f"a non-empty {'list' if ndim == 1 else 'matrix'} of real numbers"
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        result = np.array(values.toarray() if hasattr(values, "toarray") else values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise refusal(name, values, allowed) from None
+    if result.ndim != ndim or not result.size:
+        raise refusal(name, values, allowed)
+    check_entries(name, result, np.isfinite(result), "a finite number")
+    return result + 0.0  # turns -0.0 into 0.0, so that equal laws hash alike
+
+
+def check_entries(name: str, values: Array, good: Array, allowed: str) -> None:
+    """Refuse the first entry that is not good."""
+    if not good.all():
+        where = tuple(np.argwhere(~good)[0])
+        raise refusal(f"{name}[{', '.join(map(str, where))}]", values[where], allowed)
+
+
+def probabilities(name: str, values: Any, count: int, of: str) -> Array:
+    """``count`` probabilities, one for each of ``of``, that sum to 1 up to rounding."""
+    probs = array(name, values)
+    if len(probs) != count:
+        raise InvalidModel(f"{name} has {len(probs)} entries for {count} {of}; give one for each")
+    check_entries(name, probs, probs >= 0, "a probability, in [0, 1]")
+    total = math.fsum(probs)
+    single_precision = getattr(values, "dtype", None) == np.float32
+    if abs(total - 1) > (1e-6 if single_precision else 1e-9):
+        raise InvalidModel(f"{name} sum to {total:.12g}, and must sum to 1; divide by their sum")
+    return probs if abs(total - 1) < 1e-15 else probs / total
