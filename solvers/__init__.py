@@ -1,3 +1,5 @@
 """Algorithms on any chain: stationary, transient and first-passage results."""
 
-__all__: list[str] = []
+from solvers.evolution import accumulated_reward, expected_reward, transient
+
+__all__ = ["accumulated_reward", "expected_reward", "transient"]

@@ -1,0 +1,159 @@
+"""Stepping through time, with every time served by one pass and a bound on all errors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from solvers.evolution.process import EXTENDED, ROUNDOFF, Gauge, Process, unit_roundoff
+from solvers.evolution.walks import Walk
+from solvers.evolution.weights import StepCounts, step_counts
+
+_WEIGHTS_AT_ONCE = 2**21
+
+
+class Stop(NamedTuple):
+    """Where the chain stands at some time."""
+
+    clock: Any
+    distribution: np.ndarray
+    earned: Any  # the gauge's integrals up to now, if it accumulates
+    error: float
+
+
+class March:
+    """Readings at increasing times, filled in as a route passes them."""
+
+    def __init__(
+        self,
+        process: Process,
+        start: np.ndarray,
+        times: np.ndarray,
+        gauge: Gauge,
+        readings: np.ndarray,
+    ) -> None:
+        self.process, self.gauge = process, gauge
+        self.times, self.readings = times, readings  # those still to come
+        self.stop = Stop(0, start, 0.0, 0.0)
+
+    @property
+    def steps_left(self) -> float:
+        """The mean number of steps from here to the last time."""
+        return float(self.times[-1] - self.stop.clock) * self.process.rate
+
+    def finish(self, walk: Walk, advance: Callable[[float], None]) -> float:
+        """Step to the last time, and return the error."""
+        spans = self.times - self.stop.clock
+        error = sweep(self.process, walk, self.stop, spans, self.gauge, self.readings, advance)
+        return self.stop.error + error
+
+    def step(self, walk: Walk, length: Any, advance: Callable[[float], None]) -> None:
+        """Step on by `length`, reading the times on the way."""
+        due = int(np.searchsorted(self.times, self.stop.clock + length, side="right"))
+        spans, readings = self.times[:due] - self.stop.clock, self.readings[:due]
+        self.stop = hop(self.process, walk, self.stop, length, self.gauge, advance, spans, readings)
+        self.times, self.readings = self.times[due:], self.readings[due:]
+
+    def record(self, stop: Stop) -> None:
+        """Take the reading for the next time from `stop`."""
+        accumulated = self.gauge.accumulated
+        self.readings[0] = stop.earned if accumulated else self.gauge.read(stop.distribution)
+        self.times, self.readings = self.times[1:], self.readings[1:]
+
+    def settle(self, limit: np.ndarray) -> None:
+        """Take all the readings left as if the distribution were `limit` from here on."""
+        reading = self.gauge.read(limit)
+        if self.gauge.accumulated:
+            spans = (self.times - self.stop.clock).astype(float)
+            reading = self.stop.earned + np.outer(spans, reading)
+        self.readings[:] = reading
+
+
+def hop(
+    process: Process,
+    walk: Walk,
+    stop: Stop,
+    length: Any,
+    gauge: Gauge,
+    advance: Callable[[float], None] = lambda steps: None,
+    spans: np.ndarray | None = None,
+    readings: np.ndarray | None = None,
+) -> Stop:
+    """Return the stop `length` later, and fill in the `readings` that are `spans` ahead."""
+    spans = np.array([length]) if spans is None else np.append(spans, length)
+    sums = gauge.blank(len(spans), process.size).astype(walk.dtype, copy=False)
+    end = sums[-1:] if gauge.values is None else np.zeros((1, process.size), walk.dtype)
+    error = sweep(process, walk, stop, spans, gauge, sums, advance, end)
+    if readings is not None:
+        readings[:] = sums[:-1]
+    earned = sums[-1] if gauge.accumulated else 0.0
+    return Stop(stop.clock + length, end[0].astype(float), earned, stop.error + error)
+
+
+def sweep(
+    process: Process,
+    walk: Walk,
+    stop: Stop,
+    spans: np.ndarray,
+    gauge: Gauge,
+    readings: np.ndarray,
+    advance: Callable[[float], None],
+    end: np.ndarray | None = None,
+) -> float:
+    """Fill `readings`, which are 0, for the increasing `spans` after `stop`; return their error.
+
+    A gauge of means can also have the last distribution put in `end`. The integral of a mean up
+    to a time is the sum of the means before the last step, over the rate of steps.
+    """
+    counts = step_counts(process, spans, walk.floor, walk.dtype)
+    sums = readings.astype(walk.dtype, copy=False)
+    means_before = np.zeros((1, sums.shape[1] * gauge.accumulated), EXTENDED)
+    block = int(np.clip(_WEIGHTS_AT_ONCE // len(spans), 1, walk.block))
+    walk.restart(stop.distribution)
+    step, steps = 0, int(counts.last[-1])
+    while step < steps:
+        begin = int(np.searchsorted(counts.last, step, side="right"))
+        if not gauge.accumulated and (idle := int(counts.first[begin]) - step) > 0:
+            walk.skip(idle, advance)
+            step += idle
+        taken = np.arange(step, min(step + block, steps))
+        walk.take(len(taken))
+        rows = slice(begin, int(np.searchsorted(counts.first, taken[-1], side="right")))
+        weights = counts.block(rows, taken)
+        if gauge.values is None:
+            walk.blend(weights, sums[rows])
+        else:
+            means = walk.project(gauge.values)
+            if gauge.accumulated:
+                means_before = np.cumsum(np.vstack([means_before[-1], means]), axis=0)
+                means = means_before[:-1].astype(walk.dtype)
+            sums[rows] += weights @ means
+            if end is not None and rows.stop == len(spans):
+                walk.blend(weights[-1:], end)
+        step += len(taken)
+        advance(len(taken))
+
+    sums[:, walk.visited() if gauge.values is None else slice(None)] /= counts.totals[:, None]
+    if gauge.values is not None and end is not None:
+        end /= counts.totals[-1]
+    if gauge.accumulated:
+        sums[:] = stop.earned + sums / process.rate
+    if sums is not readings:
+        readings[:] = sums
+    return _error_bound(process, walk, counts, float(spans[-1]) * process.rate, gauge, block)
+
+
+def _error_bound(
+    process: Process, walk: Walk, counts: StepCounts, mean_steps: float, gauge: Gauge, block: int
+) -> float:
+    """Nothing is subtracted, so each rounding errs by a share of a mass that is at most 1."""
+    steps = float(counts.last[-1])
+    terms = float((counts.last - counts.first).max())
+    roundings = process.roundings * mean_steps + 2 * (min(block, terms) + terms / block + 2)
+    if gauge.values is not None:
+        roundings += walk.projection_roundings
+    rounding = roundings * unit_roundoff(walk.dtype) + 2 * ROUNDOFF
+    if gauge.accumulated:
+        rounding += steps * unit_roundoff(EXTENDED)
+    dropped = walk.floor * process.size * steps
+    return float(np.expm1(rounding)) + dropped + counts.error

@@ -1,0 +1,234 @@
+"""Two ways to take steps: compiled, and plainly in extended precision."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from chains.limits import require, thread_count
+from solvers.evolution.process import EXTENDED, Process
+
+if TYPE_CHECKING:
+    from solvers.kernels.stepping import Inflows
+
+_WORK_IN_A_CALL = 5e7  # products between two returns to Python
+_WORK_WORTH_THREADS = 6e5  # products in one step
+_MOST_DIAGONALS = 64
+
+
+class Walk(Protocol):
+    """A distribution that moves step by step, and remembers a block of its latest values."""
+
+    dtype: Any
+    block: int  # the most steps that one `take` may ask for
+    floor: float  # entries up to this are dropped
+    projection_roundings: int
+
+    def restart(self, distribution: np.ndarray) -> None:
+        """Stand at `distribution`."""
+
+    def skip(self, steps: int, advance: Callable[[float], None]) -> None:
+        """Take steps without remembering them, telling `advance` of the progress."""
+
+    def take(self, steps: int) -> None:
+        """Remember the present distribution and take a step, `steps` times."""
+
+    def blend(self, weights: np.ndarray, sums: np.ndarray) -> None:
+        """Add ``weights @ remembered`` to `sums`."""
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        """Return ``remembered @ values``."""
+
+    def visited(self) -> slice:
+        """Return a range outside which no remembered distribution has had mass."""
+
+
+class ExtendedWalk:
+    """Steps over all states by SciPy, with about 2,000 times less rounding error on x86."""
+
+    dtype = EXTENDED
+
+    def __init__(self, process: Process, floor: float) -> None:
+        self.block = int(np.clip(2e5 // process.size, 1, 64))
+        require("stepping", memory=60 * process.moves.nnz + 16 * (self.block + 5) * process.size)
+        self.floor = floor
+        self.projection_roundings = process.size
+        self._inflows = process.step_matrix(EXTENDED).T.tocsr()
+
+    def restart(self, distribution: np.ndarray) -> None:
+        self._present = distribution.astype(EXTENDED)
+
+    def skip(self, steps: int, advance: Callable[[float], None]) -> None:
+        for _ in range(steps):
+            self._step()
+            advance(1)
+
+    def take(self, steps: int) -> None:
+        self._remembered = np.array([self._step() for _ in range(steps)])
+
+    def blend(self, weights: np.ndarray, sums: np.ndarray) -> None:
+        occupied = np.flatnonzero(self._remembered.any(axis=0))
+        by_state = self._remembered.T[occupied]
+        for row, row_weights in zip(sums, weights, strict=True):
+            row[occupied] += np.dot(by_state, row_weights)
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        return self._remembered @ values
+
+    def visited(self) -> slice:
+        return slice(None)
+
+    def _step(self) -> np.ndarray:
+        left, self._present = self._present, self._inflows @ self._present
+        self._present[self._present <= self.floor] = 0
+        return left
+
+
+class CompiledWalk:
+    """Steps by the kernel, which visits only the tiles of states that carry mass."""
+
+    dtype = np.float64
+
+    def __init__(self, process: Process, floor: float) -> None:
+        from solvers.kernels import stepping
+
+        self._kernels, self._tile = stepping, stepping.TILE
+        self._tiles = tiles = -(-process.size // self._tile)
+        padded = tiles * self._tile
+        self.block = int(np.clip(3e5 // padded, np.clip(3e7 // padded, 1, 16), 256))
+        require("stepping", memory=40 * process.moves.nnz + 8 * (self.block + 8) * padded)
+        self.floor = floor
+        self.projection_roundings = self._tile + tiles
+        self._inflows = _inflows(process, tiles)
+        self._work_in_a_tile = len(self._inflows.weights) / tiles
+        self._work_in_a_step = 0.0
+
+        count = self.block + 1
+        margin = -(-int(np.abs(self._inflows.offsets).max(initial=0)) // 8) * 8
+        buffer = np.zeros(count * padded + 2 * margin)
+        live, spans = np.zeros((count, tiles), bool), np.tile([tiles, 0], (count, 1))
+        self._vectors = stepping.Vectors(buffer, margin, live, spans)
+        self._rows = buffer[margin : margin + count * padded].reshape(count, padded)
+        self._present = 0
+        self._padded_values: tuple[Any, Any] = None, None
+
+    def restart(self, distribution: np.ndarray) -> None:
+        row = self._rows[self._present]
+        row[: len(distribution)] = distribution
+        self._vectors.live[self._present] = row.reshape(self._tiles, -1).any(axis=1)
+        self._find_span(self._present)
+        self._visited = [self._tiles, 0]
+
+    def skip(self, steps: int, advance: Callable[[float], None]) -> None:
+        stretch = max(int(_WORK_IN_A_CALL / (len(self._inflows.weights) + 500)), 2)
+        for done in range(0, steps, stretch):
+            count = min(stretch, steps - done)
+            self._follow(np.arange(count + 1) % 2)
+            advance(count)
+
+    def take(self, steps: int) -> None:
+        self._remembered = self._follow(np.arange(steps + 1))[:-1]
+
+    def blend(self, weights: np.ndarray, sums: np.ndarray) -> None:
+        spans = self._vectors.spans[self._remembered]
+        first, last = int(spans[:, 0].min()), int(spans[:, 1].max())
+        self._visited = [min(first, self._visited[0]), max(last, self._visited[1])]
+        stretch = max(int(4 * _WORK_IN_A_CALL / (weights.size * self._tile)), 1)
+        for tile in range(first, last, stretch):
+            end = min(tile + stretch, last)
+            self._kernels.blend(self._vectors, self._remembered, weights, tile, end, sums)
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        if self._padded_values[0] is not values:
+            padded = np.zeros((values.shape[1], self._rows.shape[1]))
+            padded[:, : len(values)] = values.T
+            self._padded_values = values, padded
+        means = np.zeros((len(self._remembered), values.shape[1]))
+        self._kernels.project(self._vectors, self._remembered, self._padded_values[1], means)
+        return means
+
+    def visited(self) -> slice:
+        return slice(self._visited[0] * self._tile, self._visited[1] * self._tile)
+
+    def _follow(self, turns: np.ndarray) -> np.ndarray:
+        """Step through the vectors that lie `turns` after the present one, and return them."""
+        route = (self._present + turns) % len(self._rows)
+        if self._work_in_a_step > _WORK_WORTH_THREADS and (threads := thread_count()) > 1:
+            computed = self._follow_in_threads(route, threads)
+        else:
+            computed = self._advance(route, 0, 1)
+        self._work_in_a_step = computed * self._work_in_a_tile / (len(route) - 1)
+        self._present = int(route[-1])
+        return route
+
+    def _follow_in_threads(self, route: np.ndarray, threads: int) -> int:
+        shares = min(threads, int(2 * self._work_in_a_step / _WORK_WORTH_THREADS))
+        computed = 0
+        # A pool that outlived the call would be dead in a forked child.
+        with ThreadPoolExecutor(shares - 1) as pool:
+            for k in range(len(route) - 1):
+                step = route[k : k + 2]
+                others = [pool.submit(self._advance, step, j, shares) for j in range(1, shares)]
+                computed += self._advance(step, 0, shares) + sum(job.result() for job in others)
+                self._find_span(step[1])
+        return computed
+
+    def _advance(self, route: np.ndarray, share: int, shares: int) -> int:
+        return self._kernels.advance(self._inflows, self._vectors, route, self.floor, share, shares)
+
+    def _find_span(self, vector: int) -> None:
+        live = self._vectors.live[vector]
+        self._vectors.spans[vector] = live.argmax(), self._tiles - live[::-1].argmax()
+
+
+def diagonals_of(process: Process) -> np.ndarray | None:
+    """Return the offsets of the diagonals that hold moves, if storing those pays."""
+    from solvers.kernels.stepping import count_diagonals
+
+    moves, (lower, upper) = process.moves, process.chain.bandwidth
+    entries = np.zeros(lower + upper + 1, np.int32)
+    count_diagonals(moves.indptr, moves.indices, lower, entries)
+    offsets = np.flatnonzero(entries) - lower
+    pays = len(offsets) < min(3 * (moves.nnz / process.size + 1), _MOST_DIAGONALS)
+    return offsets if pays else None
+
+
+def _inflows(process: Process, tiles: int) -> "Inflows":
+    from solvers.kernels.stepping import TILE, Inflows
+
+    offsets = diagonals_of(process)
+    arrays = _by_rows(process, tiles) if offsets is None else _by_diagonals(process, tiles, offsets)
+    lower, upper = process.chain.bandwidth
+    return Inflows(*arrays, tiles_down=-(-lower // TILE), tiles_up=-(-upper // TILE))  # type: ignore[misc]
+
+
+def _by_diagonals(process: Process, tiles: int, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
+    from solvers.kernels.stepping import FUSED, TILE, fill_diagonals
+
+    moves, (lower, upper) = process.moves, process.chain.bandwidth
+    slot_of = np.zeros(lower + upper + 1, np.int32)
+    slot_of[offsets + lower] = 1 + np.arange(len(offsets))
+    padded = np.zeros(-(-(len(offsets) + 1) // FUSED) * FUSED, np.int64)
+    padded[1 : len(offsets) + 1] = offsets
+    divisors, stay = process.scaling(np.float64)
+    weights = np.zeros((tiles, len(padded), TILE))
+    weights[:, 0] = np.append(stay, np.zeros(tiles * TILE - len(stay))).reshape(tiles, TILE)
+    fill_diagonals(moves.indptr, moves.indices, moves.data, divisors, slot_of, lower, weights)
+
+    shifts = np.union1d(-padded // TILE, (TILE - 1 - padded) // TILE)
+    feeders = np.clip(np.arange(tiles)[:, None] + shifts, 0, tiles - 1).astype(np.int32).ravel()
+    unused = np.empty(0, np.int64), np.empty(0, np.uint32)
+    return padded, *unused, weights.ravel(), np.arange(tiles + 1) * len(shifts), feeders
+
+
+def _by_rows(process: Process, tiles: int) -> tuple[np.ndarray, ...]:
+    from solvers.kernels.stepping import TILE, list_feeders
+
+    inflows = process.step_matrix(np.float64).tocsc()
+    indptr = np.full(tiles * TILE + 1, inflows.nnz, np.int64)
+    indptr[: process.size] = inflows.indptr[:-1]
+    sources = inflows.indices.astype(np.uint32)
+    feeder_indptr, feeders = np.zeros(tiles + 1, np.int64), np.empty(inflows.nnz, np.int32)
+    list_feeders(indptr, sources, np.full(tiles, -1), feeder_indptr, feeders)
+    return np.empty(0, np.int64), indptr, sources, inflows.data, feeder_indptr, feeders

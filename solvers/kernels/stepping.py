@@ -1,0 +1,216 @@
+"""Products of a distribution with a transition matrix, where there is mass to move.
+
+States are grouped in tiles of `TILE` neighbours. A tile is live while it holds mass, and a step
+computes only the tiles that a live one leads to. Vectors lie one after another in a flat buffer.
+Indices are unsigned in the hot loops, since the check for negative ones prevents vectorising.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from chains.jit import kernel
+
+TILE = 64
+FUSED = 4  # diagonals that one pass over a tile takes
+_TILES_IN_A_SHARE = 32
+
+
+class Inflows(NamedTuple):
+    """A transition matrix by target state: as diagonals, or as CSR if `offsets` is empty."""
+
+    offsets: np.ndarray  # target minus source, for each diagonal
+    indptr: np.ndarray
+    sources: np.ndarray
+    weights: np.ndarray  # diagonals are laid out by (tile, diagonal, state)
+    feeder_indptr: np.ndarray
+    feeders: np.ndarray  # the tiles that lead to each tile
+    tiles_down: int
+    tiles_up: int
+
+
+class Vectors(NamedTuple):
+    """A few distributions, with the places where each has mass."""
+
+    buffer: np.ndarray
+    margin: int  # diagonals read past the ends of a vector, with weight 0
+    live: np.ndarray  # (vectors, tiles)
+    spans: np.ndarray  # (vectors, 2): the first live tile, and one past the last
+
+
+@kernel
+def count_diagonals(
+    indptr: np.ndarray, indices: np.ndarray, lower: int, entries: np.ndarray
+) -> None:
+    """Count the entries on each diagonal, from the lowest."""
+    for source in range(len(indptr) - 1):
+        for k in range(indptr[source], indptr[source + 1]):
+            entries[uint64(indices[uint64(k)] - source + lower)] += 1
+
+
+@kernel
+def fill_diagonals(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    rates: np.ndarray,
+    divisors: np.ndarray,
+    slot_of: np.ndarray,
+    lower: int,
+    weights: np.ndarray,
+) -> None:
+    """Put each move's probability at ``weights[tile, slot of its diagonal, place in tile]``."""
+    for source in range(len(indptr) - 1):
+        for k in range(indptr[source], indptr[source + 1]):
+            target = uint64(indices[uint64(k)])
+            slot = uint64(slot_of[uint64(indices[uint64(k)] - source + lower)])
+            tile, place = target // uint64(TILE), target % uint64(TILE)
+            weights[tile, slot, place] = rates[uint64(k)] / divisors[source]
+
+
+@kernel
+def list_feeders(
+    indptr: np.ndarray,
+    sources: np.ndarray,
+    last_fed: np.ndarray,
+    feeder_indptr: np.ndarray,
+    feeders: np.ndarray,
+) -> None:
+    """List the distinct tiles that lead to each tile; `last_fed` starts as -1."""
+    count = 0
+    for tile in range(len(last_fed)):
+        for k in range(indptr[tile * TILE], indptr[(tile + 1) * TILE]):
+            feeder = sources[k] // TILE
+            if last_fed[feeder] != tile:
+                last_fed[feeder] = tile
+                feeders[count] = feeder
+                count += 1
+        feeder_indptr[tile + 1] = count
+
+
+@kernel(fastmath={"contract"})
+def advance(
+    inflows: Inflows, vectors: Vectors, route: np.ndarray, floor: float, share: int, shares: int
+) -> int:
+    """Step from each vector of `route` into the next; return the number of tiles computed.
+
+    Entries not above `floor` become 0. With several `shares`, one for each thread, the route is
+    a single step and the caller sets the new span.
+    """
+    offsets, indptr, sources, weights, feeder_indptr, feeders, tiles_down, tiles_up = inflows
+    buffer, margin, live, spans = vectors
+    tiles, diagonals = live.shape[1], len(offsets)
+    computed = 0
+    for step in range(len(route) - 1):
+        old, new = route[step], route[step + 1]
+        first = min(max(spans[old, 0] - tiles_down, 0), spans[new, 0])
+        last = max(min(spans[old, 1] + tiles_up, tiles), spans[new, 1])
+        first_live, last_live = tiles, 0
+        for tile in range(first, last):
+            if shares > 1 and tile // _TILES_IN_A_SHARE % shares != share:
+                continue
+            fed = False
+            for k in range(feeder_indptr[tile], feeder_indptr[tile + 1]):
+                if live[old, uint64(feeders[uint64(k)])]:
+                    fed = True
+                    break
+            to = uint64(margin + (new * tiles + tile) * TILE)
+            if not fed:
+                if live[new, tile]:
+                    live[new, tile] = False
+                    for i in range(uint64(TILE)):
+                        buffer[to + i] = 0.0
+                continue
+
+            computed += 1
+            if diagonals:
+                here = margin + (old * tiles + tile) * TILE
+                for d in range(0, diagonals, FUSED):
+                    at = uint64((tile * diagonals + d) * TILE)
+                    x0, x1 = uint64(here - offsets[d]), uint64(here - offsets[d + 1])
+                    x2, x3 = uint64(here - offsets[d + 2]), uint64(here - offsets[d + 3])
+                    for i in range(uint64(TILE)):
+                        flow = (
+                            weights[at + i] * buffer[x0 + i]
+                            + weights[at + i + uint64(TILE)] * buffer[x1 + i]
+                            + weights[at + i + uint64(2 * TILE)] * buffer[x2 + i]
+                            + weights[at + i + uint64(3 * TILE)] * buffer[x3 + i]
+                        )
+                        buffer[to + i] = buffer[to + i] + flow if d else flow
+            else:
+                origin = uint64(margin + old * tiles * TILE)
+                for i in range(uint64(TILE)):
+                    state, flow = uint64(tile * TILE) + i, 0.0
+                    for j in range(uint64(indptr[state]), uint64(indptr[state + uint64(1)])):
+                        flow += weights[j] * buffer[origin + sources[j]]
+                    buffer[to + i] = flow
+
+            occupied = 0
+            for i in range(uint64(TILE)):
+                kept = buffer[to + i] > floor
+                buffer[to + i] = buffer[to + i] if kept else 0.0
+                occupied += kept
+            live[new, tile] = occupied > 0
+            if occupied:
+                first_live, last_live = min(first_live, tile), tile + 1
+        if shares == 1:
+            spans[new, 0], spans[new, 1] = first_live, last_live
+    return computed
+
+
+@kernel(fastmath={"contract"})
+def blend(
+    vectors: Vectors,
+    chosen: np.ndarray,
+    weights: np.ndarray,
+    first: int,
+    last: int,
+    sums: np.ndarray,
+) -> None:
+    """Add ``weights @ vectors[chosen]`` to `sums`, on the tiles from `first` up to `last`."""
+    buffer, margin, live, _ = vectors
+    tiles, count = live.shape[1], len(chosen)
+    partial = np.empty(TILE)
+    for tile in range(first, last):
+        occupied = False
+        for vector in chosen:
+            occupied |= live[vector, tile]
+        if not occupied:
+            continue
+        here, stride = margin + tile * TILE, tiles * TILE
+        for row in range(len(weights)):
+            for i in range(TILE):
+                partial[i] = 0.0
+            for k in range(0, count, FUSED):
+                k1, k2, k3 = min(k + 1, count - 1), min(k + 2, count - 1), min(k + 3, count - 1)
+                w0 = weights[row, k]
+                w1 = weights[row, k1] if k + 1 < count else 0.0
+                w2 = weights[row, k2] if k + 2 < count else 0.0
+                w3 = weights[row, k3] if k + 3 < count else 0.0
+                x0, x1 = uint64(here + chosen[k] * stride), uint64(here + chosen[k1] * stride)
+                x2, x3 = uint64(here + chosen[k2] * stride), uint64(here + chosen[k3] * stride)
+                for j in range(uint64(TILE)):
+                    partial[j] += (
+                        w0 * buffer[x0 + j]
+                        + w1 * buffer[x1 + j]
+                        + w2 * buffer[x2 + j]
+                        + w3 * buffer[x3 + j]
+                    )
+            for j in range(uint64(min(TILE, sums.shape[1] - tile * TILE))):
+                sums[row, uint64(tile * TILE) + j] += partial[j]
+
+
+@kernel(fastmath={"contract", "reassoc"})
+def project(vectors: Vectors, chosen: np.ndarray, values: np.ndarray, means: np.ndarray) -> None:
+    """Add ``vectors[chosen] @ values.T`` to `means`; `values` is padded to whole tiles."""
+    buffer, margin, live, spans = vectors
+    for row in range(len(chosen)):
+        vector = chosen[row]
+        for tile in range(spans[vector, 0], spans[vector, 1]):
+            if live[vector, tile]:
+                here = uint64(margin + (vector * live.shape[1] + tile) * TILE)
+                for column in range(len(values)):
+                    partial = 0.0
+                    for i in range(uint64(TILE)):
+                        partial += buffer[here + i] * values[column, uint64(tile * TILE) + i]
+                    means[row, column] += partial
