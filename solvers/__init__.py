@@ -1,5 +1,14 @@
 """Algorithms on any chain: stationary, transient and first-passage results."""
 
 from solvers.evolution import accumulated_reward, expected_reward, transient
+from solvers.passage import FirstPassage, first_passage
+from solvers.steady import stationary
 
-__all__ = ["accumulated_reward", "expected_reward", "transient"]
+__all__ = [
+    "FirstPassage",
+    "accumulated_reward",
+    "expected_reward",
+    "first_passage",
+    "stationary",
+    "transient",
+]

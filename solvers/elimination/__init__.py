@@ -1,0 +1,1 @@
+"""Subtraction-free state reduction, shared by the stationary and first-passage solvers."""

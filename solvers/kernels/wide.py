@@ -1,0 +1,151 @@
+"""Positive numbers with an exponent of their own, which neither overflow nor underflow.
+
+A wide number is stored as a complex one, and stands for ``real * 2**imag``. The arithmetic here
+takes either wide numbers or doubles, so that one kernel can be compiled for each.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from chains.jit import kernel
+from solvers.kernels.pointers import at
+
+DTYPE = np.complex128
+ZERO = complex(0, -1e18)
+
+_DOUBLE, _BITS = ir.DoubleType(), ir.IntType(64)
+_BIAS, _FRACTION_BITS = 1023, 52
+
+
+class _Arithmetic:
+    """Emits the instructions. They have no branches, so that loops over them are vectorised."""
+
+    def __init__(self, builder: Any) -> None:
+        self.b = builder
+
+    def parts(self, number: Any) -> tuple[Any, Any]:
+        return self.b.extract_value(number, 0), self.b.extract_value(number, 1)
+
+    def joined(self, mantissa: Any, exponent: Any) -> Any:
+        empty = ir.Constant(ir.LiteralStructType([_DOUBLE, _DOUBLE]), None)
+        return self.b.insert_value(self.b.insert_value(empty, mantissa, 0), exponent, 1)
+
+    def larger(self, x: Any, y: Any) -> Any:
+        return self.b.select(self.b.fcmp_ordered(">", x, y), x, y)
+
+    def power(self, exponent: Any) -> Any:
+        """``2**exponent`` up to 2**1023, and 0 where that is subnormal."""
+        clamped = self.larger(exponent, _DOUBLE(-_BIAS))
+        in_last_bits = self.b.fadd(clamped, _DOUBLE(2.0**_FRACTION_BITS + _BIAS))
+        bits = self.b.shl(self.b.bitcast(in_last_bits, _BITS), _BITS(_FRACTION_BITS))
+        return self.b.bitcast(bits, _DOUBLE)
+
+    def plus(self, x: Any, y: Any) -> Any:
+        (m, e), (n, f) = self.parts(x), self.parts(y)
+        top = self.larger(e, f)
+        m = self.b.fmul(m, self.power(self.b.fsub(e, top)))
+        n = self.b.fmul(n, self.power(self.b.fsub(f, top)))
+        return self.joined(self.b.fadd(m, n), top)
+
+    def times(self, x: Any, y: Any) -> Any:
+        (m, e), (n, f) = self.parts(x), self.parts(y)
+        return self.joined(self.b.fmul(m, n), self.b.fadd(e, f))
+
+    def over(self, x: Any, y: Any) -> Any:
+        (m, e), (n, f) = self.parts(x), self.parts(y)
+        return self.tidy(self.b.fdiv(m, n), self.b.fsub(e, f))
+
+    def tidy(self, mantissa: Any, exponent: Any) -> Any:
+        """Bring a mantissa that is 0 or normal into [1, 2)."""
+        b = self.b
+        bits = b.bitcast(mantissa, _BITS)
+        fraction = b.and_(bits, _BITS(2**_FRACTION_BITS - 1))
+        unit = b.bitcast(b.or_(fraction, _BITS(_BIAS << _FRACTION_BITS)), _DOUBLE)
+        shift = b.sitofp(b.sub(b.lshr(bits, _BITS(_FRACTION_BITS)), _BITS(_BIAS)), _DOUBLE)
+        positive = b.fcmp_ordered(">", mantissa, _DOUBLE(0))
+        return self.joined(
+            b.select(positive, unit, _DOUBLE(0)),
+            b.select(positive, b.fadd(exponent, shift), _DOUBLE(ZERO.imag)),
+        )
+
+    def widened(self, value: Any) -> Any:
+        """Any finite double from 0 up, subnormal ones too."""
+        b = self.b
+        small = b.fcmp_ordered("<", value, _DOUBLE(1))
+        lifted = b.fmul(value, b.select(small, _DOUBLE(2.0**64), _DOUBLE(1)))
+        return self.tidy(lifted, b.select(small, _DOUBLE(-64), _DOUBLE(0)))
+
+    def narrowed(self, number: Any) -> Any:
+        """Scale in two steps, so that a subnormal result is rounded and not flushed."""
+        b = self.b
+        mantissa, exponent = self.parts(self.tidy(*self.parts(number)))
+        vanishes = b.fcmp_ordered("<", exponent, _DOUBLE(-1100))
+        overflows = b.fcmp_ordered(">", exponent, _DOUBLE(_BIAS))
+        last = b.select(b.fcmp_ordered("<", exponent, _DOUBLE(0)), _DOUBLE(-128), _DOUBLE(0))
+        mantissa = b.select(vanishes, _DOUBLE(0), mantissa)
+        value = b.fmul(b.fmul(mantissa, self.power(b.fsub(exponent, last))), self.power(last))
+        return b.select(overflows, _DOUBLE(np.inf), value)
+
+
+def _operation(on_wide: Any, on_doubles: str) -> Any:
+    def typed(typing_context: Any, x: Any, y: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            if x == types.complex128:
+                return on_wide(_Arithmetic(builder), *arguments)
+            return getattr(builder, on_doubles)(*arguments)
+
+        return (x(x, y), generate) if x == y else None
+
+    typed.__name__ = on_wide.__name__
+    return intrinsic(typed)
+
+
+plus = _operation(_Arithmetic.plus, "fadd")
+times = _operation(_Arithmetic.times, "fmul")
+over = _operation(_Arithmetic.over, "fdiv")
+
+
+@intrinsic
+def like(typing_context: Any, holder: Any, value: Any) -> Any:
+    """``like(holder, value)`` is a double as the kind of number that an array or pointer holds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        is_wide = holder.dtype == types.complex128
+        return _Arithmetic(builder).widened(arguments[1]) if is_wide else arguments[1]
+
+    return holder.dtype(holder, types.float64), generate
+
+
+@intrinsic
+def narrow(typing_context: Any, number: Any) -> Any:
+    """``narrow(number)`` is the double nearest to a wide number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _Arithmetic(builder).narrowed(arguments[0])
+
+    return types.float64(types.complex128), generate
+
+
+@kernel
+def normalise(weights: np.ndarray, groups: np.ndarray, shares: np.ndarray) -> None:
+    """Divide the wide `weights` in each range ``groups[g]:groups[g + 1]`` by their sum."""
+    weight, share = at(weights, 0), at(shares, 0)
+    for g in range(len(groups) - 1):
+        first, last = groups[g], groups[g + 1]
+        top = ZERO.imag
+        for i in range(first, last):
+            top = weight[i].imag if weight[i].imag > top else top
+        total = lost = 0.0
+        for i in range(first, last):
+            if weight[i].imag > top - 200:  # Kahan's sum, of the terms that count
+                term = narrow(complex(weight[i].real, weight[i].imag - top)) - lost
+                lost = ((total + term) - total) - term
+                total += term
+        for i in range(first, last):
+            share[i] = 0.0
+            if weight[i].imag > top - 1200:
+                share[i] = narrow(complex(weight[i].real / total, weight[i].imag - top))

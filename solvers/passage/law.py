@@ -1,0 +1,166 @@
+"""The law of a first-passage time."""
+
+import dataclasses
+import math
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from chains.chain import CTMC, DTMC
+from chains.errors import TooLarge
+from chains.laws.base import Law, fill_where
+from chains.report import DEFAULT_TOL, Report
+from solvers.elimination.graphs import merged
+
+
+class Totals(Protocol):
+    """A solver for the mean reward until the last state is reached."""
+
+    def totals(self, reward: np.ndarray) -> np.ndarray:
+        """See `Elimination.totals`."""
+
+
+class Moments:
+    """Moments of the time from the states that surely arrive. Each takes one more substitution."""
+
+    def __init__(
+        self,
+        chain: DTMC | CTMC,
+        target: np.ndarray,
+        sure: np.ndarray,
+        mean: np.ndarray,
+        solver: Totals | None,
+    ) -> None:
+        self._chain, self._target, self._sure, self._solver = chain, target, sure, solver
+        self._known = {1: mean}
+
+    def may_miss(self, start: np.ndarray) -> bool:
+        """Whether the time from `start` may be infinite."""
+        return bool(start[~(self._sure | self._target)].any())
+
+    def from_start(self, start: np.ndarray, order: int) -> float:
+        """Return the moment of the time from the distribution `start`."""
+        if self.may_miss(start):
+            return math.inf
+        weights = start[self._sure]
+        if not weights.any():
+            return 0.0
+        for k in range(1, order + 1):
+            if k not in self._known:
+                self._known[k] = self._next(k)
+            moment = float(weights[weights > 0] @ self._known[k][weights > 0])
+            if math.isinf(moment):  # and so are all the higher ones
+                break
+        return moment
+
+    def _next(self, order: int) -> np.ndarray:
+        """Condition on the first step; every term is positive."""
+        assert self._solver is not None
+        if isinstance(self._chain, DTMC):  # expand (1 + the time from the next state) ** order
+            lower = np.zeros(len(self._sure))
+            lower[self._sure] = sum(
+                float(math.comb(order, k)) * self._known[k] for k in range(1, order)
+            )
+            reward = 1 + (self._chain.matrix @ lower)[self._sure]
+        else:
+            reward = order * self._known[order - 1]
+        if not np.isfinite(reward).all():
+            raise TooLarge(
+                f"moment {order} of the passage time needs the lower ones from every state, and "
+                "some exceed 1.8e308: use a larger unit of time, or ask for a lower moment"
+            )
+        return self._solver.totals(np.append(reward, 0.0))[:-1]
+
+
+class PassageLaw(Law):
+    """The time to reach the targets from one start: a phase-type law, perhaps a defective one."""
+
+    def __init__(
+        self,
+        chain: DTMC | CTMC,
+        target: np.ndarray,
+        hopeless: np.ndarray,
+        probability: np.ndarray,
+        moments: Moments,
+        report: Report,
+        tol: float | None,
+        start: np.ndarray,
+    ) -> None:
+        self._chain, self._target, self._hopeless = chain, target, hopeless
+        self._moments, self._tol, self._start = moments, tol, start
+        self._defective = moments.may_miss(start)
+        self._reach = float(start @ probability) if self._defective else 1.0
+        self.discrete = isinstance(chain, DTMC)
+        self.report = dataclasses.replace(
+            report, error=max(report.error, tol or DEFAULT_TOL), proven=False
+        )
+
+    @cached_property
+    def _stopped(self) -> tuple[DTMC | CTMC, np.ndarray]:
+        """The chain with one last state for the targets, one before it for defeat; its start."""
+        going = np.flatnonzero(~(self._target | self._hopeless))
+        label = np.where(self._target, len(going) + 1, len(going))
+        label[going] = np.arange(len(going))
+        moves = merged(self._chain.moves, going, label, len(going) + 2)
+        start = np.bincount(label, self._start, len(going) + 2)
+        if isinstance(self._chain, DTMC):
+            return DTMC._trusted(moves, stay=np.append(self._chain.stay[going], [1.0, 1.0])), start
+        return CTMC._trusted(moves), start
+
+    def _expect(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The mean at each time of a function of the stopped chain's state."""
+        from solvers.evolution import transient
+
+        chain, start = self._stopped
+        result = transient(chain, start, np.floor(times) if self.discrete else times, self._tol)
+        if self.report and result.report.error > self.report.error:
+            self.report = dataclasses.replace(self.report, error=result.report.error)
+        return result.probabilities @ values
+
+    @cached_property
+    def _arrived(self) -> np.ndarray:
+        return np.append(np.zeros(len(self._stopped[1]) - 1), 1.0)
+
+    def _arriving(self, times: np.ndarray) -> np.ndarray:
+        return self._expect(self._stopped[0].moves @ self._arrived, times)
+
+    def _cdf(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(self._expect(self._arrived, x), 1.0)  # a sum may round upwards
+
+    def _sf(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(self._expect(1 - self._arrived, x), 1.0)
+
+    def _pmf(self, x: np.ndarray) -> np.ndarray:
+        at_once = np.where(x == 0, self._start[self._target].sum(), 0.0)
+        later = (x >= 1) & (x == np.floor(x)) & self.discrete
+        return fill_where(at_once, later, self._arriving, x - 1)
+
+    def _pdf(self, x: np.ndarray) -> np.ndarray:
+        return super()._pdf(x) if self.discrete else self._arriving(x)
+
+    def _ppf(self, q: np.ndarray) -> np.ndarray:
+        return fill_where(np.full(len(q), np.inf), q <= self._highest_level, super()._ppf, q)
+
+    def _isf(self, q: np.ndarray) -> np.ndarray:
+        return fill_where(np.full(len(q), np.inf), 1 - q <= self._highest_level, super()._isf, q)
+
+    @property
+    def _highest_level(self) -> float:
+        """The highest value that the computed cdf is sure to attain."""
+        if not self._defective:
+            return 1.0
+        return max(self._reach - 2 * (self._tol or DEFAULT_TOL), self._start[self._target].sum())
+
+    def _moment(self, n: int) -> float:
+        return self._moments.from_start(self._start, n)
+
+    def _typical_size(self) -> float:
+        if self._defective and not self.discrete and self._chain.moves.nnz:
+            return 1 / float(self._chain.exit_rates.max())
+        return super()._typical_size()
+
+    def __repr__(self) -> str:
+        if self._defective:
+            return f"<law of a passage time, finite with probability {self._reach:.6g}>"
+        return f"<law of a passage time, mean {self.mean():.6g}>"

@@ -1,0 +1,93 @@
+"""`stationary`: find the closed classes, and solve each."""
+
+from typing import Any
+
+import numpy as np
+
+from chains.chain import CTMC, DTMC, Chain
+from chains.distribution import Distribution, initial_vector
+from chains.errors import ChainError, NotUnique
+from chains.report import Report, checked_tol
+from chains.structure import closed_classes
+from solvers.elimination.choice import check_method, check_reached
+from solvers.steady.cuts import solve_by_cuts
+from solvers.steady.irreducible import METHODS, solve_irreducible
+from solvers.steady.reducible import solve_classes
+
+_CLASSES_SHOWN = 3
+
+
+def stationary(
+    chain: Chain, initial: Any = None, method: str = "auto", tol: float | None = None
+) -> Distribution:
+    """Return the long-run fraction of time that a chain spends in each state.
+
+    The direct methods never subtract, so each probability that a double can hold has nearly
+    all its digits, however small it is.
+
+    Parameters
+    ----------
+    chain
+        A `DTMC`, `CTMC` or `TimedChain`. It may be periodic, reducible or absorbing.
+    initial
+        Where the chain starts: a state, a mapping from state to probability, an array or a
+        `Distribution`. It matters only if there are several closed classes.
+    method
+        ``"auto"`` chooses from the structure and the predicted work, and ``"direct"`` does so
+        among the direct methods alone. ``"recursion"``, ``"banded"``, ``"dense"``,
+        ``"multifrontal"`` and ``"iterative"`` each name one.
+    tol
+        The error allowed in the probability of any set of states. The default aims at 1e-12.
+
+    Raises
+    ------
+    NotUnique
+        If there are several closed classes and no `initial`.
+    TooLarge
+        If the method would need more memory than `chains.limits` allows.
+    ToleranceNotMet
+        If `tol` is out of reach.
+
+    Examples
+    --------
+    >>> stationary(CTMC([[-3, 3], [1, -1]])).probabilities
+    array([0.25, 0.75])
+    """
+    if not isinstance(chain, Chain):
+        raise ChainError(
+            f"stationary takes a chain, not a {type(chain).__name__}: "
+            "wrap a matrix in DTMC(...) or CTMC(...)"
+        )
+    check_method(method, METHODS)
+    checked_tol(tol)
+    if not isinstance(chain, DTMC | CTMC):
+        from solvers.timed.steady import timed_steady_state
+
+        return timed_steady_state(chain, initial, method, tol).distribution
+    start = None if initial is None else initial_vector(chain.states, initial)
+    probabilities, report = _solve(chain, start, method, tol)
+    check_reached(report, tol)
+    return Distribution(probabilities, chain.states, report)
+
+
+def _solve(
+    chain: Chain, start: np.ndarray | None, method: str, tol: float | None
+) -> tuple[np.ndarray, Report]:
+    # The recursion proves the chain irreducible as it goes, in less time than a search takes.
+    if solved := solve_by_cuts(chain.moves, chain.bandwidth, method):
+        return solved
+    classes = closed_classes(chain.moves)
+    if len(classes[0]) == len(chain):
+        return solve_irreducible(chain.moves, chain.exit_rates, method, tol)
+    if len(classes) > 1 and start is None:
+        raise _not_unique(chain, classes)
+    return solve_classes(chain.moves, classes, start, method, tol)
+
+
+def _not_unique(chain: Chain, classes: list[np.ndarray]) -> NotUnique:
+    shown = ", ".join(repr(chain.states[members[0]]) for members in classes[:_CLASSES_SHOWN])
+    more = ", ..." if len(classes) > _CLASSES_SHOWN else ""
+    return NotUnique(
+        f"the chain has {len(classes):,} closed classes (those of the states {shown}{more}), so "
+        "the long run depends on the start: pass initial=, a state or a distribution"
+    )
