@@ -1,0 +1,115 @@
+"""A timer's law as the kernels read it: atoms, or a density in polynomial pieces."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from chains.laws import TimeLaw
+from solvers.timed.evolution.panels import SAME_INSTANT, gauss_rule, moment_matrix
+
+PIECE_ORDER = 16
+MOST_HALVINGS = 4000  # at once; more than this means that the law's functions are noisy
+NOISE = 1e-15
+NOTHING = np.empty(0)
+
+
+class Delay(NamedTuple):
+    """A law up to a horizon.
+
+    Attributes
+    ----------
+    atoms, probs
+        The values that carry probability; none if the law has a density.
+    edges
+        The ends of the pieces of the density. A kink is a piece of no width.
+    powers
+        The density of each piece, times its width, as a polynomial on [-1, 1].
+    defect
+        The estimated probability that the pieces misplace, or that was cut from the tail.
+    """
+
+    atoms: np.ndarray
+    probs: np.ndarray
+    edges: np.ndarray
+    powers: np.ndarray
+    defect: float
+
+    @property
+    def reach(self) -> float:
+        """The greatest age at which the timer may ring."""
+        return max(self.atoms.max(initial=0.0), self.edges.max(initial=0.0))
+
+    @property
+    def kinks(self) -> np.ndarray:
+        """The points at which the density is known not to be smooth."""
+        return self.edges[1:][np.diff(self.edges) == 0]
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the pieces crowd towards a point, as they do for a fractional power."""
+        widths = np.diff(self.edges)
+        return bool(np.any((widths > 0) & (widths < widths.max(initial=0.0) / 100)))
+
+
+def point_delay(atoms: np.ndarray, probs: np.ndarray, defect: float = 0.0) -> Delay:
+    """Return the delay that takes the values `atoms` only."""
+    return Delay(np.array(atoms), np.array(probs), NOTHING, np.empty((0, PIECE_ORDER)), defect)
+
+
+def tabulate(law: TimeLaw, horizon: float, finest: float, accuracy: float) -> Delay:
+    """Describe `law` up to `horizon`, with no piece narrower than `finest` or off by `accuracy`."""
+    low, high = law.support()
+    if law.discrete or low >= horizon:
+        atoms, probs = law.atoms(horizon)
+        beyond = np.cumsum(probs[::-1])[::-1]
+        kept = beyond > accuracy
+        return point_delay(atoms[kept], probs[kept], float(probs[~kept].sum()))
+    end = min(high, horizon)
+    cut = float(law.isf(accuracy))
+    defect = accuracy if np.isinf(high) and low < cut < end else 0.0
+    end = cut if defect else end
+    kinks = law.kinks()
+    kinks = kinks[kinks <= end]
+    starts, moments, misplaced = _pieces(law, np.union1d([low, end], kinks), finest, accuracy)
+    starts = np.concatenate([kinks, starts])
+    moments = np.vstack([np.zeros((len(kinks), PIECE_ORDER)), moments])
+    order = np.argsort(starts, kind="stable")
+    edges, powers = np.append(starts[order], end), moments[order] @ _moments_to_powers()
+    return Delay(NOTHING, NOTHING, edges, powers, defect + misplaced)
+
+
+def _pieces(
+    law: TimeLaw, edges: np.ndarray, finest: float, accuracy: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Halve the pieces between `edges` until each is a polynomial with the right mass."""
+    rule = gauss_rule(PIECE_ORDER)
+    lows, highs = edges[:-1], edges[1:]
+    starts, kept, misplaced = [], [], 0.0
+    while len(lows):
+        widths = highs - lows
+        density = law.pdf(lows[:, None] + widths[:, None] * rule.nodes)
+        masses = np.where(np.isfinite(density), density, 0.0) * widths[:, None] * rule.weights
+        moments = masses @ moment_matrix(PIECE_ORDER)
+        mass = law.cdf(highs) - law.cdf(lows)
+        # The mass shows a peak that falls between the nodes.
+        error = np.maximum(np.abs(moments[:, -2:]).sum(axis=1), np.abs(moments[:, 0] - mass))
+        instant = widths <= np.maximum(finest, SAME_INSTANT * highs / 100)
+        moments[:, 0], moments[instant, 1:], error[instant] = mass, 0.0, 0.0
+        resolved = error <= max(accuracy, NOISE)
+        done = resolved | (len(lows) > MOST_HALVINGS)
+        starts.append(lows[done])
+        kept.append(moments[done])
+        misplaced += float(error[done & ~resolved].sum())
+        middles = (lows + widths / 2)[~done]
+        lows, highs = np.append(lows[~done], middles), np.append(middles, highs[~done])
+    return np.concatenate(starts), np.vstack(kept), misplaced
+
+
+@cache
+def _moments_to_powers() -> np.ndarray:
+    matrix = np.zeros((PIECE_ORDER, PIECE_ORDER))
+    for degree in range(PIECE_ORDER):
+        matrix[degree, : degree + 1] = legendre.leg2poly(np.eye(degree + 1)[-1] * (2 * degree + 1))
+    return matrix
