@@ -1,0 +1,90 @@
+"""The law of N, the number of events of a Poisson process while a timer runs."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from chains.laws import TimeLaw
+from chains.limits import require
+from solvers.timed.series import Weights
+
+EPSILON = 2.0**-53
+WEIGHT_ERROR = 16 * EPSILON  # an estimate, for the weights that carry the mass
+_FEWEST_TERMS = 256
+_MOST_TERMS_REMEMBERED = 2**18
+
+
+def poisson_tails(
+    law: TimeLaw, rate: float, count: int, order: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``probs[k] = P(N = k)`` and ``tails[r, k] = E[C(N - k, r); N >= k]``.
+
+    They hold for k below `count` and r up to `order`. So ``tails[0, k]`` is P(N >= k), and
+    ``tails[1, k]`` is the mean excess of N over k. A moment that is infinite gives inf.
+    """
+    # The sums start from values that lose some digits, far enough out for that not to matter.
+    far = count + count // 4 + 32 + order
+    require(f"{count:,} terms of the law {law!r}", steps=far, memory=8 * far * (order + 12))
+    probs, more_than = law.poisson_weights(rate, far)
+    tails = np.empty((order + 1, far + 1))
+    tails[0] = np.append(1.0, more_than)
+    for r, last in enumerate(_far_tails(law, rate, far, order), start=1):
+        terms = np.append(tails[r - 1, 1:], last)[::-1]
+        with np.errstate(over="ignore"):
+            tails[r] = np.cumsum(terms, dtype=np.longdouble)[::-1]
+    return probs[:count], tails[:, :count]
+
+
+def timer_weights(law: TimeLaw, rate: float, power: int, count: int) -> Weights:
+    """Return at least `count` terms of two series in P, the chain uniformised at `rate`.
+
+    With X the timer and Q the generator, the first is E[X^power exp(QX)], and the second is
+    the mean of the integral of t^power exp(Qt) from 0 to X.
+    """
+    count = max(_FEWEST_TERMS, 2 ** math.ceil(math.log2(count)))
+    compute = _timer_weights if count <= _MOST_TERMS_REMEMBERED else _timer_weights.__wrapped__
+    return compute(law, rate, power, count)
+
+
+@lru_cache(maxsize=16)  # a truncation that grows asks for the same terms again
+def _timer_weights(law: TimeLaw, rate: float, power: int, count: int) -> Weights:
+    from scipy.special import comb
+
+    probs, tails = poisson_tails(law, rate, count + power + 1, power + 1)
+    events = np.arange(power, count + power)
+    each = np.column_stack([probs[events], tails[0, events + 1]]) * comb(events, power)[:, None]
+    # Vandermonde's identity turns C(N, power) into the binomials that `tails` holds.
+    later = sum(
+        comb(events + 1, power - r)[:, None] * tails[r : r + 2, events + 1].T
+        for r in range(power + 1)
+    )
+    scale = math.factorial(power) / rate ** np.array([power, power + 1.0])
+    return Weights(each * scale, np.ascontiguousarray(later * scale))
+
+
+def _far_tails(law: TimeLaw, rate: float, far: int, order: int) -> list[float]:
+    """E[C(N - far, r); N >= far] for r from 1 to `order`, by quadrature."""
+    from scipy.special import gammainc
+
+    # As a function of the root of its mean, a Poisson tail is a step about 1 wide.
+    roots = math.sqrt(far) + np.arange(-12.0, 11.0, 2.0)
+    breaks = roots[roots > 0] ** 2 / rate
+    nodes, weights = law.quadrature(upto=breaks[-1], breaks=breaks)
+    means, weights = rate * nodes[nodes <= breaks[-1]], weights[nodes <= breaks[-1]]
+    binomial_moments = []
+    for q in range(order + 1):
+        near = weights @ (means**q * gammainc(far - q, means))
+        beyond = law.partial_moment(q, breaks[-1]) * np.float64(rate) ** q
+        binomial_moments.append(float(near + beyond) / math.factorial(q))
+    tails = []
+    for r in range(1, order + 1):
+        terms = [
+            (-1) ** s * math.comb(far + s - 1, s) * binomial_moments[r - s] for s in range(r + 1)
+        ]
+        if math.isinf(terms[0]):
+            tails.append(math.inf)
+        else:  # what is left of a light tail may be lost in the rounding of the terms
+            total = math.fsum(terms)
+            tails.append(total if total > EPSILON * terms[0] else 0.0)
+    return tails
