@@ -1,5 +1,6 @@
 """Results: a distribution over states, and distributions over time."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -160,8 +161,9 @@ class Trajectory:
     def __getitem__(self, position: Any) -> Any:
         if not isinstance(position, slice):
             return self._at(position)
-        times, rows = self.times[position], self.probabilities[position]
-        return type(self)(times, rows, self.states, self.report)
+        part = copy.copy(self)
+        part.times, part.probabilities = self.times[position], self.probabilities[position]
+        return part
 
     def __iter__(self) -> Iterator[Any]:
         return map(self._at, range(len(self)))

@@ -1,0 +1,198 @@
+"""The slotted single-server queue with multiple vacations."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from builders.models.base import BuiltIn
+from builders.models.long_vacations import LongVacationSteadyState
+from builders.models.tagged import passage_law
+from builders.results import SteadyState
+from builders.rules.arrays import on_arrays
+from builders.rules.builder import SlotBuilder
+from builders.rules.evolving import as_times
+from builders.rules.found import CUT
+from chains.chain import DTMC
+from chains.laws import Deterministic, Discrete, Geometric, Law, TimeLaw, as_law, parameters
+
+# With more combinations of residual and level than this, the residual is summed out.
+_MOST_COMBINATIONS = 200_000
+_LONGEST_TABLE = 2**17
+
+
+class State(NamedTuple):
+    """The system at the end of a slot; `residual` is what is left of the vacation."""
+
+    customers: Any
+    residual: Any
+    busy: Any
+
+
+class DiscreteVacationSteadyState(SteadyState):
+    """The steady state of `DiscreteVacationQueue`. Times run from the end of the arrival slot."""
+
+    @cached_property
+    def waiting_time(self) -> Law:
+        """The law of the slots until the customer is first in line and the server is busy."""
+        return self._time_until((self._space.customers <= 1) & (self._space.serving > 0))
+
+    @cached_property
+    def response_time(self) -> Law:
+        """The law of the slots up to the customer's departure."""
+        return self._time_until(self._space.customers == 0)
+
+    def _time_until(self, targets: np.ndarray) -> Law:
+        """Follow one customer in the chain that counts nobody who arrives after it."""
+        model, held, busy = self._space.model, self._space.customers, self._space.serving > 0
+        moves = self._space.moves.where(self._space.moves.target != CUT)
+        source, target, chance = moves.where(held[moves.target] <= held[moves.source])
+        # A later arrival takes the place of an uneventful slot, and never that of a departure.
+        chance = np.where(busy[source], chance, chance / (1 - model.arrival_prob))
+        matrix = sparse.coo_array((chance, (source, target)), shape=(len(self),) * 2)
+        chain = DTMC(matrix + sparse.diags_array(busy * model.arrival_prob))
+        arrivals = self._flows.where(held[self._flows.target] > held[self._flows.source])
+        entry = np.bincount(arrivals.target, arrivals.weight, minlength=len(self))
+        return passage_law(chain, targets, entry, self.report)
+
+
+@dataclass(frozen=True)
+class DiscreteVacationQueue(BuiltIn, SlotBuilder):
+    """A slotted M/M/1 queue whose server takes vacations for as long as it finds nobody.
+
+    The rules are those of section 2 of [1]_.
+
+    Parameters
+    ----------
+    arrival_prob, service_prob
+        The probabilities of an arrival in any slot, and of a departure in a busy one. A slot
+        never holds both, so they sum to at most 1.
+    vacation
+        A law on 1, 2, ...; a whole number gives the T-policy.
+
+    References
+    ----------
+    .. [1] W. Böhm and S. G. Mohanty, "Transient Analysis of M/M/1 Queues in Discrete Time with
+       General Server Vacations", 1994.
+    """
+
+    arrival_prob: float
+    service_prob: float
+    vacation: Any
+
+    _formulas = "discrete_vacation.DiscreteVacationFormulas"
+    _result = DiscreteVacationSteadyState
+
+    def __post_init__(self) -> None:
+        for name in "arrival_prob", "service_prob":
+            value, allowed = getattr(self, name), "a probability in (0, 1)"
+            if not 0 < parameters.number(name, value, allowed) < 1:
+                raise parameters.refusal(name, value, allowed)
+            self._keep(**{name: float(value)})
+        if self.arrival_prob + self.service_prob > 1 + 1e-15:
+            allowed = f"in (0, {1 - self.arrival_prob:.12g}], which is up to 1 - arrival_prob"
+            raise parameters.refusal("service_prob", self.service_prob, allowed)
+        law = as_law(self.vacation, "vacation")
+        first = law.support()[0]
+        values = law.values if isinstance(law, Discrete) else np.array([first])
+        if not law.discrete or first < 1 or (values != np.floor(values)).any():
+            raise parameters.refusal("vacation", law, "a law on the whole numbers 1, 2, ...")
+        self._keep(vacation=law)
+
+    @property
+    def load(self) -> float:
+        """The arrival probability over the service probability."""
+        return self.arrival_prob / self.service_prob
+
+    @property
+    def start(self) -> dict[State, float]:
+        """An empty queue, as a vacation begins."""
+        return self._fresh_vacation(0)
+
+    @on_arrays
+    def moves(self, s: State) -> Iterator[tuple[Any, Any]]:
+        """A busy slot holds an arrival, a departure or nothing; a vacation slot counts down."""
+        up, down, leaves = self.arrival_prob, self.service_prob, _fresh_vacation(self.vacation)
+        yield State(s.customers + 1, 0, True), up * s.busy
+        yield State(s.customers - 1, 0, True), down * (s.busy & (s.customers > 1))
+        yield leaves, down * (s.busy & (s.customers == 1))
+        yield s, max(1 - up - down, 0.0) * s.busy
+
+        # A geometric vacation has no memory, so its residual needs no counting: it stays at 1.
+        last = self.vacation.p if isinstance(self.vacation, Geometric) else 1.0
+        ends = ~s.busy * np.where(s.residual == 1, last, 0.0)
+        goes_on = ~s.busy * np.where(s.residual == 1, 1 - last, 1.0)
+        for customers, chance in (s.customers, 1 - up), (s.customers + 1, up):
+            yield State(customers, np.maximum(s.residual - 1, 1), False), chance * goes_on
+            yield State(customers, 0, True), chance * ends * (customers > 0)
+        yield leaves, (1 - up) * ends * (s.customers == 0)
+
+    @on_arrays
+    def level(self, s: State) -> Any:
+        """The number of customers."""
+        return s.customers
+
+    def stationary(
+        self, *, tol: float | None = None, max_level: float | None = None, method: str = "auto"
+    ) -> Any:
+        """Return the steady state; for long vacations, with the residual summed out."""
+        self._require_stable()
+        if max_level is None and method == "auto" and not self._varied:
+            longest = max(state.residual for state in self.start)
+            levels = self.arrival_prob * max(longest, 40 * self.vacation.mean()) + 40 / (
+                1 - self.load
+            )
+            if longest * levels > _MOST_COMBINATIONS:
+                return LongVacationSteadyState(self, tol)
+        return super().stationary(tol=tol, max_level=max_level, method=method)
+
+    def transient(self, t: Any, initial: Any = None, **options: Any) -> Any:
+        """Return the distribution after `t` slots; see `SlotBuilder.transient`."""
+        beyond, model = int(as_times(t).max(initial=0)) + 1, self
+        if not self._varied and max(state.residual for state in self.start) > max(beyond, 200):
+            # All vacations that outlast the horizon look alike.
+            model = self._with_vacation(_capped(self.vacation, beyond))
+        return SlotBuilder.transient(model, t, initial, **options)
+
+    def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
+        """Return the law of the slots until the queue, starting with `customers`, is empty."""
+        model = self if self._varied else self._with_vacation(Deterministic(1))
+        return SlotBuilder.busy_period(model, customers, tol=tol)
+
+    def _with_vacation(self, vacation: TimeLaw) -> Self:
+        model = copy.copy(self)
+        model._keep(vacation=vacation)
+        return model
+
+    def _fresh_vacation(self, customers: int) -> dict[State, float]:
+        fresh = _fresh_vacation(self.vacation)
+        return {state._replace(customers=customers): p for state, p in fresh.items()}
+
+    def _initial(self, customers: int, busy: bool) -> Any:
+        self._check_start(customers, busy, most_idle=math.inf, most=math.inf)
+        return State(customers, 0, True) if busy else self._fresh_vacation(customers)
+
+
+@lru_cache(maxsize=8)
+def _fresh_vacation(law: TimeLaw) -> dict[State, float]:
+    """The states in which a vacation begins. An endless law is cut where nothing feels it."""
+    if isinstance(law, Geometric):
+        return {State(0, 1, False): 1.0}
+    if not isinstance(law, Discrete):
+        longest = max(8, int(law.median()))
+        while longest < _LONGEST_TABLE and law.sf(longest) * longest**2 > 1e-20:
+            longest += longest // 4
+        law = _capped(law, longest)
+    values, probs = law.atoms()
+    return {State(0, int(v), False): p for v, p in zip(values, probs.tolist(), strict=True)}
+
+
+def _capped(law: TimeLaw, longest: int) -> Discrete:
+    """The law of min(V, longest)."""
+    values, probs = law.atoms(longest - 1)
+    return Discrete(np.append(values, longest), np.append(probs, law.sf(longest - 1)))

@@ -1,0 +1,177 @@
+"""Results of a model: distributions over its states, with the usual queue measures."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from builders.rules.found import CUT, Edges
+from builders.rules.space import Space
+from builders.rules.steady import Solved
+from chains.distribution import Distribution, Trajectory, described
+from chains.errors import ChainError
+from chains.laws import Law, Tabulated
+from chains.report import Report
+
+
+class Snapshot(Distribution):
+    """The distribution of a model at one time.
+
+    The queue measures need the model to say how many customers a state holds and whether the
+    server is busy, by fields or rules named ``customers`` and ``busy``.
+    """
+
+    _shown: tuple[str, ...] = ("mean_queue_length", "utilization")
+
+    def __init__(self, probabilities: np.ndarray, space: Space, report: Report) -> None:
+        super().__init__(probabilities, space.states, report)
+        self._space = space
+
+    @cached_property
+    def queue_length(self) -> Law:
+        """The law of the number in the system."""
+        return self._count_law(self._space.customers, self.probabilities)
+
+    @cached_property
+    def mean_queue_length(self) -> float:
+        """The mean number in the system."""
+        return float(self.probabilities @ self._space.customers)
+
+    @cached_property
+    def utilization(self) -> float:
+        """The probability that the server is busy."""
+        return float(self.probabilities @ (self._space.serving > 0))
+
+    def _count_law(self, counts: np.ndarray, probabilities: np.ndarray) -> Law:
+        values, group = np.unique(counts, return_inverse=True)
+        return Tabulated(values, np.bincount(group, probabilities), self.report)
+
+    def __repr__(self) -> str:
+        rows = []
+        for name in self._shown:
+            try:
+                rows.append((name, getattr(self, name)))
+            except ChainError:
+                continue
+        return described(type(self).__name__, self.report, rows) if rows else super().__repr__()
+
+
+class SteadyState(Snapshot):
+    """The long-run distribution of a model, at an arbitrary time.
+
+    Rates and cycle means come from the flows of the chain, and mean times from Little's law.
+    """
+
+    _shown = (
+        "mean_queue_length",
+        "mean_waiting_time",
+        "mean_response_time",
+        "utilization",
+        "throughput",
+        "mean_cycle",
+    )
+
+    def __init__(self, solved: Solved) -> None:
+        super().__init__(
+            solved.distribution.probabilities, solved.space, solved.distribution.report
+        )
+        self._all_flows = solved.flows
+
+    @cached_property
+    def throughput(self) -> float:
+        """Departures in a unit of time."""
+        return float(self._departing.sum())
+
+    @cached_property
+    def at_departures(self) -> Law:
+        """The law of the number that a departure leaves behind."""
+        shares, taken = self._per_departure(self._departing), self._departing > 0
+        return self._count_law(self._space.customers[self._flows.target[taken]], shares[taken])
+
+    @cached_property
+    def mean_response_time(self) -> float:
+        """The mean time in the system."""
+        return float(self._per_departure(self.mean_queue_length))
+
+    @cached_property
+    def mean_waiting_time(self) -> float:
+        """The mean time in the system but not in service."""
+        waiting = self._space.customers - self._space.serving
+        if (waiting < 0).any():
+            raise ChainError(
+                f"the server is busy without a customer in state {self.states[waiting.argmin()]!r},"
+                " so the wait is undefined: let busy(s) be true only while a customer is served"
+            )
+        return float(self._per_departure(self.probabilities @ waiting))
+
+    @cached_property
+    def mean_cycle(self) -> float:
+        """The mean time from one start of the server to the next."""
+        busy, (source, target, flow) = self._space.serving > 0, self._flows
+        starts = float(flow[~busy[source] & busy[target]].sum())
+        return 1 / starts if starts else math.inf
+
+    @cached_property
+    def mean_busy_period(self) -> float:
+        """The mean time for which the server works once it has started."""
+        return self._part_of_cycle(self._space.serving > 0)
+
+    @cached_property
+    def mean_idle_period(self) -> float:
+        """The mean time from the end of one busy period to the start of the next."""
+        return self._part_of_cycle(self._space.serving == 0)
+
+    @cached_property
+    def _flows(self) -> Edges:
+        return self._all_flows.where(self._all_flows.target != CUT)
+
+    @cached_property
+    def _departing(self) -> np.ndarray:
+        return self._flows.weight * self._space.departures(self._flows)
+
+    def _per_departure(self, amount: Any) -> Any:
+        if not self.throughput:
+            raise ChainError(
+                f"no customer of {type(self._space.model).__name__} leaves in the long run: if "
+                "they leave without the count falling, define departures(self, s, following)"
+            )
+        return amount / self.throughput
+
+    def _part_of_cycle(self, mask: np.ndarray) -> float:
+        # The probability of a part may underflow, as the idle time does in deep overload.
+        share = float(self.probabilities @ mask)
+        if math.isinf(self.mean_cycle) and share < 1e-290 and mask.any():
+            raise ChainError(
+                "in the long run the server never switches, or less often than a double can "
+                "hold, so this period has no mean: lower the load"
+            )
+        return share * self.mean_cycle if share else 0.0
+
+
+class QueueTrajectory(Trajectory):
+    """The distribution of a model at several times; ``[i]`` is a `Snapshot`."""
+
+    def __init__(
+        self, times: np.ndarray, probabilities: np.ndarray, space: Space, report: Report
+    ) -> None:
+        super().__init__(times, probabilities, space.states, report)
+        self._space = space
+
+    @property
+    def queue_length(self) -> list[Law]:
+        """The law of the number in the system at each time."""
+        return [snapshot.queue_length for snapshot in self]
+
+    @property
+    def mean_queue_length(self) -> np.ndarray:
+        """The mean number in the system at each time."""
+        return self.probabilities @ self._space.customers
+
+    @property
+    def utilization(self) -> np.ndarray:
+        """The probability that the server is busy at each time."""
+        return self.probabilities @ (self._space.serving > 0)
+
+    def _at(self, position: int) -> Snapshot:
+        return Snapshot(self.probabilities[position], self._space, self.report)

@@ -1,0 +1,255 @@
+"""The bases of every model: write the rules, and get the chain and its results."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from builders.results import QueueTrajectory, SteadyState
+from builders.rules import checks
+from builders.rules.busy_period import BusyPeriod
+from builders.rules.evolving import evolve
+from builders.rules.growth import first_level
+from builders.rules.space import explore
+from builders.rules.steady import settle
+from chains.chain import Chain
+from chains.distribution import Distribution
+from chains.errors import InvalidModel, NoClosedForm
+from chains.laws import Law
+from chains.laws.parameters import whole
+
+
+class Builder:
+    """What `RateBuilder` and `SlotBuilder` share.
+
+    A subclass sets `start` and defines `moves`. The other rules are optional.
+
+    Attributes
+    ----------
+    start
+        The state at time 0: any hashable value, best a ``NamedTuple``.
+    """
+
+    start: Any
+    _slotted: ClassVar[bool] = False
+
+    def moves(self, s: Any) -> Iterable[tuple[Any, Any]]:
+        """Yield each (next state, rate or probability) out of state `s`."""
+        if not self._defines("timer"):
+            raise InvalidModel(f"{type(self).__name__} has no rules: define moves(self, s)")
+        return ()
+
+    def timer(self, s: Any) -> Any:
+        """Return the `Timer` that runs in state `s`, or None."""
+        return None
+
+    def level(self, s: Any) -> Any:
+        """Return what grows without end, a number of at least 0; the engine truncates on it.
+
+        Leave it out if the states are finite.
+        """
+        return 0
+
+    def customers(self, s: Any) -> Any:
+        """Return the number of customers in state `s`; by default its field of that name."""
+        return s.customers
+
+    def busy(self, s: Any) -> Any:
+        """Return whether the server is serving, or how many are; by default the field."""
+        return s.busy
+
+    def departures(self, s: Any, following: Any) -> Any:
+        """Return how many customers leave in a move; by default the fall in their number.
+
+        Define it if one can arrive as another leaves, as in a slot that holds both.
+        """
+        return max(self.customers(s) - self.customers(following), 0)
+
+    def build(self, max_level: float | None = None) -> Chain:
+        """Return the chain, with its states sorted by level.
+
+        Moves above `max_level` are left out. Without it, the truncation is the one that
+        `stationary` would use.
+        """
+        starts = list(self._starts())
+        if max_level is not None:
+            return explore(self, starts, _checked_max_level(max_level)).chain()
+        space = explore(self, starts, first_level(self, starts))
+        if space.is_cut:
+            self._require_stable()
+            space = settle(self, None, None, "auto").space
+        return space.chain()
+
+    def stationary(
+        self, *, tol: float | None = None, max_level: float | None = None, method: str = "auto"
+    ) -> SteadyState:
+        """Return the long-run distribution and the queue measures.
+
+        Parameters
+        ----------
+        tol
+            The truncation grows until the estimated error of every probability, and the
+            relative error of the mean level, are below this. The default is 1e-12.
+        max_level
+            Truncate here instead; the report estimates what that costs.
+        method
+            As for `solvers.stationary`.
+
+        Raises
+        ------
+        UnstableModel
+            If the level grows without end.
+        """
+        self._require_stable()
+        level = None if max_level is None else _checked_max_level(max_level)
+        return self._steady_state(settle(self, tol, level, method))
+
+    def transient(
+        self,
+        t: Any,
+        initial: Any = None,
+        *,
+        customers: int | None = None,
+        busy: bool | None = None,
+        tol: float | None = None,
+        max_level: float | None = None,
+    ) -> Any:
+        """Return the distribution at time `t`, or a trajectory if `t` is a list of times.
+
+        Parameters
+        ----------
+        t
+            Times in any order; slots for a `SlotBuilder`.
+        initial
+            A state, a mapping from state to probability, or a `Distribution`. The default is
+            `start`. A timer in that state starts afresh.
+        customers, busy
+            Start instead from the state with these many customers and this server state.
+        tol, max_level
+            As for `stationary`. With a timer the default is 1e-8.
+        """
+        level = None if max_level is None else _checked_max_level(max_level)
+        evolved = evolve(self, self._starts(initial, customers, busy), t, tol, level)
+        result = QueueTrajectory(
+            evolved.times, evolved.probabilities, evolved.space, evolved.report
+        )
+        return result if np.ndim(t) else result[0]
+
+    def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
+        """Return the law of the time until the server, starting with `customers`, falls idle."""
+        return BusyPeriod(self, self._starts(None, customers, True), tol)
+
+    def simulate(self, *args: Any, **options: Any) -> Any:
+        """Return estimates with confidence intervals, from the rules and not from the matrix."""
+        from builders.simulation import simulate
+
+        return simulate(self, *args, **options)
+
+    @property
+    def closed_form(self) -> Any:
+        """The model's formulas, with the same methods and result fields."""
+        raise NoClosedForm(
+            f"no formulas are known for {type(self).__name__}: check it with simulate() instead"
+        )
+
+    @property
+    def _load(self) -> float | None:
+        """The load, where it is known that the model is stable if and only if it is below 1."""
+        return None
+
+    @property
+    def _least_level(self) -> float:
+        """A level below which no truncation could be good."""
+        return 0
+
+    def _require_stable(self) -> None:
+        """Raise `UnstableModel` if the parameters alone show it."""
+
+    def _steady_state(self, solved: Any) -> SteadyState:
+        return SteadyState(solved)
+
+    def _defines(self, rule: str) -> bool:
+        own = getattr(self, rule)
+        return callable(own) and getattr(own, "__func__", None) is not getattr(Builder, rule)
+
+    def _starts(
+        self, initial: Any = None, customers: int | None = None, busy: bool | None = None
+    ) -> dict[Any, float]:
+        """Return the states at time 0 with their probabilities."""
+        name = type(self).__name__
+        if self._slotted and self._defines("timer"):
+            raise InvalidModel(
+                f"{name} is a SlotBuilder with a timer: count the slots in a field of the state"
+            )
+        if customers is not None or busy is not None:
+            if initial is not None:
+                raise InvalidModel("give either initial, or customers and busy, but not both")
+            if busy not in (None, True, False):
+                raise InvalidModel(f"busy={busy!r} must be True or False")
+            count = int(bool(busy)) if customers is None else whole("customers", customers, 0)
+            initial = self._initial(count, count > 0 if busy is None else bool(busy))
+        elif initial is None:
+            if not hasattr(self, "start"):
+                raise InvalidModel(f"{name} has no start: set `start` to its first state")
+            initial = self.start
+        if isinstance(initial, Distribution):
+            return {state: p for state, p in initial.items() if p}
+        if isinstance(initial, Mapping) and all(isinstance(p, Real) for p in initial.values()):
+            return {state: p for state, p in initial.items() if p} or {self.start: 0.0}
+        checks.require_hashable(initial, f"{name} starts in")
+        return {initial: 1.0}
+
+    def _initial(self, customers: int, busy: bool) -> Any:
+        """Return the one state with these many customers and this server state."""
+        starts = list(self._starts())
+        space = explore(self, starts, first_level(self, starts) + customers)
+        fits = space.customers == customers
+        if space.knows("busy"):
+            fits &= (space.serving > 0) == busy
+        states = [space.states[i] for i in np.flatnonzero(fits)[:3]]
+        if len(states) != 1:
+            found = f"several, such as {states[0]!r} and {states[1]!r}" if states else "none"
+            raise InvalidModel(
+                f"a start needs exactly one state with customers={customers} and busy={busy}, "
+                f"but {type(self).__name__} has {found}: name the state with initial="
+            )
+        return states[0]
+
+
+class RateBuilder(Builder):
+    """A model in continuous time, given by its rules.
+
+    Set `start`; let `moves` yield (next state, rate); return a `Timer` from `timer` where a time
+    is not exponential; and let `level` say what grows without end.
+
+    Examples
+    --------
+    >>> class State(NamedTuple):  # doctest: +SKIP
+    ...     customers: int
+    >>> class MM1(RateBuilder):  # doctest: +SKIP
+    ...     start = State(0)
+    ...
+    ...     def moves(self, s):
+    ...         yield State(s.customers + 1), 0.5
+    ...         if s.customers:
+    ...             yield State(s.customers - 1), 1.0
+    ...
+    ...     def level(self, s):
+    ...         return s.customers
+    """
+
+
+class SlotBuilder(Builder):
+    """A model in discrete time: as `RateBuilder`, with probabilities and no timer.
+
+    `moves` yields every outcome of one slot, staying put included, so they sum to 1.
+    """
+
+    _slotted = True
+
+
+def _checked_max_level(max_level: Any) -> float:
+    if not isinstance(max_level, Real) or not 0 <= float(max_level) < np.inf:
+        raise InvalidModel(f"max_level={max_level!r} must be a finite number of at least 0")
+    return float(max_level)

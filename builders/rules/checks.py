@@ -1,0 +1,142 @@
+"""Checks of what a rule answers for one state. Each error shows the state and the move."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import islice
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from builders.rules.arrays import columns_of
+from chains.errors import ChainError, InvalidModel, TooLarge
+from chains.limits import current_limits
+from chains.states import States
+from chains.timed import PROBABILITY_SLACK, TimerTable
+
+MOST_MOVES = 1_000_000
+_MOVES_SHOWN = 6
+
+
+class EndlessStates(InvalidModel, TooLarge):
+    """The states outgrow their limit in a field that `level` does not hold back."""
+
+
+@contextmanager
+def blaming(model: Any, rule: str, state: Any) -> Iterator[None]:
+    """Add the rule and the state to any exception that a user's rule raises."""
+    try:
+        yield
+    except (ChainError, MemoryError):
+        raise
+    except Exception as error:
+        raise InvalidModel(
+            f"{type(model).__name__}.{rule} failed in state {state!r} with "
+            f"{type(error).__name__}: {error}; correct the rule"
+        ) from error
+
+
+def as_pairs(answer: Any) -> Iterable[Any]:
+    """Return the moves that a rule yielded, or returned as a list, a mapping or None."""
+    return () if answer is None else answer.items() if isinstance(answer, Mapping) else answer
+
+
+def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
+    """Return the moves out of `state` that have a positive rate or probability."""
+    noun = "probability" if model._slotted else "rate"
+    with blaming(model, "moves", state):
+        moves = list(islice(as_pairs(model.moves(state)), MOST_MOVES))
+    if len(moves) == MOST_MOVES:
+        raise InvalidModel(
+            f"the moves out of state {state!r} do not end ({MOST_MOVES:,} so far, the last being "
+            f"{moves[-1]!r}): stop where the {noun} has become negligible"
+        )
+    for move in moves:
+        if not isinstance(move, tuple | list) or len(move) != 2:
+            raise InvalidModel(
+                f"in state {state!r} the rule gave the move {move!r}: yield (next state, {noun})"
+            )
+        following, weight = move
+        require_hashable(following, f"the move from state {state!r} leads to")
+        if not _is_number(weight) or not 0 <= weight < math.inf:
+            negative = _is_number(weight) and weight < 0
+            raise InvalidModel(
+                f"the move from state {state!r} to {following!r} has the "
+                f"{'negative ' * bool(negative)}{noun} {weight!r}: yield (next state, {noun}) "
+                f"with a finite {noun} of at least 0"
+            )
+    total = math.fsum(weight for _, weight in moves)
+    if model._slotted and abs(total - 1) > PROBABILITY_SLACK:
+        shown = ", ".join(f"{float(p):.6g} to {to!r}" for to, p in moves[:_MOVES_SHOWN])
+        raise InvalidModel(
+            f"the probabilities out of state {state!r} sum to {total:.12g}, not 1 "
+            f"({shown or 'there is no move'}{', ...' * (len(moves) > _MOVES_SHOWN)}): "
+            "yield every outcome of the slot, staying put included"
+        )
+    return [(following, float(weight)) for following, weight in moves if weight]
+
+
+def checked_timer(model: Any, state: Any, table: TimerTable) -> tuple[int, list[tuple[Any, float]]]:
+    """Return the number in `table` of the timer in `state` (-1 for none) and its outcomes."""
+    with blaming(model, "timer", state):
+        timer = model.timer(state)
+    if timer is None:
+        return -1, []
+    number, outcomes = table.number(timer, state), table.outcomes(timer, state)
+    for following, _ in outcomes:
+        require_hashable(following, f"the timer {timer.name!r} in state {state!r} leads to")
+    return number, outcomes
+
+
+def checked_level(model: Any, state: Any) -> float:
+    """Return the level of `state`."""
+    with blaming(model, "level", state):
+        level = model.level(state)
+    if not _is_number(level) or not 0 <= level < math.inf:
+        raise InvalidModel(
+            f"the level of state {state!r} is {level!r}: it must be a number of at least 0, so "
+            "correct `level` or the move that leads to this state"
+        )
+    return float(level)
+
+
+def require_hashable(state: Any, subject: str) -> None:
+    """Refuse a state that cannot be a dictionary key."""
+    try:
+        hash(state)
+    except TypeError:
+        raise InvalidModel(
+            f"{subject} {state!r}, which is unhashable: a state must be hashable, such as a "
+            "NamedTuple of numbers, strings and tuples"
+        ) from None
+
+
+def too_many_states(model: Any, sample: States, max_level: float, move: Any) -> TooLarge:
+    """Explain a state space that passed its limit, from a sample of it and its last move."""
+    limit = current_limits().rule_states
+    head = f"{type(model).__name__} has more than {limit:,.0f} states"
+    if model._defines("level"):
+        head += f" up to level {max_level:,.0f}"
+    remedy = "raise the limit with chains.limits(rule_states=...)"
+    try:
+        columns = columns_of(sample)
+    except (ValueError, ChainError):  # the states have no fields in common
+        columns = []
+    variety = [len(set(column.tolist())) for column in columns]
+    held_back = 4 * (max_level + 1) if model._defines("level") else 0
+    if not variety or max(variety) <= held_back:
+        return TooLarge(f"{head}: ask for a larger tol or a smaller max_level, or {remedy}")
+    widest = int(np.argmax(variety))
+    names = getattr(sample[0], "_fields", None)
+    field = f"the field {names[widest]!r}" if names else "the state"
+    return EndlessStates(
+        f"{head}: {field} keeps growing, as in the move from {move[0]!r} to {move[1]!r}, and "
+        f"`level` ignores it. Make level(s) grow with it; if it does have an end, {remedy}"
+    )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real | np.bool_) or (
+        isinstance(value, np.ndarray) and value.ndim == 0 and value.dtype.kind in "biuf"
+    )

@@ -1,0 +1,39 @@
+"""How far to truncate at first, how to grow, and when growing has become suspect."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from builders.rules import checks
+from builders.rules.space import Space
+from chains.limits import current_limits
+
+_HEADROOM = 32
+
+
+def first_level(model: Any, starts: Iterable[Any]) -> int:
+    """Return the level of the first truncation to try."""
+    highest = max(checks.checked_level(model, state) for state in starts)
+    return math.ceil(max(highest, model._least_level)) + _HEADROOM
+
+
+def next_level(space: Space, needed: float = math.inf) -> int:
+    """Return the level to try next: the one `needed`, but with at most 4 times the states."""
+    level = space.max_level
+    lower_half = max(int(np.searchsorted(space.levels, level / 2, side="right")), 1)
+    dimension = max(math.log2(len(space) / lower_half), 1.0)
+    room = 0.9 * current_limits().rule_states / len(space)
+    most = max(min(4.0, room) ** (1 / dimension), 1.1)
+    if space.levels[-1] <= level / 2:  # only long jumps are cut, so the states would not change
+        most = max(most, 2 * space.found.highest_cut / level)
+    return math.ceil(min(max(needed, 1.25 * level), most * level))
+
+
+def out_of_patience(space: Space) -> bool:
+    """Whether a truncation is so large that its failure must be explained, not outgrown."""
+    budget = current_limits().rule_states
+    if space.found.timers.names:  # a timed chain costs several times as much to solve
+        budget /= 2
+    return len(space) >= budget / 20 or space.max_level > 1e15

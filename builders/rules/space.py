@@ -1,0 +1,176 @@
+"""A model's states up to a level, and the chains that they make."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from builders.rules import arrays, checks
+from builders.rules.box import search_box
+from builders.rules.found import CUT, Edges, Found, positions_after
+from builders.rules.walk import walk
+from chains.chain import CTMC, DTMC, Chain
+from chains.errors import ChainError, InvalidModel
+from chains.states import States, as_column
+from chains.timed import TimedChain
+
+
+def explore(model: Any, starts: Sequence[Any], max_level: float) -> "Space":
+    """Return the states that `model` reaches from `starts` without passing `max_level`."""
+    for state in starts:
+        if (level := checks.checked_level(model, state)) > max_level:
+            raise InvalidModel(
+                f"max_level={max_level:g} is below the level {level:g} of the start {state!r}: "
+                "raise it, or leave it out"
+            )
+    found = None
+    if arrays.takes_arrays(model.moves) and (
+        arrays.takes_arrays(model.timer) or not model._defines("timer")
+    ):
+        found = search_box(model, starts, max_level)
+    return Space(model, _by_level(found or walk(model, starts, max_level)), max_level)
+
+
+class Space:
+    """The states of a model, sorted by level so that its chain is as near banded as can be."""
+
+    def __init__(self, model: Any, found: Found, max_level: float) -> None:
+        self.model, self.found, self.max_level = model, found, max_level
+        self.levels, self.moves, self.rings = found.levels, found.moves, found.rings
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether any edge leads above the truncation."""
+        return self.found.highest_cut > 0
+
+    @cached_property
+    def states(self) -> States:
+        """The states, with `customers` and `busy` as fields if rules define them."""
+        states, more = self.found.states, {}
+        if self.model._defines("customers") and "customers" not in states.fields:
+            more["customers"] = self.customers
+        if self.model._defines("busy") and "busy" not in states.fields:
+            more["busy"] = self.serving > 0
+        return states._with_columns(more)
+
+    def knows(self, name: str) -> bool:
+        """Whether the model says `customers`, or `busy`, by a rule or by a field."""
+        return self.model._defines(name) or name in self.found.states.fields
+
+    @cached_property
+    def customers(self) -> np.ndarray:
+        """The number of customers in each state."""
+        return self._counts("customers", "how many customers a state holds")
+
+    @cached_property
+    def serving(self) -> np.ndarray:
+        """The number of busy servers in each state."""
+        return self._counts("busy", "whether the server is busy")
+
+    def departures(self, edges: Edges) -> np.ndarray:
+        """The number of customers that leave along each edge."""
+        if self.model._defines("departures"):
+            return self._apply(self.model.departures, edges.source, edges.target)
+        return np.maximum(self.customers[edges.source] - self.customers[edges.target], 0)
+
+    def chain(self) -> Chain:
+        """The truncated chain, in which an edge that is cut leaves the state as it is."""
+        moves, rings = (
+            Edges(e.source, np.where(e.target == CUT, e.source, e.target), e.weight)
+            for e in (self.moves, self.rings)
+        )
+        return self._assemble(moves, rings, self.found.timer_of, self.states)
+
+    def leaky_chain(self, stop: np.ndarray | None = None) -> Chain:
+        """The chain with an extra last state that absorbs every cut edge, as the `stop`s do.
+
+        Until that state is reached this chain and the endless one agree, so its probability
+        bounds the error of the truncation.
+        """
+        timer_of = np.append(self.found.timer_of, -1)
+        moves, rings = (
+            Edges(e.source, np.where(e.target == CUT, len(self), e.target), e.weight)
+            for e in (self.moves, self.rings)
+        )
+        absorbing = np.array([len(self)])
+        if stop is not None:
+            moves, rings = moves.where(~stop[moves.source]), rings.where(~stop[rings.source])
+            absorbing = np.flatnonzero(np.append(stop, True))
+            timer_of[absorbing] = -1
+        loops = absorbing, absorbing, np.ones(len(absorbing))
+        moves = Edges(*map(np.append, moves, loops))
+        return self._assemble(moves, rings, timer_of, None)
+
+    def _assemble(
+        self, moves: Edges, rings: Edges, timer_of: np.ndarray, states: States | None
+    ) -> Chain:
+        size, loop = len(timer_of), moves.source == moves.target
+        if self.model._slotted:  # the checks allow a row to be off by rounding
+            totals = np.bincount(moves.source, moves.weight, minlength=size)
+            if np.abs(totals - 1).max() > 1e-14:
+                moves = moves._replace(weight=moves.weight / totals[moves.source])
+            stay = np.bincount(moves.source[loop], moves.weight[loop], minlength=size)
+            return DTMC._trusted(_matrix(moves.where(~loop), size), states, stay.astype(float))
+        rates, timers = _matrix(moves.where(~loop), size), self.found.timers
+        if not timers.names:
+            return CTMC._trusted(rates, states)
+        return TimedChain._trusted(
+            rates, timer_of, timers.names, timers.laws, _matrix(rings, size), states
+        )
+
+    def _counts(self, name: str, meaning: str) -> np.ndarray:
+        states = self.found.states
+        if not self.knows(name):
+            raise ChainError(
+                f"{type(self.model).__name__} does not say {meaning}: give the state a field "
+                f"{name!r}, or define {name}(self, s)"
+            )
+        if self.model._defines(name):
+            values = self._apply(getattr(self.model, name), np.arange(len(self)))
+        else:
+            values = states.column(name)
+        numeric = values.dtype.kind in "biuf"
+        if not numeric or (bad := ~(values >= 0) | (values != np.floor(values))).any():
+            at = bad.argmax() if numeric else 0
+            raise InvalidModel(
+                f"{name} is {values.item(at)!r} in state {states[at]!r}: it must be a whole "
+                "number of at least 0, or True or False"
+            )
+        return values.astype(np.int64)
+
+    def _apply(self, rule: Any, *positions: np.ndarray) -> np.ndarray:
+        states = self.found.states
+        if arrays.takes_arrays(rule):
+            columns = arrays.columns_of(states)
+            return arrays.apply(rule, states[0], *([c[at] for c in columns] for at in positions))
+        listed, answers = list(states), []
+        for group in zip(*(at.tolist() for at in positions), strict=True):
+            try:
+                answers.append(rule(*(listed[i] for i in group)))
+            except Exception:
+                with checks.blaming(self.model, rule.__name__, listed[group[0]]):
+                    raise
+        return as_column(answers)
+
+
+def _by_level(found: Found) -> Found:
+    if (found.levels[1:] >= found.levels[:-1]).all():
+        return found
+    order = np.argsort(found.levels, kind="stable")
+    position = positions_after(order, len(order))
+    return found._replace(
+        states=found.states.take(order),
+        levels=found.levels[order],
+        moves=found.moves.renumbered(position),
+        rings=found.rings.renumbered(position),
+        timer_of=found.timer_of[order],
+    )
+
+
+def _matrix(edges: Edges, size: int) -> sparse.csr_array:
+    return sparse.csr_array((edges.weight, (edges.source, edges.target)), shape=(size, size))
