@@ -88,10 +88,19 @@ def eliminate(
     exit_rates: np.ndarray,
     method: str = "direct",
     root: int | None = None,
-    budget: float = math.inf,
+    budget: float = _WORK_AT_MOST,
 ) -> Elimination:
     """Plan an elimination, or raise `TooLarge` if it needs more than `budget` operations."""
-    return PlainElimination(moves, root or 0)
+    size = len(exit_rates)
+    if size == 1 or (
+        method in ("auto", "direct")
+        and size <= _SMALL_STATES
+        and is_small(size, bandwidth_of(moves))
+    ):
+        return PlainElimination(moves, root or 0)
+    from solvers.elimination.frontal import FrontalElimination
+
+    return FrontalElimination(moves, exit_rates, root, method, budget, rounding_error(size))
 
 
 def is_small(size: int, bandwidth: tuple[int, int]) -> bool:

@@ -55,6 +55,10 @@ class _Arithmetic:
         (m, e), (n, f) = self.parts(x), self.parts(y)
         return self.joined(self.b.fmul(m, n), self.b.fadd(e, f))
 
+    def scaled(self, x: Any, y: Any) -> Any:
+        """A product that is tidied, and so fit to be a factor in turn."""
+        return self.tidy(*self.parts(self.times(x, y)))
+
     def over(self, x: Any, y: Any) -> Any:
         (m, e), (n, f) = self.parts(x), self.parts(y)
         return self.tidy(self.b.fdiv(m, n), self.b.fsub(e, f))
@@ -91,12 +95,12 @@ class _Arithmetic:
         return b.select(overflows, _DOUBLE(np.inf), value)
 
 
-def _operation(on_wide: Any, on_doubles: str) -> Any:
+def _operation(on_wide: Any, on_doubles: str, *liberties: str) -> Any:
     def typed(typing_context: Any, x: Any, y: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             if x == types.complex128:
                 return on_wide(_Arithmetic(builder), *arguments)
-            return getattr(builder, on_doubles)(*arguments)
+            return getattr(builder, on_doubles)(*arguments, flags=liberties)
 
         return (x(x, y), generate) if x == y else None
 
@@ -104,8 +108,10 @@ def _operation(on_wide: Any, on_doubles: str) -> Any:
     return intrinsic(typed)
 
 
-plus = _operation(_Arithmetic.plus, "fadd")
-times = _operation(_Arithmetic.times, "fmul")
+# Sums of positive terms may be taken in any order. Products keep theirs, which avoids overflow.
+plus = _operation(_Arithmetic.plus, "fadd", "contract", "reassoc")
+times = _operation(_Arithmetic.times, "fmul", "contract")
+scaled = _operation(_Arithmetic.scaled, "fmul")
 over = _operation(_Arithmetic.over, "fdiv")
 
 
@@ -118,6 +124,17 @@ def like(typing_context: Any, holder: Any, value: Any) -> Any:
         return _Arithmetic(builder).widened(arguments[1]) if is_wide else arguments[1]
 
     return holder.dtype(holder, types.float64), generate
+
+
+@intrinsic
+def widen(typing_context: Any, number: Any) -> Any:
+    """``widen(number)`` is a number of either kind as a wide one."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        is_wide = number == types.complex128
+        return arguments[0] if is_wide else _Arithmetic(builder).widened(arguments[0])
+
+    return types.complex128(number), generate
 
 
 @intrinsic

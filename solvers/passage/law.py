@@ -12,6 +12,7 @@ from chains.errors import TooLarge
 from chains.laws.base import Law, fill_where
 from chains.report import DEFAULT_TOL, Report
 from solvers.elimination.graphs import merged
+from solvers.evolution import expected_reward
 
 
 class Totals(Protocol):
@@ -110,13 +111,12 @@ class PassageLaw(Law):
 
     def _expect(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The mean at each time of a function of the stopped chain's state."""
-        from solvers.evolution import transient
-
         chain, start = self._stopped
-        result = transient(chain, start, np.floor(times) if self.discrete else times, self._tol)
+        times = np.floor(times) if self.discrete else times
+        result = expected_reward(chain, start, values, times, self._tol)
         if self.report and result.report.error > self.report.error:
             self.report = dataclasses.replace(self.report, error=result.report.error)
-        return result.probabilities @ values
+        return np.asarray(result)
 
     @cached_property
     def _arrived(self) -> np.ndarray:

@@ -53,7 +53,7 @@ def first_passage(
     if not isinstance(chain, DTMC | CTMC):
         from solvers.timed.passage import timed_first_passage
 
-        result = timed_first_passage(chain, target)
+        result = timed_first_passage(chain, target, method, tol)
     else:
         result = _solve(chain, target, method, tol)
     choice.check_reached(result.report, tol)

@@ -68,7 +68,7 @@ def random_rates(size, moves_per_state=3, seed=0):
 
 
 def reversible(edges, weights, seed=0):
-    """Rates both ways along the edges of a graph, with a stationary law in proportion to `weights`."""
+    """Rates both ways along the edges of a graph, whose stationary law follows `weights`."""
     edges = sparse.triu(edges + edges.T, k=1, format="csr").astype(float)
     edges.data = np.random.default_rng(seed).uniform(0.5, 1, edges.nnz)
     root = np.sqrt(weights)

@@ -1,0 +1,159 @@
+"""Subtraction-free elimination in dense fronts, of doubles or of wide numbers.
+
+A front is a row-major square: its pivots, then its border, each padded with empty states to a
+multiple of four. Its rows are scaled to sum to about 2**1000. A finished entry, below the
+diagonal a rate and above it a probability, is scaled to about 2**500. A product of two is then
+in scale again, and nothing underflows that is above 2**-1574 of its row.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from chains.jit import kernel
+from solvers.kernels.pointers import at
+from solvers.kernels.products import LANES, multiply_add
+from solvers.kernels.wide import like, over, plus, scaled, times
+
+SCALE = 500
+UNSCALE = 2.0**-SCALE
+PANEL = 128
+
+
+@kernel
+def run(tree: Any, rates: Any, store: Any, bench: Any, fronts: np.ndarray) -> None:
+    """Assemble, eliminate and put away each of `fronts` in turn."""
+    for place in range(len(fronts)):
+        f = np.int64(fronts[place])
+        pivots, side = assemble(tree, rates, store, bench, f)
+        for first in range(0, pivots, PANEL):
+            last = min(first + PANEL, pivots)
+            eliminate_panel(bench.front, side, first, last)
+            update(bench.front, side, first, last, last, side)
+        put_away(tree, store, bench.front, side, f)
+
+
+@kernel
+def assemble(tree: Any, rates: Any, store: Any, bench: Any, f: int) -> tuple[int, int]:
+    """Add up the moves of a front's pivots and what its children left; return its padded sizes."""
+    firsts, border_starts = at(tree.firsts, 0), at(tree.border_starts, 0)
+    first, last = firsts[f], firsts[f + 1]
+    border, width = at(tree.borders, border_starts[f]), border_starts[f + 1] - border_starts[f]
+    pivots = (last - first + LANES - 1) & -LANES
+    side = pivots + ((width + LANES - 1) & -LANES)
+    front, local, slot = at(bench.front, 0), at(bench.local, 0), at(bench.slots, 0)
+    zero = like(front, 0.0)
+    for k in range(side * side):
+        front[k] = zero
+    for k in range(last - first):
+        local[first + k] = k
+    for k in range(width):
+        local[border[k]] = pivots + k
+
+    order, rank, half = at(tree.order, 0), at(tree.rank, 0), at(rates.half_scale, 0)
+    out_start, target, out_rate = at(rates.out_starts, 0), at(rates.targets, 0), at(rates.out, 0)
+    in_start, source, in_rate = at(rates.in_starts, 0), at(rates.sources, 0), at(rates.into, 0)
+    for k in range(last - first):
+        state = order[first + k]
+        scale = like(front, half[state])
+        for move in range(out_start[state], out_start[state + 1]):
+            j = rank[target[move]]
+            if j >= first:
+                rate = like(front, out_rate[move])
+                front[k * side + local[j]] = times(times(rate, scale), scale)
+        for move in range(in_start[state], in_start[state + 1]):
+            i = rank[source[move]]
+            if i >= last:
+                rate, its_scale = like(front, in_rate[move]), like(front, half[source[move]])
+                front[local[i] * side + k] = times(times(rate, its_scale), its_scale)
+
+    child, sibling = at(tree.eldest, f)[0], at(tree.siblings, 0)
+    while child >= 0:
+        border = at(tree.borders, border_starts[child])
+        width = border_starts[child + 1] - border_starts[child]
+        for k in range(width):
+            slot[k] = local[border[k]]
+        left = at(store.stack, at(store.stack_starts, child)[0])
+        for i in range(width):
+            row, added = at(front, slot[i] * side), at(left, i * width)
+            for j in range(width):
+                row[slot[j]] = plus(row[slot[j]], added[j])
+        child = sibling[child]
+    return pivots, side
+
+
+@kernel
+def eliminate_panel(matrix: np.ndarray, side: int, first: int, last: int) -> None:
+    """Finish the rows and columns `first` to `last`, four at a time.
+
+    After each four, the last 4, 8, 16, ... pivots are applied to as many of the next rows and
+    columns. That is recursive halving without the recursion: nearly all of it is products.
+    """
+    front = at(matrix, 0)
+    zero, one, unscale = like(front, 0.0), like(front, 1.0), like(front, UNSCALE)
+    for start in range(first, last, LANES):
+        block, rest = at(front, start * side + start), side - start
+        for k in range(LANES):
+            row = at(block, k * side)
+            for i in range(k):
+                row[i] = rate = scaled(row[i], unscale)
+                above = at(block, i * side)
+                for j in range(i + 1, LANES):
+                    row[j] = plus(row[j], times(rate, above[j]))
+                for j in range(LANES, rest):
+                    row[j] = plus(row[j], times(rate, above[j]))
+            total = zero
+            for j in range(k + 1, rest):
+                total = plus(total, row[j])
+            row[k] = pivot = scaled(total, unscale)
+            inverse = over(one, pivot) if pivot.real > 0 else zero
+            for j in range(k + 1, rest):
+                row[j] = scaled(row[j], inverse)
+        for i in range(LANES, rest):
+            row = at(block, i * side)
+            for j in range(LANES):
+                total = row[j]
+                for k in range(j):
+                    total = plus(total, times(row[k], block[k * side + j]))
+                row[j] = scaled(total, unscale)
+
+        end = start + LANES
+        depth = (end - first) & (first - end)
+        ahead, beyond = min(depth, last - end), side - end
+        corner = at(front, end * side + end)
+        left, above = at(corner, -depth), at(corner, -depth * side)
+        for skip, rows, columns in ((0, ahead, beyond), (ahead * side, beyond - ahead, ahead)):
+            multiply_add(at(corner, skip), at(left, skip), above, side, rows, columns, depth)
+
+
+@kernel
+def update(matrix: np.ndarray, side: int, first: int, last: int, top: int, bottom: int) -> None:
+    """Apply the finished pivots `first` to `last` to the rest of the rows `top` to `bottom`."""
+    rows, above = at(matrix, top * side), at(matrix, first * side + last)
+    multiply_add(
+        at(rows, last), at(rows, first), above, side, bottom - top, side - last, last - first
+    )
+
+
+@kernel
+def put_away(tree: Any, store: Any, matrix: np.ndarray, side: int, f: int) -> None:
+    """Keep a front's columns, its rows if they are wanted, and what is left for its parent."""
+    firsts, border_starts = at(tree.firsts, f), at(tree.border_starts, f)
+    count, width = firsts[1] - firsts[0], border_starts[1] - border_starts[0]
+    pivots = (count + LANES - 1) & -LANES
+    columns = at(store.columns, at(store.column_starts, f)[0])
+    for i in range(count + width):
+        row = at(matrix, (i if i < count else i - count + pivots) * side)
+        for j in range(count):
+            columns[i * count + j] = row[j]
+    left = at(store.stack, at(store.stack_starts, f)[0])
+    for i in range(width):
+        row = at(matrix, (pivots + i) * side + pivots)
+        for j in range(width):
+            left[i * width + j] = row[j]
+    if len(store.rows):
+        rows = at(store.rows, at(store.row_starts, f)[0])
+        for i in range(count):
+            row = at(matrix, i * side + pivots)
+            for j in range(width):
+                rows[i * width + j] = row[j]

@@ -1,0 +1,80 @@
+"""Substitution through the finished fronts. Vectors are in the order of elimination."""
+
+from typing import Any
+
+import numpy as np
+
+from chains.jit import kernel
+from solvers.kernels.fronts import UNSCALE
+from solvers.kernels.pointers import at
+from solvers.kernels.wide import like, over, plus, scaled, times, widen
+
+
+@kernel
+def weigh(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> None:
+    """Turn the flows into the pivots of the fronts `begin` to `end` into their weights.
+
+    The fronts go backwards, and the root's weight is given.
+    """
+    firsts, border_starts, x = at(tree.firsts, 0), at(tree.border_starts, 0), at(vector, 0)
+    for f in range(end - 1, begin - 1, -1):
+        own, count = at(x, firsts[f]), firsts[f + 1] - firsts[f]
+        border, width = at(tree.borders, border_starts[f]), border_starts[f + 1] - border_starts[f]
+        columns = at(store.columns, at(store.column_starts, f)[0])
+        for i in range(count + width - 1, -1, -1):
+            row = at(columns, i * count)
+            if i >= count:
+                weight = x[border[i - count]]
+            elif firsts[f] + i == len(vector) - 1:
+                weight = own[i]
+            else:
+                weight = own[i] = over(own[i], row[i])
+            for j in range(min(i, count)):
+                own[j] = plus(own[j], times(weight, row[j]))
+
+
+@kernel
+def unscale(weights: np.ndarray, rank: np.ndarray, half_scale: np.ndarray, out: np.ndarray) -> None:
+    """Undo the order and the scaling of the rows, in wide numbers."""
+    weight, position, half, wide = at(weights, 0), at(rank, 0), at(half_scale, 0), at(out, 0)
+    for state in range(len(rank)):
+        scale = widen(half[state])
+        wide[state] = scaled(times(widen(weight[position[state]]), scale), scale)
+
+
+@kernel
+def pass_on(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> None:
+    """Turn each pivot's reward rate into what it earns before it reaches a later state."""
+    firsts, border_starts, x = at(tree.firsts, 0), at(tree.border_starts, 0), at(vector, 0)
+    for f in range(begin, end):
+        own, count = at(x, firsts[f]), firsts[f + 1] - firsts[f]
+        border, width = at(tree.borders, border_starts[f]), border_starts[f + 1] - border_starts[f]
+        columns = at(store.columns, at(store.column_starts, f)[0])
+        for i in range(count + width):
+            row, total = at(columns, i * count), like(x, 0.0)
+            for j in range(min(i, count)):
+                total = plus(total, times(row[j], own[j]))
+            if i >= count:
+                x[border[i - count]] = plus(x[border[i - count]], total)
+            else:
+                own[i] = over(plus(own[i], total), row[i])
+
+
+@kernel
+def collect(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> None:
+    """Add what is earned from the later states on. The fronts go backwards; the root earns 0."""
+    firsts, border_starts, x = at(tree.firsts, 0), at(tree.border_starts, 0), at(vector, 0)
+    zero, one, unscale = like(x, 0.0), like(x, 1.0), like(x, UNSCALE)
+    x[len(vector) - 1] = zero
+    for f in range(end - 1, begin - 1, -1):
+        own, count = at(x, firsts[f]), firsts[f + 1] - firsts[f]
+        border, width = at(tree.borders, border_starts[f]), border_starts[f + 1] - border_starts[f]
+        columns = at(store.columns, at(store.column_starts, f)[0])
+        rows = at(store.rows, at(store.row_starts, f)[0])
+        for i in range(count - 1, -1, -1):
+            total = zero
+            for j in range(width):
+                total = plus(total, times(rows[i * width + j], x[border[j]]))
+            for j in range(i + 1, count):
+                total = plus(total, times(columns[i * count + j], own[j]))
+            own[i] = scaled(plus(own[i], times(total, unscale)), one)
