@@ -5,6 +5,7 @@ from builders.models.mmc import MMc
 from builders.models.nt_policy import NTPolicyQueue
 from builders.rules.arrays import on_arrays
 from builders.rules.builder import RateBuilder, SlotBuilder
+from builders.studies import compare, optimize, sweep
 from chains.timed import Timer
 
 __all__ = [
@@ -14,5 +15,8 @@ __all__ = [
     "RateBuilder",
     "SlotBuilder",
     "Timer",
+    "compare",
     "on_arrays",
+    "optimize",
+    "sweep",
 ]

@@ -1,0 +1,118 @@
+"""`simulate`: check what is asked, and pick the sampler and the result for the model."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from builders.models.base import BuiltIn
+from builders.rules.evolving import as_times
+from builders.simulation import queues
+from builders.simulation.d_policy import DPolicySampler
+from builders.simulation.estimates import checked_confidence
+from builders.simulation.long_run import FEWEST_EVENTS, long_run
+from builders.simulation.results import SimulatedTrajectory
+from builders.simulation.samplers import RuleSampler, Sampler, draws, lottery
+from builders.simulation.short_runs import FEWEST_RUNS, short_runs
+from builders.simulation.steady import SimulatedSteadyState
+from chains.distribution import initial_vector
+from chains.errors import ChainError
+from chains.laws.parameters import whole
+from chains.states import ListedStates
+
+_STEADY_STATES: dict[str, type[SimulatedSteadyState]] = {
+    "DPolicyMG1": queues.SimulatedDPolicy,
+    "DiscreteVacationQueue": queues.SimulatedQueue,
+    "FiniteSourceMG1": queues.SimulatedQueue,
+    "MG1": queues.SimulatedMG1,
+    "MMc": queues.SimulatedMMc,
+    "NPolicyMG1": queues.SimulatedQueue,
+    "NTPolicyQueue": queues.SimulatedNTPolicy,
+    "VacationMM1": queues.SimulatedQueue,
+}
+
+
+def simulate(
+    model: Any,
+    t: Any = None,
+    initial: Any = None,
+    *,
+    customers: int | None = None,
+    busy: bool | None = None,
+    seed: Any = None,
+    events: int | None = None,
+    runs: int | None = None,
+    confidence: float = 0.95,
+) -> Any:
+    """Simulate a model. The result has the fields of the chain's, each as an `Estimate`.
+
+    Parameters
+    ----------
+    t
+        A time or a list of times. By default the steady state is estimated, from one long path.
+    initial, customers, busy
+        The start, as for ``model.transient``.
+    seed
+        A whole number or a ``numpy.random.Generator``. The same seed gives the same result.
+    events
+        The length of the path for the steady state. The default is about a million, and more
+        where the model forgets its past slowly.
+    runs
+        The number of independent paths for given times. The default is what fits in about a
+        million events, and at least 100.
+    confidence
+        The level of the intervals.
+
+    Raises
+    ------
+    UnstableModel
+        If the steady state is asked for and the queue grows without end.
+    ToleranceNotMet
+        If the path is too short for its intervals to be trusted.
+    """
+    confidence = checked_confidence(confidence)
+    if t is None and runs is not None:
+        raise ChainError("runs= is for given times; the steady state is one path of events= events")
+    if t is not None and events is not None:
+        raise ChainError("events= is for the steady state; at given times, set runs= instead")
+    events = None if events is None else whole("events", events, FEWEST_EVENTS)
+    runs = None if runs is None else whole("runs", runs, FEWEST_RUNS)
+    rng, name = _generator(seed), _built_in_name(model)
+    sampler = (DPolicySampler if name == "DPolicyMG1" else RuleSampler)(model, rng)
+    start = _start_drawer(sampler, sampler.model._starts(initial, customers, busy))
+    if t is None:
+        model._require_stable()
+        path = long_run(sampler, sampler.visits(start()), events, confidence)
+        return _STEADY_STATES.get(name, SimulatedSteadyState)(path, _generator(rng.integers(2**63)))
+
+    times = as_times(t).copy()
+    if not len(times) or (sampler.model._slotted and (times % 1).any()):
+        kind = "a whole number of slots" if sampler.model._slotted else "a time"
+        raise ChainError(f"t={t!r} must be {kind}, or a list of one or more")
+    seen = short_runs(sampler, start, times, runs)
+    trajectory = SimulatedTrajectory(sampler.space(), times, seen, confidence)
+    return trajectory if np.ndim(t) else trajectory[0]
+
+
+def _built_in_name(model: Any) -> str:
+    """Empty for a user's rules, whose order of service is not known."""
+    return model._original.__name__ if isinstance(model, BuiltIn) and not model._varied else ""
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ChainError(
+            f"seed={seed!r} is no seed: give a whole number of at least 0, or a NumPy Generator"
+        ) from None
+
+
+def _start_drawer(sampler: Sampler, starts: dict[Any, float]) -> Callable[[], Any]:
+    chances = initial_vector(ListedStates(list(starts)), starts)
+    cuts, states = lottery(list(zip(starts, chances.tolist(), strict=True)))
+    uniform = draws(sampler.rng.random)
+    return lambda: states[bisect_right(cuts, uniform())]

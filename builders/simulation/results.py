@@ -1,0 +1,192 @@
+"""What a simulation shows of the states: the fields of the chain's results, as estimates."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from builders.models.base import BuiltIn
+from builders.rules.space import Space
+from builders.simulation.estimates import Batches, Estimate
+from builders.simulation.laws import EstimatedLaw
+from chains.distribution import state_values
+from chains.errors import ChainError
+from chains.report import Report
+from chains.states import as_column
+
+_MOST_GROUPS = 200
+
+
+class Simulated(ABC):
+    """Estimates of functions of the state.
+
+    Attributes
+    ----------
+    states
+        The states that were visited.
+    confidence
+        The level of the intervals.
+    report
+        Its error is the half-width of the interval of a probability near one half.
+    """
+
+    _shown: tuple[str, ...] = ("mean_queue_length", "utilization")
+
+    def __init__(self, space: Space, batches: Batches, how: str) -> None:
+        self._space, self._batches = space, batches
+        self.states = space.states
+        self.confidence = batches.confidence
+        error = batches.probability(batches.sizes / 2).half_width
+        reason = f"{how}; {self.confidence * 100:g}% intervals"
+        self.report = Report("simulation", len(space), error, False, reason)
+
+    @abstractmethod
+    def _sums(self, by_state: np.ndarray) -> np.ndarray:
+        """The total of a function of the state over each batch."""
+
+    def prob(self, event: Any = None, /, **fields: Any) -> Estimate:
+        """The probability of the states that have the given fields, and are in `event`.
+
+        `event` is a state, a collection of states or a predicate.
+        """
+        mask = self.states.matching(**fields)
+        if callable(event):
+            mask &= self.states.mask(event)
+        elif event is not None:  # a state that was never visited is no error
+            several = isinstance(event, Iterable) and not isinstance(event, str | tuple)
+            mask &= self.states.mask(set(event if several else [event]).__contains__)
+        return self._batches.probability(self._sums(mask.astype(float)))
+
+    def pmf(self, state: Any) -> Estimate:
+        """The probability of one state."""
+        return self.prob([state])
+
+    def expect(self, f: Any) -> Estimate:
+        """The mean of `f`: a function of the state, a field name or a mapping."""
+        if hasattr(f, "items"):
+            f = {state: value for state, value in f.items() if state in self.states}
+        values = state_values(self.states, f)
+        first, second = (self._sums(np.abs(values) ** power).sum(axis=0) for power in (1, 2))
+        typical = np.divide(second, first, out=np.ones_like(first), where=first > 0)
+        return self._batches.mean(self._sums(values), typical)
+
+    @cached_property
+    def mean_queue_length(self) -> Estimate:
+        """The mean number in the system."""
+        return self._batches.mean(self._sums(self._space.customers))
+
+    @cached_property
+    def utilization(self) -> Estimate:
+        """The probability that the server is busy; for several, the share that is in use."""
+        serving, servers = self._space.serving, servers_of(self._space.model)
+        return self._batches.probability(self._sums(np.minimum(serving / servers, 1.0)))
+
+    def __repr__(self) -> str:
+        lines = [f"{type(self).__name__}: {self.report!r}"]
+        for name in self._shown:
+            try:
+                lines.append(f"  {name:<18}  {getattr(self, name)}")
+            except ChainError:
+                continue
+        return "\n".join(lines)
+
+
+class SimulatedSnapshot(Simulated):
+    """A simulated model at one time. `weights` holds the time or count of each batch by state."""
+
+    __iter__ = None
+
+    def __init__(self, space: Space, weights: sparse.csr_array, batches: Batches, how: str) -> None:
+        super().__init__(space, batches, how)
+        self._weights = weights
+
+    def __getitem__(self, state: Any) -> Estimate:
+        return self.pmf(state)
+
+    def marginal(self, field: Any = None) -> EstimatedLaw | dict[Any, Estimate]:
+        """The law of a field, or of a function of the state; a dict if it is no number."""
+        if isinstance(field, str):
+            column = self.states.column(field)
+        else:
+            column = as_column(list(self.states if field is None else map(field, self.states)))
+        if column.dtype.kind in "biuf":
+            return self._law(column)
+        numbers: dict[Any, int] = {}
+        groups = np.array([numbers.setdefault(value, len(numbers)) for value in column.tolist()])
+        shares = self._law(groups).pmf(np.arange(len(numbers)))
+        return {value: shares[number] for value, number in numbers.items()}
+
+    @cached_property
+    def queue_length(self) -> EstimatedLaw:
+        """The law of the number in the system."""
+        return self._law(self._space.customers)
+
+    def plot(self, ax: Any = None, log: bool = False) -> Any:
+        """Draw the law of the queue length with its intervals, and return the axes."""
+        ax = self.queue_length.plot(ax, log)
+        ax.set_xlabel("customers")
+        return ax
+
+    def _sums(self, by_state: np.ndarray) -> np.ndarray:
+        return self._weights @ by_state
+
+    def _law(self, by_state: np.ndarray) -> EstimatedLaw:
+        weights = self._weights
+        return EstimatedLaw(by_state[weights.indices], weights.data, weights.indptr, self._batches)
+
+
+class SimulatedTrajectory(Simulated):
+    """A simulated model at several `times`. Estimates are arrays, and ``[i]`` is one time."""
+
+    def __init__(
+        self, space: Space, times: np.ndarray, seen: np.ndarray, confidence: float
+    ) -> None:
+        runs = len(seen)
+        self.times, self._seen, self._how = times, seen, f"{runs:,} independent runs"
+        self._edges = np.linspace(0, runs, min(runs, _MOST_GROUPS) + 1).astype(int)
+        sizes = np.diff(self._edges).astype(float)
+        super().__init__(space, Batches(sizes, runs, confidence, independent=True), self._how)
+
+    @property
+    def queue_length(self) -> list[EstimatedLaw]:
+        """The law of the number in the system at each time."""
+        return [snapshot.queue_length for snapshot in self]
+
+    def plot(self, field: str = "customers", ax: Any = None) -> Any:
+        """Draw the mean of a field against time with its intervals, and return the axes."""
+        from builders.simulation.plots import plot_estimated_mean
+
+        return plot_estimated_mean(self.times, self.expect(field), field, ax)
+
+    def __getitem__(self, position: Any) -> Any:
+        states = self._seen[:, position]
+        if states.ndim > 1:
+            return SimulatedTrajectory(self._space, self.times[position], states, self.confidence)
+        weights = tally(states, np.ones(len(states)), self._edges, len(self._space))
+        return SimulatedSnapshot(self._space, weights, self._batches, self._how)
+
+    def __iter__(self) -> Iterator[SimulatedSnapshot]:
+        return (self[position] for position in range(len(self)))
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def _sums(self, by_state: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(by_state[self._seen], self._edges[:-1], axis=0, dtype=float)
+
+
+def tally(states: np.ndarray, weights: np.ndarray, edges: np.ndarray, size: int) -> Any:
+    """The total weight of each state in each batch, as a sparse matrix."""
+    totals = sparse.csr_array((weights, states, edges), shape=(len(edges) - 1, size), copy=True)
+    totals.sum_duplicates()
+    return totals
+
+
+def servers_of(model: Any) -> int:
+    """Only a built-in model is known to mean its number of servers by ``servers``."""
+    return getattr(model, "servers", 1) if isinstance(model, BuiltIn) else 1

@@ -1,0 +1,141 @@
+"""A family of models: a class, a factory or an instance, with some parameters left to vary."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import difflib
+import inspect
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from builders.studies.tables import describe
+from chains.errors import InvalidModel, TooLarge
+from chains.limits import current_limits
+
+Point = dict[str, Any]
+
+_BYTES_PER_POINT = 4000  # its parameters, its measures and its future on an executor
+
+
+class Family:
+    """Makes the model at a point. The model that was given is never changed."""
+
+    def __init__(self, model: Any, names: Iterable[str]) -> None:
+        self.name = describe(model)
+        if isinstance(model, type) and not inspect.signature(model).parameters:
+            model = model()  # its parameters are class attributes
+        self._model = model
+        self._maker: Callable[..., Any] = model if callable(model) else type(model)
+        self._signature = inspect.signature(self._maker).parameters
+        self._check(list(names))
+
+    def __call__(self, point: Point) -> Any:
+        if self._model is self._maker:
+            return self._maker(**point)
+        if dataclasses.is_dataclass(self._model):
+            return dataclasses.replace(self._model, **point)  # type: ignore[type-var]
+        if self._signature:  # construct again, since __init__ may derive other attributes
+            kept = {name: getattr(self._model, name) for name in self._named() if name not in point}
+            return self._maker(**kept, **point)
+        varied = copy.copy(self._model)
+        vars(varied).update(point)
+        return varied
+
+    def declares_integer(self, name: str) -> bool:
+        """Whether the parameter is annotated as ``int``."""
+        if name in self._signature:
+            return self._signature[name].annotation in (int, "int")
+        return inspect.get_annotations(self._maker).get(name) in (int, "int")
+
+    def refuses(self, point: Point) -> bool:
+        """Whether the model's own checks rule these parameters out."""
+        try:
+            self(point)
+        except (ValueError, TypeError):
+            return True
+        return False
+
+    def _named(self) -> list[str]:
+        return [
+            name
+            for name, parameter in self._signature.items()
+            if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        ]
+
+    def _check(self, names: list[str]) -> None:
+        """A mistyped or missing name would fail at every point, so it is refused at once."""
+        is_instance = self._model is not self._maker
+        if is_instance and not hasattr(self._model, "stationary"):
+            raise InvalidModel(
+                f"{self._model!r} is not a model: give a model, its class, or a function "
+                "that makes one from keyword parameters"
+            )
+        known = self._named()
+        if is_instance and not self._signature:
+            known = [name for name in dir(self._model) if _is_parameter(self._model, name)]
+        if not any(p.kind is p.VAR_KEYWORD for p in self._signature.values()):
+            for name in names:
+                if name not in known:
+                    raise InvalidModel(f"{self.name} has no parameter {name!r}{_hint(name, known)}")
+        for name in self._named():
+            if name in names:
+                continue
+            if is_instance and not hasattr(self._model, name):
+                raise InvalidModel(
+                    f"{self.name} does not keep its parameter {name!r} under that name, so it "
+                    "cannot be varied: give its class, or a function that makes it"
+                )
+            if not is_instance and self._signature[name].default is inspect.Parameter.empty:
+                raise InvalidModel(f"{self.name} needs {name!r}: add {name}=value")
+
+
+def _is_parameter(model: Any, name: str) -> bool:
+    # Methods and properties are descriptors; plain values are not.
+    return not name.startswith("_") and not hasattr(inspect.getattr_static(model, name), "__get__")
+
+
+def _hint(name: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(name, known, n=1)
+    return f"; did you mean {close[0]!r}?" if close else f"; it has {', '.join(known) or 'none'}"
+
+
+def is_collection(values: Any) -> bool:
+    """Whether these are several values of a parameter. A string, mapping or state is one value."""
+    if isinstance(values, np.ndarray):
+        return values.ndim > 0
+    is_one = isinstance(values, str | bytes | Mapping) or hasattr(values, "_fields")
+    return isinstance(values, Iterable) and not is_one
+
+
+def most_points() -> int:
+    return int(current_limits().memory // _BYTES_PER_POINT)
+
+
+def listed(name: str, values: Any) -> Sequence[Any]:
+    """The values of one parameter; a range stays lazy."""
+    if not is_collection(values):
+        return [values]
+    if not isinstance(values, range):
+        values = list(itertools.islice(values, most_points() + 1))
+        refuse_too_many(len(values))
+        values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if not values:
+        raise InvalidModel(f"{name} = {values!r} holds no value: give at least one")
+    return values
+
+
+def count(values: Sequence[Any]) -> int:
+    """``len``, which overflows on a huge range."""
+    return values.index(values[-1]) + 1 if isinstance(values, range) else len(values)
+
+
+def refuse_too_many(points: int) -> None:
+    if points > most_points():
+        raise TooLarge(
+            f"a grid of {points:,} points or more is past the {most_points():,} that fit in "
+            "memory: use a coarser grid, or raise chains.limits(memory=...)"
+        )

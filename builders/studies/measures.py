@@ -1,0 +1,115 @@
+"""Which numbers of a result a study reads: the user's choice, or the usual ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from operator import attrgetter, methodcaller
+from typing import Any
+
+import numpy as np
+
+from chains.errors import ChainError, InvalidModel
+
+Measure = Callable[[Any], Any]
+Measures = str | Measure | Iterable[str | Measure] | Mapping[str, str | Measure]
+
+_NUMBERS = (
+    "mean_queue_length",
+    "mean_waiting_time",
+    "mean_response_time",
+    "utilization",
+    "throughput",
+    "blocking_probability",
+    "mean_idle_period",
+    "mean_busy_period",
+    "mean_cycle",
+    "prob_reaching_n",
+)
+_LAWS = {  # each law is read near these quantiles
+    "queue_length": (0.0, 0.5, 0.9),
+    "at_departures": (0.5,),
+    "customers_at_start": (0.5,),
+    "waiting_time": (0.5, 0.9),
+    "response_time": (0.5, 0.9),
+    "work": (0.5,),
+    "cycle": (0.5,),
+}
+_COUNTS = ("queue_length", "at_departures", "customers_at_start")
+_LIKELIEST_STATES = 3
+
+
+def named(measures: Any) -> dict[str, Measure]:
+    """Functions of a result by column name, from whatever the user gave as ``measures=``."""
+    if isinstance(measures, str) or not isinstance(measures, Iterable):
+        measures = [measures]
+    if not isinstance(measures, Mapping):
+        measures = {_name(each, place): each for place, each in enumerate(measures, 1)}
+    for measure in measures.values():
+        if not (isinstance(measure, str) or callable(measure)):
+            raise ChainError(
+                f"the measure {measure!r} is neither the name of a field of the result nor a "
+                "function of the result"
+            )
+    return {
+        str(name): attrgetter(measure) if isinstance(measure, str) else measure
+        for name, measure in measures.items()
+    }
+
+
+def _name(measure: Any, place: int) -> str:
+    name = measure if isinstance(measure, str) else getattr(measure, "__name__", "<lambda>")
+    return f"measure_{place}" if name == "<lambda>" else name
+
+
+@dataclass(frozen=True)
+class OfLaw:
+    """A number read from one of a result's laws, whose own report then gives the error."""
+
+    law: str
+    read: Measure
+
+    def __call__(self, result: Any) -> Any:
+        return self.read(getattr(result, self.law))
+
+
+def usual_measures(result: Any) -> Iterator[tuple[str, Measure]]:
+    """The means of a chain's result, and its laws where they hold most of their mass."""
+    if not offers(result, "queue_length"):
+        yield from field_means(result).items()
+        for place in np.argsort(-result.probabilities, kind="stable")[:_LIKELIEST_STATES]:
+            state = result.states[place]
+            yield f"P({state!r})", methodcaller("pmf", state)
+        return
+    for name in _NUMBERS:
+        if offers(result, name):
+            yield name, attrgetter(name)
+    for name, levels in _LAWS.items():
+        if not offers(result, name):
+            continue
+        law = getattr(result, name)
+        for level in levels:
+            point = float(law.ppf(level)) if level else 0.0
+            if name in _COUNTS:
+                yield f"P({name} = {point:.0f})", OfLaw(name, methodcaller("pmf", round(point)))
+            else:
+                point = float(f"{point:.3g}")
+                yield f"P({name} <= {point:g})", OfLaw(name, methodcaller("cdf", point))
+
+
+def field_means(result: Any) -> dict[str, Measure]:
+    """The mean of each numeric field of the state."""
+    states = result.states
+    return {
+        f"mean of {name}": methodcaller("expect", name)
+        for name in states.fields
+        if states.column(name).dtype.kind in "biuf"
+    }
+
+
+def offers(result: Any, name: str) -> bool:
+    """Whether a result has a field. A policy that counts no customers has no queue length."""
+    try:
+        return getattr(result, name) is not None
+    except (AttributeError, InvalidModel):
+        return False
