@@ -13,6 +13,7 @@ from chains.errors import (
     TooLarge,
     UnstableModel,
 )
+from chains.formats import read, write
 from chains.laws import (
     Deterministic,
     Discrete,
@@ -65,4 +66,6 @@ __all__ = [
     "UnstableModel",
     "Weibull",
     "limits",
+    "read",
+    "write",
 ]

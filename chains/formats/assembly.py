@@ -1,0 +1,223 @@
+"""From the entries of a file to a chain: which kind it is, and which repairs are safe."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from chains.chain import CTMC, DTMC
+from chains.errors import InvalidChain
+from chains.formats.entries import MODEL_CHECKER, TABLE, Entries
+from chains.formats.numerals import explained_by_rounding
+from chains.formats.source import Source, shown
+from chains.ingest import with_small_indices
+from chains.states import NumberedStates
+
+# Rows nearer than the first are kept digit for digit; nearer than the second, rescaled unremarked.
+_EXACT_ENOUGH, _ARITHMETIC_SLACK = 1e-13, 1e-10
+# Digits are looked up for the rows that miss by most. The rest miss by less than rounding does.
+_ROWS_AUDITED, _ENTRIES_AUDITED = 100, 5_000
+
+
+def assemble(
+    source: Source, entries: Entries, kind: str | None, normalize: bool, transpose: bool
+) -> DTMC | CTMC:
+    """Check the entries, and return their chain."""
+    if entries.size == 0:
+        raise source.fault("there are no states")
+    source.require_room(entries.size, len(entries.values))
+    if kind and entries.kind and kind != entries.kind:
+        raise source.fault(f'the file declares a {entries.kind.upper()}: leave out kind="{kind}"')
+    if transpose:
+        entries = dataclasses.replace(entries, rows=entries.columns, columns=entries.rows)
+    with np.errstate(over="ignore", invalid="ignore"):
+        draft = _Draft(source, entries, kind or entries.kind, normalize, transpose)
+        chain = draft.dtmc() if (draft.kind or draft.inferred_kind()) == "dtmc" else draft.ctmc()
+    chain.labels = entries.labels
+    return chain
+
+
+class _Draft:
+    """A matrix that is not yet known to be a chain."""
+
+    def __init__(
+        self, source: Source, entries: Entries, kind: str | None, normalize: bool, transposed: bool
+    ) -> None:
+        self.source, self.entries, self.kind = source, entries, kind
+        self.normalize, self.transposed = normalize, transposed
+        self.states = entries.states or NumberedStates(entries.size)
+        self.on_diagonal = entries.rows == entries.columns
+        self.refuse_entries(~np.isfinite(entries.values), "is not a finite number")
+        self.refuse_entries((entries.values < 0) & ~self.on_diagonal, "is negative")
+        self.listed = np.bincount(entries.rows, minlength=entries.size) > 0
+        self.diagonal = self.sums(entries.rows[self.on_diagonal], entries.values[self.on_diagonal])
+        self.leaving = self.sums(entries.rows, np.where(self.on_diagonal, 0, entries.values))
+        self.totals = self.leaving + self.diagonal
+        if not np.isfinite(self.totals).all():
+            raise self.row_fault(int(np.isfinite(self.totals).argmin()), "sums to infinity")
+
+    def inferred_kind(self) -> str:
+        entries = self.entries
+        if not len(entries.values):
+            raise self.source.fault('there are no transitions: pass kind="dtmc" or kind="ctmc"')
+        stochastic = self.share_near(self.totals, self.unit(self.totals)) > 0.5
+        if (self.diagonal < 0).any():
+            return "dtmc" if stochastic else "ctmc"
+        if entries.likely_kind == "ctmc" and stochastic and self.diagonal.any():
+            raise self.source.fault(
+                "the heading speaks of rates, but the rows sum as probabilities do: "
+                'pass kind="dtmc" or kind="ctmc"'
+            )
+        if entries.likely_kind:
+            return entries.likely_kind
+        if not entries.values.any():
+            return "ctmc"
+        has_rates = entries.family == MODEL_CHECKER and entries.values.max() > 1.5
+        if has_rates and not stochastic and not self.normalize:
+            self.source.repaired(
+                "the file names no kind, and was read as a CTMC since it has values above 1; "
+                'pass kind="ctmc" to confirm'
+            )
+            return "ctmc"
+        return "dtmc"
+
+    def dtmc(self) -> DTMC:
+        self.refuse_entries(self.entries.values < 0, 'is negative; a generator needs kind="ctmc"')
+        unit = self.unit(self.totals)
+        misses = np.where(self.listed, self.totals - unit, 0)
+        if not self.normalize:
+            self.audit(misses, np.full(len(misses), unit), self.not_stochastic, "rescaled")
+        elif self.columns_sum_to_one() and self.share_near(self.totals, unit) < 1:
+            self.source.repaired(f"the rows were rescaled, but {self.transposition_advice(unit)}")
+        absorbing = self.totals == 0
+        self.mention_absorbing(absorbing)
+        divisors = np.where(np.abs(misses) <= _EXACT_ENOUGH * unit, unit, self.totals)
+        divisors[absorbing] = 1
+        stay = np.where(absorbing, 1, self.diagonal / divisors)
+        return DTMC._trusted(self.moves(divisors), self.states, stay)
+
+    def ctmc(self) -> CTMC:
+        if (self.diagonal < 0).any():
+            if not self.normalize:
+                scale = np.maximum(self.leaving, np.abs(self.diagonal))
+                self.audit(self.totals, scale, self.not_a_generator, "given an exact diagonal")
+        elif self.diagonal.any() and self.entries.family != MODEL_CHECKER:
+            self.source.repaired(
+                "rates from a state to itself have no effect in continuous time, and were dropped",
+                self.line_of_row(int(self.diagonal.argmax())),
+            )
+        self.mention_absorbing(~self.listed)
+        return CTMC._trusted(self.moves(), self.states)
+
+    def moves(self, divisors: np.ndarray | None = None) -> sparse.csr_array:
+        entries = self.entries
+        values = entries.values if divisors is None else entries.values / divisors[entries.rows]
+        kept = (values != 0) & ~self.on_diagonal
+        positions = entries.rows[kept].astype(np.int32), entries.columns[kept].astype(np.int32)
+        moves = sparse.csr_array((values[kept], positions), shape=(entries.size, entries.size))
+        moves.sum_duplicates()
+        repeats = np.count_nonzero(kept) - moves.nnz
+        # PRISM lists a move once for each action; rows of probabilities are checked by their sums.
+        if repeats and divisors is None and entries.family != MODEL_CHECKER:
+            self.source.repaired(f"{repeats:,} of the moves repeat others; their rates were added")
+        return with_small_indices(moves)
+
+    def audit(
+        self,
+        misses: np.ndarray,
+        scale: np.ndarray,
+        fault: Callable[[int], InvalidChain],
+        repair: str,
+    ) -> None:
+        """Raise the `fault` of a row that rounding does not explain, or else note the `repair`."""
+        off = np.flatnonzero(np.abs(misses) > _ARITHMETIC_SLACK * scale)
+        if not len(off):
+            return
+        worst = off[np.argsort(-np.abs(misses[off]) / scale[off], kind="stable")[:_ROWS_AUDITED]]
+        candidates = np.flatnonzero(np.isin(self.entries.rows, worst, kind="table"))
+        owners, budget = self.entries.rows[candidates], _ENTRIES_AUDITED
+        for row in worst.tolist():
+            printed = [self.entries.locate(k)[1] for k in candidates[owners == row].tolist()]
+            if not explained_by_rounding(misses[row], scale[row], printed):
+                raise fault(row)
+            if (budget := budget - len(printed)) < 0:
+                break
+        self.source.repaired(
+            f"{'1 row was' if len(off) == 1 else f'{len(off):,} rows were'} off by the rounding "
+            f"of the printed digits, and {repair}; the furthest, that of state "
+            f"{self.states[worst[0]]!r}, summed to {self.totals[worst[0]]:.12g}",
+            self.line_of_row(int(worst[0])),
+        )
+
+    def not_stochastic(self, row: int) -> InvalidChain:
+        unit = self.unit(self.totals)
+        remedy = "correct it, or pass normalize=True to rescale every row"
+        if self.columns_sum_to_one():
+            remedy = self.transposition_advice(self.unit(self.column_totals()))
+        elif self.kind is None and self.share_near(self.totals, unit) <= 0.5:
+            remedy = (
+                'pass kind="ctmc" if these are rates, '
+                "or normalize=True to rescale counts or probabilities"
+            )
+        total = self.totals[row]
+        return self.row_fault(row, f"sums to {total:.12g}, not {unit:g}: {remedy}")
+
+    def not_a_generator(self, row: int) -> InvalidChain:
+        remedy = "correct it, or pass normalize=True to work out the diagonal from the rates"
+        if (np.abs(self.column_totals()) <= 0.02 * np.abs(self.diagonal)).all():
+            remedy = self.transposition_advice(0)
+        return self.row_fault(row, f"sums to {self.totals[row]:.12g}, not 0: {remedy}")
+
+    def transposition_advice(self, total: float) -> str:
+        action = "leave out" if self.transposed else "pass"
+        return f"the columns sum to {total:g}, so {action} transpose=True"
+
+    def columns_sum_to_one(self) -> bool:
+        columns = self.column_totals()
+        misses = np.abs(columns[columns > 0] / self.unit(columns) - 1)
+        row_misses = np.abs(self.totals[self.listed] / self.unit(self.totals) - 1)
+        return len(misses) > 0 and bool(misses.max() < min(0.025, row_misses.max() / 2))
+
+    def column_totals(self) -> np.ndarray:
+        return self.sums(self.entries.columns, self.entries.values)
+
+    def unit(self, totals: np.ndarray) -> float:
+        """What a row sums to: 100 in a table of percentages without the sign."""
+        return (
+            100.0 if self.entries.family == TABLE and self.share_near(totals, 100) >= 0.5 else 1.0
+        )
+
+    @staticmethod
+    def share_near(totals: np.ndarray, value: float) -> float:
+        near = np.count_nonzero(np.abs(totals - value) <= 0.05 * value)
+        return float(near / max(1, int(np.count_nonzero(totals))))
+
+    def sums(self, index: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.bincount(index, values, self.entries.size).astype(float, copy=False)
+
+    def mention_absorbing(self, absorbing: np.ndarray) -> None:
+        if len(found := np.flatnonzero(absorbing)):
+            names = ", ".join(repr(self.states[i]) for i in found[:5].tolist())
+            more = f" and {len(found) - 5:,} more" if len(found) > 5 else ""
+            subject = f"state {names} has" if len(found) == 1 else f"states {names}{more} have"
+            self.source.repaired(f"{subject} no row of moves, and will be absorbing")
+
+    def refuse_entries(self, bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            k = int(bad.argmax())
+            line, printed = self.entries.locate(k)
+            origin, target = self.states[self.entries.rows[k]], self.states[self.entries.columns[k]]
+            raise self.source.fault(
+                f"the value {shown(printed)} from state {origin!r} to state {target!r} {cause}",
+                line,
+            )
+
+    def row_fault(self, row: int, cause: str) -> InvalidChain:
+        side = "column" if self.transposed else "row"
+        return self.source.fault(
+            f"the {side} of state {self.states[row]!r} {cause}", self.line_of_row(row)
+        )
+
+    def line_of_row(self, row: int) -> int | None:
+        return self.entries.locate(int((self.entries.rows == row).argmax()))[0]

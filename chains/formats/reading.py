@@ -1,0 +1,87 @@
+"""Reading a chain from a file of any known format."""
+
+import os
+import re
+import warnings
+
+from chains.chain import CTMC, DTMC
+from chains.errors import ChainWarning, TooLarge
+from chains.formats.assembly import assemble
+from chains.formats.drn import read_drn
+from chains.formats.entries import KINDS, Entries
+from chains.formats.explicit import read_explicit
+from chains.formats.market import read_market
+from chains.formats.npz import read_npz
+from chains.formats.options import TABLE_FORMS, TABLE_SEPARATORS, as_path, chosen, extension_of
+from chains.formats.source import Source
+from chains.formats.tables import read_table
+
+_SIGNATURES = {
+    ".mtx": re.compile(r"\A\s*%+MatrixMarket", re.IGNORECASE),
+    ".drn": re.compile(r"^@type", re.MULTILINE),
+    ".tra": re.compile(r"\A\s*(# Transitions|(?i:[dc]tmc|mdp)[ \t]*\n|STATES \d)"),
+}
+_READERS = {".mtx": read_market, ".drn": read_drn, ".tra": read_explicit}
+_NOT_TRANSITIONS = (".lab", ".sta", ".srew", ".trew", ".pm", ".sm", ".nm", ".prism", ".jani")
+
+
+def read(
+    path: str | os.PathLike[str],
+    kind: str | type | None = None,
+    normalize: bool = False,
+    transpose: bool = False,
+    *,
+    form: str | None = None,
+    encoding: str | None = None,
+) -> DTMC | CTMC:
+    """Read a chain from a file, which may be gzipped.
+
+    Parameters
+    ----------
+    path
+        Matrix Market (``.mtx``), SciPy (``.npz``), PRISM or Storm (``.tra``, with the ``.lab``
+        and ``.sta`` beside it; ``.drn``), or a table (``.csv``, ``.tsv``, any other name).
+    kind
+        ``"dtmc"`` or ``"ctmc"``, where the file does not tell.
+    normalize
+        Rescale each row of a DTMC to sum to 1, or work out the diagonal of a generator.
+    transpose
+        The file has the moves out of a state in a column.
+    form
+        ``"matrix"`` or ``"edges"``, where a table could be either.
+    encoding
+        The code page of a text that is neither Unicode nor Western European.
+
+    Warns
+    -----
+    ChainWarning
+        For each repair: rows rescaled within their rounding, states made absorbing.
+
+    Raises
+    ------
+    InvalidChain
+        With the file, the line, the cause, and the option that settles it.
+    TooLarge
+        If the file, or what its header claims, is past the `limits`.
+    """
+    kind, form = chosen("kind", kind, KINDS), chosen("form", form, TABLE_FORMS)
+    source = Source(as_path(path), encoding)
+    try:
+        chain = assemble(source, _entries(source, form), kind, normalize, transpose)
+    except MemoryError:
+        raise TooLarge(f"reading {source.path} needs more memory than this process has") from None
+    for repair in source.repairs:
+        warnings.warn(repair, ChainWarning, stacklevel=2)
+    return chain
+
+
+def _entries(source: Source, form: str | None) -> Entries:
+    extension = extension_of(source.path)
+    if extension in _NOT_TRANSITIONS:
+        raise source.fault("this kind of file lists no transitions: read an exported .tra or .drn")
+    if extension == ".npz" or source.data.startswith(b"PK\x03\x04"):
+        return read_npz(source)
+    if extension not in _READERS and (extension not in TABLE_SEPARATORS or extension == ".txt"):
+        start = source.text[:10_000]
+        extension = next((own for own, sign in _SIGNATURES.items() if sign.search(start)), "")
+    return _READERS[extension](source) if extension in _READERS else read_table(source, form)

@@ -1,0 +1,178 @@
+"""The one place where a file is opened, unpacked, measured and decoded."""
+
+import codecs
+import gzip
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chains.errors import ChainError, InvalidChain
+from chains.limits import require
+
+_CHUNK = 2**20
+# More than this is held only once the whole file is known to fit.
+_HELD_UNMEASURED = 2**26
+# Peak bytes of memory, while a file is parsed, for each of its bytes, lines and cells.
+_PER_BYTE, _PER_LINE, _PER_CELL, _PER_BYTE_OF_A_LINE = 8, 150, 40, 100
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
+    b"MATLAB ": "a MATLAB file: save the matrix as Matrix Market or CSV",
+    b"\x93NUMPY": "a bare NumPy array: pass numpy.load(path) to DTMC or CTMC",
+    b"\xfd7zXZ": "packed with xz: unpack it, or pack it with gzip",
+    b"BZh9": "packed with bzip2: unpack it, or pack it with gzip",
+}
+# From the stand-ins for bytes that are not UTF-8 to what those bytes mean on Windows.
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+
+
+@dataclass
+class Source:
+    """A file being read, and the repairs made so far, which the user is told of at the end."""
+
+    path: Path
+    encoding: str | None = None
+    repairs: list[str] = field(default_factory=list)
+
+    def fault(self, cause: str, line: int | None = None) -> InvalidChain:
+        """Return the error to raise; `line` counts from 0."""
+        return InvalidChain(f"{self._place(line)}: {cause}")
+
+    def repaired(self, what: str, line: int | None = None) -> None:
+        self.repairs.append(f"{self._place(line)}: {what}")
+
+    def beside(self, path: Path) -> "Source":
+        """Return another file that belongs to the same chain."""
+        return Source(path, self.encoding, self.repairs)
+
+    def require_room(self, states: int, entries: int) -> None:
+        memory = 100 * states + 80 * entries
+        require(f"the chain in {self.path}", states=states, nonzeros=entries, memory=memory)
+
+    @cached_property
+    def data(self) -> bytes:
+        """The unpacked bytes."""
+        with self.path.open("rb") as file:
+            held: list[bytes] = []
+            chunks = self._measured(self._chunks(file))
+            for chunk in chunks:
+                held.append(chunk)
+                if len(held) * _CHUNK > _HELD_UNMEASURED and file.seekable():
+                    held.clear()
+                    for _ in chunks:
+                        pass
+                    file.seek(0)
+                    return b"".join(self._measured(self._chunks(file)))
+            return b"".join(held)
+
+    @cached_property
+    def text(self) -> str:
+        r"""The text, with ``\n`` for every kind of line end."""
+        for start, advice in _FOREIGN.items():
+            if self.data.startswith(start):
+                raise self.fault(f"this is {advice}")
+        if self.data[257:262] == b"ustar":
+            raise self.fault("this is a tar archive: unpack it, and read the matrix inside")
+        text = self._decoded().lstrip("\ufeff").rstrip("\x1a")
+        del self.data
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        if "\0" in text:  # fixed-width exports pad with it
+            text = text.replace("\0", " ")
+        if not text.isascii():
+            text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
+        if "```" in text[:100]:  # copied along with its fence
+            text = re.sub(r"(?m)^```\w*$", "", text)
+        if not text or text.isspace():
+            raise self.fault("the file is empty")
+        return text
+
+    @cached_property
+    def lines(self) -> list[str]:
+        """The lines, without those that are empty at the end."""
+        lines = self.text.split("\n")
+        while not lines[-1].strip():
+            lines.pop()
+        return lines
+
+    def filled_lines(self, start: int = 0, comment: str = "#") -> Iterator[tuple[int, str]]:
+        """Yield the number and the text of each line that holds more than a comment."""
+        for number in range(start, len(self.lines)):
+            if content := self.lines[number].partition(comment)[0].strip():
+                yield number, content
+
+    def _place(self, line: int | None) -> str:
+        return str(self.path) if line is None else f"{self.path}, line {line + 1}"
+
+    def _chunks(self, file: Any) -> Iterator[bytes]:
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        try:
+            yield from iter(partial(stream.read, _CHUNK), b"")
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise self.fault(f"the gzip data is damaged ({error}): get the file again") from None
+
+    def _measured(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        """Pass the chunks on, for as long as parsing them would fit in memory."""
+        memory = line_length = 0
+        binary = None
+        for chunk in chunks:
+            if binary is None:
+                binary = chunk.startswith(b"PK\x03\x04")
+            memory += _PER_BYTE * len(chunk)
+            if not binary:
+                codes = np.frombuffer(chunk, np.uint8)
+                ends = max(int(np.count_nonzero(codes == end)) for end in b"\n\r")
+                cells = max(int(np.count_nonzero(codes == mark)) for mark in b",;\t")
+                memory += _PER_LINE * ends + _PER_CELL * cells
+                line_length = 0 if ends else line_length + len(chunk)
+            needed = memory + _PER_BYTE_OF_A_LINE * line_length
+            require(f"reading the start of {self.path} alone", memory=needed)
+            yield chunk
+
+    def _decoded(self) -> str:
+        encoding = self.encoding or _marked_encoding(self.data)
+        try:
+            return self.data.decode(encoding or "utf-8")
+        except LookupError:
+            raise ChainError(f"encoding={encoding!r} is unknown: try one like 'cp1250'") from None
+        except UnicodeError as error:
+            if encoding:
+                raise self.fault(
+                    f"this is not {encoding} text ({error}): name the right one with encoding=..."
+                ) from None
+            line = self.data.count(b"\n", 0, getattr(error, "start", 0))
+        self.repaired(
+            "this is not UTF-8 and was read in the Windows code page 1252; "
+            "if names look wrong, pass encoding=...",
+            line,
+        )
+        return self.data.decode("utf-8", "surrogateescape").translate(_WINDOWS)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    start = data[:400]
+    for offset, encoding in (1, "utf-16-le"), (0, "utf-16-be"):
+        if start[offset::2].count(0) > len(start) / 4 > start[1 - offset :: 2].count(0):
+            return encoding
+    return None
+
+
+def shown(text: str) -> str:
+    """Quote a piece of a file in a message."""
+    text = text.strip()
+    return repr(text if len(text) <= 40 else text[:37] + "...")

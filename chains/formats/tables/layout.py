@@ -1,0 +1,256 @@
+"""Where in a table the matrix is: its header, its column of labels, its rows and its columns."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from chains.formats.source import shown
+from chains.formats.tables.matching import best_match
+from chains.formats.tables.sheet import BLANKS, SPACES, Row, Sheet
+
+_HEADERS_TRIED = 6
+
+
+class Header(NamedTuple):
+    """A row of names. R leaves out the corner, so that its names stand `shift` too far left."""
+
+    row: Row
+    shift: int = 0
+
+    def names(self, label_column: int | None) -> dict[int, str]:
+        """The name of each column."""
+        return {
+            j: cell
+            for j, cell in enumerate(self.row.cells, self.shift)
+            if cell and j != label_column and not (j < 2 and cell.startswith("Unnamed: "))
+        }
+
+
+@dataclass
+class Layout:
+    """The rows of numbers, and the columns of the table that hold the matrix."""
+
+    rows: list[Row]
+    columns: list[int]
+    row_labels: list[str] | None
+    column_labels: list[str] | None
+    header_line: int | None
+
+
+def find_layout(sheet: Sheet) -> Layout:
+    return _Survey(sheet).layout()
+
+
+class _Survey:
+    """Takes the rows with most numbers as typical, and works outwards from them."""
+
+    def __init__(self, sheet: Sheet) -> None:
+        self.sheet, self.source = sheet, sheet.source
+        self.rows = list(sheet.rows())
+        most = max((row.count for row in self.rows if not row.is_comment), default=0)
+        if not most:
+            raise self.source.fault(
+                "there are no rows of numbers: expected a matrix, or lines of 'from, to, value'"
+            )
+        typical = [row for row in self.rows if 2 * row.count > most and not row.is_comment]
+        self.width = max(len(row.values) for row in self.rows)
+        self.source.require_room(len(typical), len(self.rows) * self.width)
+        words = Counter(j for row in typical for j in row.words)
+        self.word_columns = sorted(j for j, count in words.items() if 2 * count > len(typical))
+        anchor = next(row for row in reversed(typical) if row.count == most)
+        self.numeric = [j for j in np.flatnonzero(anchor.is_number) if j not in self.word_columns]
+        self.numeric = self.numeric or np.flatnonzero(anchor.is_number).tolist()
+        solid = (i for i, row in enumerate(self.rows) if self.is_solid(row))
+        self.first = next(solid, self.rows.index(anchor))
+        self.left = min(int(row.filled.argmax()) for row in typical)
+
+    def is_solid(self, row: Row) -> bool:
+        """Whether the row is mostly numbers and about as wide as the matrix, as no title is."""
+        words = sum(self.numeric[0] <= j <= self.numeric[-1] for j in row.words)
+        wide = row.last >= self.numeric[-1] or (not row.words and row.count > 1)
+        return wide and row.count > words and not row.is_comment
+
+    def layout(self) -> Layout:
+        header, label_column = self.matched_labels() or self.unmatched_labels()
+        names = header.names(label_column) if header else {}
+        rows = self.body(header, label_column, set(names.values()))
+        columns = self.columns(rows, label_column, names)
+        self.refuse_words(rows, columns)
+        return Layout(
+            rows,
+            columns,
+            None if label_column is None else [row.cell(label_column) for row in rows],
+            [names[j] for j in columns] if header else None,
+            header.row.line if header else None,
+        )
+
+    def headers(self) -> list[Header]:
+        """The rows that may be the header, the nearest first."""
+        found = []
+        for row in self.rows[: self.first + 1][::-1][:_HEADERS_TRIED]:
+            last = self.numeric[-1]
+            short = len(row.cells) == last and row.cell(0) != "" and not row.is_comment
+            found += [Header(row), Header(row, 1)] if short else [Header(row)]
+        return found
+
+    def below(self, header: Header) -> list[Row]:
+        start = max(self.first, self.rows.index(header.row) + 1)
+        return [row for row in self.rows[start:] if row.count and not row.is_comment]
+
+    def matched_labels(self) -> tuple[Header, int] | None:
+        """The header and the column that have the most names in common, if any have."""
+        best, most = None, (0, 0)
+        for header in self.headers():
+            below = self.below(header)
+            for column in dict.fromkeys([*self.word_columns[:3], self.left]):
+                labels = [cell for row in below if (cell := row.cell(column))]
+                names = header.names(column)
+                if not labels or not names:
+                    continue
+                match = best_match(labels, list(names.values()))
+                merit = match.shared, header.shift
+                if merit > most and match.shared and max(names) >= self.numeric[-1]:
+                    plausible = column in self.word_columns or (
+                        2 * match.shared > min(len(labels), len(names))
+                        and len(set(labels)) == len(labels) == len(below)
+                        and self.has_corner(header, column, below, match.exact)
+                    )
+                    if plausible and (header.row.words or column not in self.word_columns or
+                                      not header.row.cell(column) or match.shared > 1):  # fmt: skip
+                        best, most = (header, column), merit
+        return best
+
+    def has_corner(self, header: Header, column: int, below: list[Row], exact: bool) -> bool:
+        """Whether numbers that match the header are labels, and not entries that happen to."""
+        if header.shift:
+            return True
+        if column in header.row.words:
+            return exact or len(below) != np.count_nonzero(header.row.filled)
+        blank_diagonal = all(row.cell(column + i) in BLANKS for i, row in enumerate(below, 1))
+        return header.row.cell(column) in BLANKS and (bool(header.row.words) or not blank_diagonal)
+
+    def unmatched_labels(self) -> tuple[Header | None, int | None]:
+        """Go by shape, where at most one side has names."""
+        before = [j for j in self.word_columns if j < self.numeric[-1]]
+        label_column = before[-1] if before else next(iter(self.word_columns), None)
+        for header in self.headers():
+            below = self.below(header)
+            column = label_column
+            if column is None and self.counts_up(below, header):
+                column = self.left
+            if below and self.fits(header, column, below):
+                return header, column
+        rows = [row for row in self.rows[self.first :] if row.count]
+        if label_column is None and len(self.numeric) == len(rows) + 1 and self.counts_up(rows):
+            label_column = self.left
+        return None, label_column
+
+    def counts_up(self, rows: list[Row], header: Header | None = None) -> bool:
+        """Whether the first column numbers the rows."""
+        cells = [row.cell(self.left) for row in rows]
+        if not all(cell.isdecimal() for cell in cells) or len(set(cells)) < len(cells):
+            return False
+        no_corner = header and (header.shift or self.left not in header.names(None))
+        return bool(no_corner) or len(self.numeric) == len(rows) + 1
+
+    def fits(self, header: Header, label_column: int | None, below: list[Row]) -> bool:
+        """Whether the header has one name above each column of numbers."""
+        row, names = header.row, header.names(label_column)
+        wanted = [j for j in self.numeric if label_column is None or j > label_column]
+        if not all(j in names for j in wanted) or (header.shift and label_column is None):
+            return False
+        if row is self.rows[self.first]:  # numbers: a header only if the matrix is whole without it
+            labels = [cell for j, cell in names.items() if j not in row.words]
+            whole = all(float(value).is_integer() for value in row.values[row.is_number])
+            if label_column is not None and not header.shift and row.cell(label_column):
+                return False
+            return whole and len(set(labels)) == len(labels) and len(names) == len(below)
+        if self.sheet.separator == SPACES or row.is_comment:  # any sentence falls into cells
+            gaps = below[0].line - row.line, below[min(1, len(below) - 1)].line - below[0].line
+            adjacent = gaps[0] <= max(gaps[1], 1) or label_column is not None
+            return adjacent and max(names) == self.numeric[-1]
+        return True
+
+    def body(self, header: Header | None, label_column: int | None, names: set[str]) -> list[Row]:
+        """The rows of the matrix, without titles above, notes below and headings between."""
+        start = self.rows.index(header.row) + 1 if header else self.first
+        while not header and start and self.is_sparse_row(self.rows[start - 1], label_column):
+            start -= 1
+        rows = [row for row in self.rows[start:] if not row.is_comment]
+
+        def is_entry(row: Row) -> bool:
+            cells = set(row.words) - {label_column}
+            if label_column is not None and row.cell(label_column) in names:
+                return bool(row.count or cells)
+            return row.count > 0
+
+        entries = [i for i, row in enumerate(rows) if is_entry(row)]
+        while len(entries) > 1 and self.is_note(rows[entries[-1]], label_column, names):
+            self.source.repaired("this line was taken for a note", rows[entries.pop()].line)
+        if not entries:
+            raise self.source.fault("there are no rows of numbers below the header")
+        for row in rows[entries[0] : entries[-1]]:
+            if header and row.cells[1:] == header.row.cells[1:] and row.words:
+                raise self.source.fault(
+                    "the header comes again, so these rows start another matrix: keep one a file",
+                    row.line,
+                )
+        return [rows[i] for i in entries]
+
+    def is_sparse_row(self, row: Row, label_column: int | None) -> bool:
+        """Whether a row above the solid ones is one with blanks for zeros, and no title."""
+        others = self.rows[self.first :]
+        has_blanks = any(each.count < len(self.numeric) for each in others if each.count)
+        return has_blanks and row.count > 0 and set(row.words) <= {label_column}
+
+    def is_note(self, row: Row, label_column: int | None, names: set[str]) -> bool:
+        """Whether a last row is something like "Source: survey, 2016"."""
+        if label_column is not None and row.cell(label_column) in names:
+            return False
+        if set(row.words) - {label_column}:
+            return not self.is_solid(row) and int(row.filled.argmax()) in row.words
+        complete = self.rows[self.first + 1 : self.rows.index(row)]
+        full = all(each.count >= len(self.numeric) for each in complete if each.count)
+        return bool(row.words) and full and len(row.values) <= self.numeric[-1] > row.count + 1
+
+    def columns(
+        self, rows: list[Row], label_column: int | None, names: dict[int, str]
+    ) -> list[int]:
+        has_numbers = np.zeros(self.width + 1, bool)
+        for row in rows:
+            has_numbers[: len(row.values)] |= row.is_number
+        if label_column is not None:
+            has_numbers[label_column] = False
+            if label_column == 1 and 0 not in names and rows[0].cell(0) in ("0", "1"):
+                has_numbers[0] = False  # the index of a data frame
+        used = np.flatnonzero(has_numbers).tolist()
+        if not used:
+            raise self.source.fault("there are labels, but no numbers")
+        if not names:
+            spanned = [j for j in range(used[0], used[-1] + 1) if j not in self.word_columns]
+            return spanned if len(spanned) == len(rows) else used
+        for j in sorted(set(used) - set(names))[:1]:
+            row = next(row for row in rows if j < len(row.values) and row.is_number[j])
+            raise self.source.fault(
+                f"{shown(row.cell(j))} stands in column {j + 1}, which has no name in the header: "
+                "give each row as many cells as the header",
+                row.line,
+            )
+        texts = {j for row in rows for j in row.words}
+        for j in sorted(texts & set(names) - set(used)):
+            if j > used[0]:
+                self.source.repaired(f"the column {shown(names[j])} holds text, and was left out")
+        start = min(used[0], self.left if label_column is None else label_column)
+        return [j for j in names if has_numbers[j] or (j > start - 1 and j not in texts)]
+
+    def refuse_words(self, rows: list[Row], columns: list[int]) -> None:
+        wanted = set(columns)
+        for row in rows:
+            for j in sorted(wanted.intersection(row.words))[:1]:
+                raise self.source.fault(
+                    f"{shown(row.words[j])} in column {j + 1} is not a number: "
+                    "put a number there, or leave the cell empty for 0",
+                    row.line,
+                )

@@ -1,0 +1,176 @@
+"""From the lines of a table to its cells: the separator, quotes, and which cells are numbers."""
+
+import csv
+import math
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from chains.formats.entries import Entries
+from chains.formats.numerals import as_plain_decimals, number, numbers
+from chains.formats.records import parsed
+from chains.formats.source import Source, shown
+
+SPACES = " "
+_SEPARATORS = ("\t", ";", "|", ",", SPACES)
+# What people put for "nothing here"; the last few stand on the diagonal of a table of rates.
+BLANKS = frozenset(["", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "\N{MIDDLE DOT}", "*"])
+_SEPARATOR_LINE = re.compile(r'\W{0,2}?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_RUN_TOGETHER = re.compile(r"[-+.\deE%/]*[\d%][,;|\s][-+.\deE%/,;|\s]*|[,;|][-+.\deE%/,;|\s]+")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_LINES_SAMPLED, _CHARACTERS_SAMPLED = 40, 300
+_LONG_LINE, _LINES_IN_A_CELL = 400, 20
+
+
+class Sheet:
+    """The lines of a table, and how to cut them."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.lines = source, source.lines
+        if declared := _SEPARATOR_LINE.fullmatch(self.lines[0][:100]):
+            self.separator, self.lines[0] = declared[1], ""
+            if self.separator in '"':
+                raise source.fault("a quotation mark cannot separate cells", 0)
+        else:
+            self.separator = _likeliest_separator(self.lines)
+        # As numpy.loadtxt wants it.
+        self.delimiter = None if self.separator == SPACES else self.separator
+
+    def texts(self, start: int = 0) -> Iterator[tuple[int, str]]:
+        """Yield the line number and the text of each row; a quoted cell may span lines."""
+        lines = enumerate(islice(self.lines, start, None), start)
+        for line, text in lines:
+            if text.count('"') % 2 and self.delimiter:
+                for _ in range(_LINES_IN_A_CELL):
+                    if not _split(text + "\n", self.separator, strip=False)[-1].endswith("\n"):
+                        break
+                    text += "\n" + next(lines, (0, ""))[1]
+                else:
+                    raise self.source.fault("a quotation mark is never closed", line)
+            if text and not text.isspace():
+                yield line, text
+
+    def cells(self, text: str) -> list[str]:
+        # numpy.savetxt puts a "#" before the header.
+        return _split(text[2:] if text.startswith("# ") else text, self.separator)
+
+    def rows(self) -> Iterator["Row"]:
+        """Yield the rows that hold anything."""
+        return (row for line, text in self.texts() if (row := Row(self, line, text)).filled.any())
+
+    def check_decimal_marks(self, entries: Entries) -> None:
+        """Refuse 1,200 where it may mean either 1200 or 1.2."""
+        if "," not in self.source.text or (self.separator == "," and '"' not in self.source.text):
+            return
+        sample = range(0, len(entries.values), 1 + len(entries.values) // 2000)
+        doubtful, proven = {}, set()
+        for line, text in map(entries.locate, sample):
+            if grouped := _GROUPED.fullmatch(text):
+                doubtful[grouped[1]] = line, text
+            else:
+                proven |= {".", ","} & set(text)
+        proven = proven or {"," if self.separator == ";" and "," in doubtful else "."}
+        for mark in set(doubtful) - proven:
+            line, text = doubtful[mark]
+            raise self.source.fault(
+                f"in {shown(text)}, the {mark!r} may mark decimals or thousands: "
+                "save the numbers with a decimal point and no thousands separator",
+                line,
+            )
+
+
+class Row:
+    """One row. Only its numbers and words are kept, since a large table has millions of cells.
+
+    Attributes
+    ----------
+    values
+        NaN where a cell holds no number.
+    words
+        The cells that hold neither a number nor a blank, by column.
+    """
+
+    def __init__(self, sheet: Sheet, line: int, text: str) -> None:
+        self.line, self._sheet, self._text = line, sheet, text
+        self.is_comment = text.startswith("# ")
+        self._start, rest = self._cut()
+        self.values = np.concatenate([numbers(self._start), rest])
+        self.is_number = ~np.isnan(self.values)
+        others = np.flatnonzero(~self.is_number).tolist()
+        self.words = {j: self._start[j] for j in others if self._start[j] not in BLANKS}
+        self.filled = self.is_number.copy()
+        self.filled[list(self.words)] = True
+        self.count = int(np.count_nonzero(self.is_number))
+        self._start = self._start[:3]
+
+    @cached_property
+    def cells(self) -> list[str]:
+        return self._sheet.cells(self._text)
+
+    def cell(self, column: int) -> str:
+        cells = self._start if column < len(self._start) else self.cells
+        return cells[column] if column < len(cells) else ""
+
+    @property
+    def last(self) -> int:
+        """The last column that is filled."""
+        return len(self.filled) - 1 - int(self.filled[::-1].argmax())
+
+    def _cut(self) -> tuple[list[str], np.ndarray]:
+        """The first cells and the values of the rest, or all the cells if that is no quicker."""
+        sheet, text = self._sheet, self._text
+        if len(text) > _LONG_LINE and not self.is_comment:
+            rest = text.split(sheet.delimiter, 3)[-1]
+            start = text[: -len(rest) - 1]
+            if len(start) > 2 and start.count('"') % 2 == 0 and '"' not in rest:
+                plain = as_plain_decimals(rest, sheet.separator)
+                values = parsed([plain], float, delimiter=sheet.delimiter)
+                if values is not None and np.isfinite(values).all():
+                    return sheet.cells(start), values
+        return sheet.cells(text), np.empty(0)
+
+
+def _split(text: str, separator: str, strip: bool = True) -> list[str]:
+    if '"' not in text:
+        cells = text.split(None if separator == SPACES else separator)
+    elif separator == SPACES:
+        cells = [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(text)]
+    else:
+        try:
+            cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+        except csv.Error:  # a cell of absurd length, or a stray quotation mark
+            cells = text.split(separator)
+    return list(map(str.strip, cells)) if strip else cells
+
+
+def _likeliest_separator(lines: list[str]) -> str:
+    """The one that cuts most lines into numbers, and leaves fewest with numbers run together."""
+    filled = (line for line in lines if line and not line.isspace())
+    sample = [_shortened(line) for line in islice(filled, _LINES_SAMPLED)]
+
+    def merit(separator: str) -> tuple[int, bool, int]:
+        score = digits = 0
+        for line in sample:
+            cells = _split(line, separator)
+            is_number = [not math.isnan(number(cell)) for cell in cells]
+            found = [cell for cell, yes in zip(cells, is_number, strict=True) if yes]
+            others = [cell for cell, yes in zip(cells, is_number, strict=True) if not yes]
+            if found and len(cells) > 1:
+                score += 1
+                digits += sum(map(str.isdigit, "".join(found)))
+            score -= any(map(_RUN_TOGETHER.fullmatch, others))
+        # Commas and spaces also occur inside numbers and names.
+        return score, separator not in (",", SPACES), digits
+
+    used = [mark for mark in _SEPARATORS if any(mark in line for line in sample)]
+    return max([*used, SPACES], key=merit)
+
+
+def _shortened(line: str) -> str:
+    if len(line) <= _CHARACTERS_SAMPLED:
+        return line
+    return line[-_CHARACTERS_SAMPLED:] if '"' not in line[-_CHARACTERS_SAMPLED:] else line[:20_000]
