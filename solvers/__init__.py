@@ -3,10 +3,12 @@
 from solvers.evolution import accumulated_reward, expected_reward, transient
 from solvers.passage import FirstPassage, first_passage
 from solvers.steady import stationary
+from solvers.timed.steady import embedded
 
 __all__ = [
     "FirstPassage",
     "accumulated_reward",
+    "embedded",
     "expected_reward",
     "first_passage",
     "stationary",
