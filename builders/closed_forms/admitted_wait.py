@@ -1,0 +1,117 @@
+"""The waiting time when the arrival rate depends on the queue, and is 0 when it is full.
+
+An arrival that finds k customers waits for the rest of a service and for k - 1 more. During a
+service the queue is a pure birth process; let its births be some of the events of a Poisson
+process. With ``I[n]`` the transform of the rest of the service at event n + 1, and ``c[n, k]`` the
+chance that this event is an arrival who finds k,
+
+    W(s) = P(find nobody) + sum over n and k of I[n] c[n, k] B(s)^(k - 1).
+
+This is Takács's formula for the finite-source queue, with its alternating sum rearranged.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from chains.laws import Law, TimeLaw
+from chains.laws.base import Array
+from chains.limits import require
+
+from builders.closed_forms.numerics.atoms import AT_ZERO, atoms_of_sum
+from builders.closed_forms.numerics.laws import inverted_law
+from builders.closed_forms.numerics.series import Series, lst
+
+_NEGLIGIBLE = 1e-25
+
+
+class AdmittedWait:
+    """The laws of the waiting and response times.
+
+    Parameters
+    ----------
+    found
+        The chance that an arrival finds k customers, which is that of a departure leaving k.
+    rates
+        The arrival rate with k customers.
+    """
+
+    def __init__(self, service: TimeLaw, found: Array, rates: Array, tol: float) -> None:
+        self._service, self._at_once, self._tol = service, float(found[0]), tol
+        waits = np.flatnonzero(found[1:] > _NEGLIGIBLE * found[1:].max(initial=0)) + 1
+        self._seen = np.arange(waits[0], waits[-1] + 1) if len(waits) else waits
+        if len(waits):
+            self._rate = rates[self._seen].max()
+            starts = found[self._seen] + found[0] * (self._seen == 1)
+            self._arrivals = self._arrivals_by_event(starts, rates[self._seen] / self._rate)
+            self._events, tails = service.poisson_weights(self._rate, 8 * len(self._arrivals) + 200)
+            self._dies_out = tails[-1] < _NEGLIGIBLE * tails[0]
+
+    def waiting_time(self) -> Law:
+        """The law of the time from arrival to the start of service."""
+        atoms = AT_ZERO.times(self._at_once)
+        return inverted_law("the waiting time", self._wait, self._service, self._tol, atoms)
+
+    def response_time(self) -> Law:
+        """The law of the time from arrival to departure."""
+        service, atoms = self._service, atoms_of_sum(self._service, 1)
+        return inverted_law(
+            "the response time",
+            lambda s: self._wait(s) * lst(service, s),
+            service,
+            self._tol,
+            None if atoms is None else atoms.times(self._at_once),
+            self._at_once * service.cdf(0),
+        )
+
+    def _arrivals_by_event(self, present: Array, birth: Array) -> Array:
+        """The rows of c, while the service may last and the queue has room."""
+        rows: list[Array] = []
+        tails = np.empty(0)
+        while True:
+            if len(rows) == len(tails):
+                count = 2 * len(rows) + 64
+                require("the waiting time", steps=10 * count * len(birth))
+                tails = self._service.poisson_weights(self._rate, count)[1]
+            if rows and tails[len(rows)] * present.sum() <= _NEGLIGIBLE * tails[0]:
+                return np.array(rows)
+            rows.append(present * birth)
+            present = present * (1 - birth) + np.append(0.0, rows[-1][:-1])
+
+    def _wait(self, s: Any) -> Any:
+        if not len(self._seen):
+            return s * 0.0 + 1.0
+        served, step = lst(self._service, s), 1 - s / self._rate
+        if isinstance(s, Series):
+            powers = np.array([(served ** int(k - 1)).terms for k in self._seen])
+            queues = [Series(row) for row in self._arrivals @ powers]
+            rests = self._rests_downwards(step) if self._dies_out else self._rests(served, step)
+            return sum(
+                (rest * queue for rest, queue in zip(rests, queues, strict=True)), self._at_once
+            )
+        # The recurrence runs in the direction in which it does not magnify errors.
+        down = np.abs(step) < 0.01 ** (1 / len(self._arrivals))
+        table = np.empty((len(self._arrivals), len(s)), dtype=complex)
+        table[:, ~down] = self._rests(served[~down], step[~down])
+        if down.any():
+            table[:, down] = self._rests_downwards(step[down])
+        weights = self._arrivals.T @ table.real + 1j * (self._arrivals.T @ table.imag)
+        return self._at_once + (weights * served ** (self._seen[:, None] - 1)).sum(axis=0)
+
+    def _rests(self, served: Any, step: Any) -> list[Any]:
+        """I[n], from ``step * I[n] = I[n - 1] - P(n events)`` and ``I[-1] = B``."""
+        rests, inverse = [served], 1 / step
+        for events in self._events[: len(self._arrivals)]:
+            rests.append((rests[-1] - events) * inverse)
+        return rests[1:]
+
+    def _rests_downwards(self, step: Any) -> list[Any]:
+        """The same, from so far out that the start does not matter."""
+        rest, rests = step * 0.0, []
+        for n in range(len(self._events) - 1, 0, -1):
+            rest = step * rest + self._events[n]
+            if n <= len(self._arrivals):
+                rests.append(rest)
+        return rests[::-1]

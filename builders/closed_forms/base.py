@@ -1,0 +1,110 @@
+"""What the closed forms of all the models share: their methods, and the checks of a call."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chains.errors import ChainError, InvalidModel, UnstableModel
+from chains.laws import Law
+from chains.laws.base import Array
+from chains.report import Report, checked_tol
+
+from builders.closed_forms.results import QueueTrajectory, Snapshot, SteadyState, no_formula
+
+Start = tuple[int, bool]  # customers, and whether the server is busy
+
+
+class Formulas(ABC):
+    """A model's results by formula. What has none raises `NoClosedForm`."""
+
+    _name: ClassVar[str]
+    _slotted: ClassVar[bool] = False
+
+    @abstractmethod
+    def stationary(self, *, tol: float | None = None) -> SteadyState:
+        """The steady state."""
+
+    def transient(
+        self,
+        t: ArrayLike,
+        *,
+        customers: int | None = None,
+        busy: bool | None = None,
+        tol: float | None = None,
+    ) -> Any:
+        """The queue at time t, or at each of a list of times.
+
+        The start is an empty system unless `customers` or `busy` says otherwise. With customers,
+        a fresh service begins at time 0 unless ``busy=False``.
+        """
+        checked_tol(tol)
+        times = _checked_times(t, self._slotted)
+        tables, report = self._transient(times.ravel(), self._start(customers, busy), tol)
+        if times.ndim:
+            return QueueTrajectory(times, tables, report)
+        return Snapshot(float(times), tables[0], report)
+
+    def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
+        """The law of the time to empty, from this many customers and a fresh service."""
+        checked_tol(tol)
+        return self._busy_period(self._start(customers, True)[0], tol)
+
+    def _transient(self, times: Array, start: Start, tol: float | None) -> tuple[Array, Report]:
+        raise no_formula(f"the transient law of {self._name}", "transient(t)")
+
+    def _busy_period(self, customers: int, tol: float | None) -> Law:
+        raise no_formula(f"the law of the busy period of {self._name}", "busy_period()")
+
+    @property
+    def _most_while_idle(self) -> float:
+        """The most customers that an idle server leaves waiting."""
+        return math.inf
+
+    def _start(self, customers: Any, busy: Any) -> Start:
+        if busy is not None and not isinstance(busy, bool | np.bool_):
+            raise InvalidModel(f"busy={busy!r} must be True, False or left out")
+        if customers is None:
+            customers = int(bool(busy))
+        if not (isinstance(customers, Real) and 0 <= float(customers) < math.inf) or customers % 1:
+            raise InvalidModel(f"customers={customers!r} must be one of 0, 1, 2, ...")
+        count = int(float(customers))
+        busy = count > 0 if busy is None else bool(busy)
+        if busy and count == 0:
+            raise InvalidModel("customers=0 leaves a busy server nobody to serve: give 1 or more")
+        if not busy and count > self._most_while_idle:
+            raise InvalidModel(
+                f"customers={count} with busy=False cannot occur: the server is idle with at most "
+                f"{self._most_while_idle:g} customers"
+            )
+        return count, busy
+
+
+def stable_load(load: float) -> float:
+    """The load, if it allows a steady state."""
+    if not load < 1:
+        raise UnstableModel(
+            f"the load is {load:.10g}, and a steady state needs a load below 1: lower the arrival "
+            "rate or shorten the service, or ask for transient(t)"
+        )
+    return load
+
+
+def _checked_times(t: ArrayLike, slotted: bool) -> Array:
+    try:
+        times = np.array(t, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise ChainError(f"t={t!r} must be a time or a list of times") from None
+    if times.ndim > 1:
+        raise ChainError(f"t has the shape {times.shape}: give a time or a flat list of times")
+    bad = ~np.isfinite(times) | (times < 0)
+    if bad.any():
+        raise ChainError(f"t={times[bad][0]:g} must be finite and at least 0")
+    if slotted and (broken := times != np.floor(times)).any():
+        raise ChainError(f"t={times[broken][0]:g} counts slots: it must be a whole number")
+    return times

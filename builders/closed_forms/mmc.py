@@ -1,0 +1,212 @@
+"""The M/M/c queue, with or without a limit on the number in the system: Erlang's formulas."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from chains.laws import Computed, Exponential, Gamma, Law
+from chains.laws.base import Array
+from chains.limits import require
+
+from builders.closed_forms.base import stable_load
+from builders.closed_forms.mg1 import PlainFormulas
+from builders.closed_forms.n_policy import NPolicyFormulas
+from builders.closed_forms.numerics.accuracy import EPS
+from builders.closed_forms.numerics.atoms import AT_ZERO
+from builders.closed_forms.numerics.laws import inverted_law
+from builders.closed_forms.numerics.series import Series, exp, moment_of
+from builders.closed_forms.results import SteadyState, law_of_counts
+
+
+@dataclass(frozen=True)
+class MMcFormulas(PlainFormulas):
+    """The closed forms of `MMc`."""
+
+    arrival_rate: float
+    service_rate: float
+    servers: int
+    capacity: int | None = None
+
+    _name = "the M/M/c queue with several servers or a capacity"
+
+    def stationary(self, *, tol: float | None = None) -> MMcSteadyState:
+        """The steady state."""
+        kind = UnlimitedSteadyState if self.capacity is None else LimitedSteadyState
+        return kind(self, tol)
+
+    @property
+    def _as_n_policy(self) -> NPolicyFormulas | None:
+        if self.servers > 1 or self.capacity is not None:
+            return None
+        return NPolicyFormulas(self.arrival_rate, Exponential(self.service_rate), 1)
+
+
+class MMcSteadyState(SteadyState):
+    """The steady state of the M/M/c queue. It is busy when any server is.
+
+    Attributes
+    ----------
+    blocking_probability : float
+        The share of arrivals that find the system full.
+    """
+
+    blocking_probability = 0.0
+
+    def __init__(self, model: MMcFormulas, probs: Array, error: float, tol: float | None) -> None:
+        super().__init__("Erlang's formulas", error, tol)
+        self._model, self._probs = model, probs
+        self._mean_service = 1 / model.service_rate
+        self._full_rate = model.servers * model.service_rate
+        self.mean_idle_period = 1 / model.arrival_rate
+        idle, busy = self._server_probs
+        self.mean_busy_period = self.mean_idle_period * busy / idle if idle else math.inf
+
+    @property
+    def _server_probs(self) -> tuple[float, float]:
+        idle = float(self._probs[0])
+        return idle, 1 - idle if idle < 0.5 else float(self._probs[1:].sum())
+
+    def _joint(self, count: int) -> Array:
+        probs = self._queue_lengths(count)
+        empty = np.arange(count) == 0
+        return np.array([probs * empty, probs * ~empty])
+
+    def _queue_lengths(self, count: int) -> Array:
+        return self._probs
+
+    def _wait(self, s: Any) -> Any:
+        raise NotImplementedError
+
+    def _response(self, s: Any) -> Any:
+        return self._wait(s) / (1 + s * self._mean_service)
+
+    def _from_tail(self, sf: Any, transform: Any, at_zero: float) -> Law:
+        return Computed(
+            lambda x: 1 - sf(x),
+            lambda n: moment_of(transform, n),
+            self.report,
+            sf=sf,
+            atoms=AT_ZERO.times(at_zero),
+        )
+
+
+class UnlimitedSteadyState(MMcSteadyState):
+    """With room for everyone. The last of ``_probs`` is Erlang's C, the chance of waiting."""
+
+    def __init__(self, model: MMcFormulas, tol: float | None) -> None:
+        load = stable_load(model.arrival_rate / (model.servers * model.service_rate))
+        terms = _terms(model, model.servers)
+        terms[-1] /= 1 - load
+        error = 16 * EPS * (1 / (1 - load) + math.sqrt(model.servers))
+        super().__init__(model, terms / terms.sum(), error, tol)
+        self.throughput, self.utilization = model.arrival_rate, load
+        self._must_wait, self._decay = float(self._probs[-1]), self._full_rate * (1 - load)
+        self.mean_waiting_time = self._must_wait / self._decay
+
+    @cached_property
+    def waiting_time(self) -> Law:
+        """The law of the time from arrival to the start of service."""
+        return self._from_tail(self._waiting_tail, self._wait, float(self._probs[:-1].sum()))
+
+    @cached_property
+    def response_time(self) -> Law:
+        """The law of the time from arrival to departure."""
+        return self._from_tail(self._response_tail, self._response, 0.0)
+
+    def _waiting_tail(self, x: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return self._must_wait * np.exp(-self._decay * x)
+
+    def _response_tail(self, x: Array) -> Array:
+        from scipy.special import exprel
+
+        # The sum of two exponential times, in a form that holds when their rates are equal.
+        rate = self._model.service_rate
+        slower, apart = min(rate, self._decay), abs(rate - self._decay)
+        x = np.minimum(x, 1000 / slower)
+        both = np.exp(-slower * x) * (1 + slower * x * exprel(-apart * x))
+        tail = (1 - self._must_wait) * np.exp(-rate * x) + self._must_wait * both
+        return np.minimum(tail, 1.0)  # 1 + 1e-16 is rounding
+
+    def _wait(self, s: Any) -> Any:
+        return 1 - self._must_wait * s / (self._decay + s)
+
+    def _queue_lengths(self, count: int) -> Array:
+        load, waiting = self.utilization, np.arange(max(count - self._model.servers, 0))
+        return np.append(self._probs[:-1], self._must_wait * (1 - load) * load**waiting)[:count]
+
+    def _queue_moment(self, n: int) -> float:
+        servers, load = self._model.servers, self.utilization
+        queueing = moment_of(lambda s: exp(-servers * s) * (1 - load) / (1 - load * exp(-s)), n)
+        return self._probs[:-1] @ np.arange(servers, dtype=float) ** n + self._must_wait * queueing
+
+
+class LimitedSteadyState(MMcSteadyState):
+    """With a capacity. When it equals the number of servers, blocking is Erlang's B."""
+
+    def __init__(self, model: MMcFormulas, tol: float | None) -> None:
+        capacity, servers = model.capacity or 0, model.servers
+        terms = _terms(model, capacity)
+        probs, counts = terms / terms.sum(), np.arange(capacity + 1)
+        spread = math.sqrt(probs @ (counts - probs @ counts) ** 2)
+        super().__init__(model, probs, 16 * EPS * (4 + spread), tol)
+        self._most_customers, self.blocking_probability = capacity, float(probs[-1])
+        admitted = float(probs[:-1].sum())
+        self.throughput = model.arrival_rate * admitted
+        self.utilization = min(self.throughput / self._full_rate, 1.0)  # 1 + 1e-16 is rounding
+        self.mean_waiting_time = float(probs @ np.maximum(counts - servers, 0)) / self.throughput
+        self._found = probs[:-1] / admitted
+        self._at_once = float(self._found[:servers].sum())
+        # An arrival who finds servers + j - 1 waits for j departures.
+        self._stages = np.flatnonzero(self._found[servers:]) + 1
+        self._stage_probs = self._found[servers + self._stages - 1]
+
+    @cached_property
+    def at_departures(self) -> Law:
+        """The law of the number that a departure leaves behind."""
+        return law_of_counts(self._found, self.report)
+
+    @cached_property
+    def waiting_time(self) -> Law:
+        """The law of the time from an admitted arrival to the start of service."""
+        return self._from_tail(self._waiting_tail, self._wait, self._at_once)
+
+    @cached_property
+    def response_time(self) -> Law:
+        """The law of the time from an admitted arrival to departure."""
+        smooth = Gamma(1, self._model.service_rate)
+        return inverted_law("the response time", self._response, smooth, self._inversion_tol)
+
+    def _waiting_tail(self, x: Array) -> Array:
+        from scipy.special import gammaincc
+
+        with np.errstate(over="ignore"):
+            tails = [self._stage_probs @ gammaincc(self._stages, y) for y in self._full_rate * x]
+        return np.minimum(tails, 1.0)  # 1 + 1e-16 is rounding
+
+    def _wait(self, s: Any) -> Any:
+        stages, probs = self._stages, self._stage_probs
+        if isinstance(s, Series):
+            from scipy.special import binom
+
+            terms = (probs @ binom(stages + n - 1, n) for n in range(len(s)))
+            return self._at_once + (-s / self._full_rate).compose(terms)
+        stage = self._full_rate / (self._full_rate + s)
+        return self._at_once + np.array([probs @ one**stages for one in stage])
+
+
+def _terms(model: MMcFormulas, last: int) -> Array:
+    """The birth-death products for 0, ..., last, built outwards from the greatest, which is 1."""
+    require("the steady state", states=last, memory=64 * last)
+    in_service = np.minimum(np.arange(1, last + 1), model.servers)
+    ratios = model.arrival_rate / (model.service_rate * in_service)
+    mode = np.count_nonzero(ratios > 1)
+    below, above = np.cumprod(1 / ratios[:mode][::-1])[::-1], np.cumprod(ratios[mode:])
+    terms = np.concatenate([below, [1.0], above])
+    terms[terms < 1e-305] = 0.0  # subnormal numbers may never reach 0
+    return terms

@@ -1,0 +1,1 @@
+"""From transforms to numbers: moments by power series, probabilities by inversion."""

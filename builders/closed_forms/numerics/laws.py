@@ -1,0 +1,95 @@
+"""Result laws from transforms and tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from chains.errors import NoClosedForm
+from chains.laws import Computed, Law, TimeLaw
+from chains.laws.base import Array
+from chains.report import Report
+
+from builders.closed_forms.numerics.accuracy import as_probabilities, demand
+from builders.closed_forms.numerics.atoms import AT_ZERO, Atoms
+from builders.closed_forms.numerics.inversion import Inverter, time_scale
+from builders.closed_forms.numerics.series import Transform, moment_of
+
+NO_ATOMS = Atoms(np.empty(0), np.empty(0))
+_MOST_ATOMS_TAKEN_OUT = 5000
+
+
+class Moments(dict[int, float]):
+    """The moments of every order, each computed when it is first asked for."""
+
+    def __init__(self, moment: Callable[[int], float]) -> None:
+        self._moment = moment
+
+    def __contains__(self, order: object) -> bool:
+        return True
+
+    def __missing__(self, order: int) -> float:
+        return self.setdefault(order, self._moment(order))
+
+    def __bool__(self) -> bool:
+        return True
+
+
+class InvertedCdf:
+    """The cdf with a given transform. Known atoms are added exactly, and the rest is inverted.
+
+    ``atoms`` must hold the one at 0, if there is one. ``law`` says where the cdf is rough.
+    """
+
+    def __init__(self, transform: Transform, law: TimeLaw, atoms: Atoms) -> None:
+        if len(atoms.values) > _MOST_ATOMS_TAKEN_OUT:
+            atoms = Atoms(atoms.values[:1], atoms.probs[:1])
+        self._atoms, self._scale = atoms, time_scale(law)
+        self._rest = Inverter(lambda s: transform(s) - atoms.lst(s), law)
+
+    def __call__(self, x: Array, tol: float) -> tuple[Array, Array]:
+        """The values and their errors."""
+        values, errors = self._atoms.cdf(x), np.zeros(len(x))
+        positive = x > 0
+        times = np.clip(x[positive], 1e-200 * self._scale, 1e100 * self._scale)
+        rest, errors[positive] = self._rest(times, tol)
+        values[positive] += rest[:, 0]
+        return values, errors
+
+
+def checked_law(
+    what: str,
+    cdf: Callable[[Array, float], tuple[Array, Array]],
+    moment: Callable[[int], float],
+    pmf: Callable[[Array], Array],
+    tol: float,
+) -> Law:
+    """A law whose cdf is computed point by point: each value is within `tol`, or it raises."""
+
+    def checked(x: Array) -> Array:
+        values, errors = cdf(x, tol)
+        demand(errors.max(), tol, f"{what} at {x[errors.argmax()]:g}")
+        return as_probabilities(values, tol)
+
+    report = Report("Laplace inversion", 0, tol, False, "each value is refined to this error")
+    return Computed(checked, moment, report, atoms=pmf)
+
+
+def inverted_law(
+    what: str,
+    transform: Transform,
+    law: TimeLaw,
+    tol: float,
+    atoms: Atoms | None = NO_ATOMS,
+    at_zero: float = 0.0,
+) -> Law:
+    """The law with this transform. If its atoms are too many to list, give that at 0."""
+
+    def unlisted(x: Array) -> Array:
+        raise NoClosedForm(f"{what} has too many atoms to list: use its cdf")
+
+    cdf = InvertedCdf(transform, law, AT_ZERO.times(at_zero) if atoms is None else atoms)
+    pmf = unlisted if atoms is None else atoms.pmf
+    return checked_law(what, cdf, partial(moment_of, transform), pmf, tol)

@@ -1,0 +1,81 @@
+"""The ordinary M/G/1 queue, of which the other queues' steady states are made."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from chains.laws import TimeLaw
+from chains.laws.base import Array
+from chains.limits import require
+
+from builders.closed_forms.base import stable_load
+from builders.closed_forms.numerics.accuracy import EPS
+from builders.closed_forms.numerics.series import Transform, expm1, lst, moment_of, residual_lst
+
+
+class OrdinaryQueue:
+    """The Pollaczek-Khinchine formulas for a stable M/G/1 queue."""
+
+    def __init__(self, arrival_rate: float, service: TimeLaw) -> None:
+        self.arrival_rate, self.service = arrival_rate, service
+        self.load = stable_load(arrival_rate * service.mean())
+        self.mean_wait = arrival_rate * service.moment(2) / (2 * (1 - self.load))
+        # Every formula divides by 1 - load, which carries the rounding of the load.
+        self.rounding = 32 * EPS / (1 - self.load)
+
+    def wait(self, s: Any) -> Any:
+        """The transform of the waiting time, and of the unfinished work."""
+        return (1 - self.load) / (1 - self.load * residual_lst(self.service, s))
+
+    def response(self, s: Any) -> Any:
+        """The transform of the waiting and service time together."""
+        return self.wait(s) * lst(self.service, s)
+
+    def queue_length(self, count: int) -> Array:
+        """P(k customers) for k below ``count``."""
+        probs, tails = self.service.poisson_weights(self.arrival_rate, count)
+        return departure_terms(1 - self.load, probs[0], tails)
+
+    def queue_moment(self, response: Transform, extra: Transform, n: int) -> float:
+        """A moment of the arrivals during a response time, plus an independent count."""
+        return moment_of(partial(self._counted, response, extra), n)
+
+    def _counted(self, response: Transform, extra: Transform, s: Any) -> Any:
+        return response(-self.arrival_rate * expm1(-s)) * extra(s)
+
+
+def departure_terms(first: float, no_arrival: float, tails: Array) -> Array:
+    """The coefficients of the Pollaczek-Khinchine generating function, up to a factor.
+
+    Dividing out 1 - z leaves a recurrence with no subtraction. ``tails[k]`` is the chance of more
+    than k arrivals in a service. The first term stays ``first`` unless the terms would overflow.
+    """
+    count, reach = len(tails), max(np.count_nonzero(tails), 1)
+    require("a table of the queue length", states=count, steps=count * reach / 200)
+    backwards = tails[:reach][::-1].copy()
+    terms = np.zeros(count)
+    terms[0] = first
+    no_arrival = max(no_arrival, 1e-200)  # below this the lower terms vanish either way
+    live = 0  # the terms before this one have underflowed
+    for k in range(1, count):
+        low = max(k - reach + 1, 1)
+        inflow = terms[low:k] @ backwards[reach - 1 - (k - low) : reach - 1]
+        terms[k] = (terms[0] * tails[k - 1] + inflow) / no_arrival
+        if terms[k] > 1e50:
+            terms[live : k + 1] /= terms[k]
+            live += int(np.argmax(terms[live : k + 1] > 0))
+        elif terms[k] < 1e-305:  # subnormal numbers are slow, and may never reach 0
+            terms[k] = 0.0
+            break
+    return terms
+
+
+def convolved(first: Array, second: Array, count: int) -> Array:
+    """The first ``count`` terms of a convolution, each a sum of products and so never negative."""
+    first, second = (np.trim_zeros(terms[:count], "b") for terms in (first, second))
+    require("a table of the queue length", steps=len(first) * len(second) / 200)
+    terms = np.convolve(first, second)[:count] if len(first) and len(second) else np.empty(0)
+    return np.pad(terms, (0, count - len(terms)))

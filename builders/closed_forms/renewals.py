@@ -1,0 +1,176 @@
+"""The renewal process of the service times up to a threshold D, for the D-policy.
+
+As in Park and Chae's paper, S^(n) is the law of n services together, m is the sum of the S^(n)
+for n >= 1, and N is the first n at which the sum is above D.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from chains.errors import NoClosedForm
+from chains.laws import TimeLaw
+from chains.laws.base import Array
+from chains.limits import require
+
+from builders.closed_forms.numerics.accuracy import EPS
+from builders.closed_forms.numerics.atoms import SAME, Atoms, merged, partial_sums, rough_points
+from builders.closed_forms.numerics.inversion import Inverter
+from builders.closed_forms.numerics.piecewise import Piecewise, gauss_rule
+
+
+class Renewals(ABC):
+    """What the D-policy's formulas need of the services that gather in an idle period.
+
+    Attributes
+    ----------
+    count, pairs, work : float
+        E N, E N(N - 1) / 2, and the integral of x dm(x) over [0, D].
+    error : float
+        Their relative error.
+    """
+
+    count: float
+    pairs: float
+    work: float
+    error: float
+
+    @abstractmethod
+    def within_threshold(self) -> tuple[Array, float]:
+        """S^(n)(D) for n = 1, 2, ..., and the sum of their errors."""
+
+    @abstractmethod
+    def within(self, room: Array) -> Array:
+        """S^(n)(room), a row for each room in [0, D] and a column for each n = 1, 2, ..."""
+
+    @abstractmethod
+    def rule(self, upto: float, breaks: Array) -> tuple[Array, Array]:
+        """Nodes and weights for dm on [0, upto], for `within` times a function with these breaks."""
+
+    @property
+    def rule_error(self) -> float:
+        """The error of an integral by `rule` of a function of size 1, divided by E N."""
+        return self.error
+
+
+def renewals(service: TimeLaw, D: float, tol: float) -> Renewals:
+    """Exact sums where the service has few enough atoms, and otherwise inverted transforms."""
+    sums = partial_sums(service, D) if service.discrete or D == 0 else None
+    return InvertedRenewals(service, D, tol) if sums is None else ListedRenewals(*sums)
+
+
+class ListedRenewals(Renewals):
+    """From a list of the atoms of every S^(n)."""
+
+    def __init__(self, orders: Array, values: Array, probs: Array) -> None:
+        self._orders, self._values, self._probs = orders, values, probs
+        self.measure = merged(values, probs)
+        self.count = 1 + float(probs.sum())
+        self.pairs, self.work = float(orders @ probs), float(values @ probs)
+        self.error = 16 * EPS * math.sqrt(1 + orders.max(initial=0))
+
+    def within_threshold(self) -> tuple[Array, float]:
+        return np.bincount(self._orders, self._probs, 1)[1:].astype(float), self.error
+
+    def within(self, room: Array) -> Array:
+        most = int(self._orders.max(initial=0))
+        require(
+            "the laws of the D-policy", steps=most * (len(room) + 500), memory=40 * most * len(room)
+        )
+        # The room is a difference, so its rounding is that of the whole threshold.
+        room = room + SAME * self._values.max(initial=0)
+        ends = np.searchsorted(self._orders, np.arange(1, most + 2))
+        table = np.empty((len(room), most))
+        for n, (first, last) in enumerate(zip(ends[:-1], ends[1:], strict=True)):
+            table[:, n] = Atoms(self._values[first:last], self._probs[first:last]).cdf(room)
+        return table
+
+    def rule(self, upto: float, breaks: Array) -> tuple[Array, Array]:
+        kept = self.measure.values <= upto * (1 + SAME)
+        return self.measure.values[kept], self.measure.probs[kept]
+
+
+class InvertedRenewals(Renewals):
+    """From the transform of the service."""
+
+    def __init__(self, service: TimeLaw, D: float, tol: float) -> None:
+        self._service, self._D, self._tol = service, D, tol
+        size = 1 + D / service.mean()  # E N is at least about this
+        require("the D-policy", steps=size)
+
+        def transforms(s: Array) -> Array:
+            count = 1 / (service.lst_complement(s) * size)
+            return np.stack([count, service.lst(s) * count**2, count / (s * D)], axis=1)
+
+        values, errors = Inverter(transforms, service, 3)(np.array([D]), tol / 10)
+        count, pairs, average = values[0].tolist()
+        # Rounding may leave these just below 0 where no service is as short as D.
+        self.count, self.pairs = max(count * size, 1.0), max(pairs, 0.0) * size * size
+        self.work = max(count - average, 0.0) * size * D
+        # The inversion wraps around later values, and these functions grow like D^2.
+        self.error = 4 * float(errors[0]) + 1e-11
+
+    @cached_property
+    def _most(self) -> int:
+        """An n beyond which S^(n)(D) is below 1e-17, by Chernoff's bound."""
+        s = 2.0 ** np.arange(0, 24, 0.5) / self._D
+        decay = -np.log1p(-np.minimum(self._service.lst_complement(s), 1 - EPS))
+        return math.ceil(((s * self._D + 40) / decay).min())
+
+    @cached_property
+    def _powers(self) -> Inverter:
+        orders, service = np.arange(1, self._most + 1), self._service
+        require("the laws of the D-policy", states=self._most)
+        return Inverter(lambda s: service.lst(s)[:, None] ** orders, service, self._most)
+
+    def within_threshold(self) -> tuple[Array, float]:
+        values, errors = self._powers(np.array([self._D]), self._tol / 10)
+        return values[0], float(errors[0])
+
+    @cached_property
+    def _table(self) -> Piecewise:
+        if self._service.discrete:
+            raise NoClosedForm(
+                f"the sums of {self._service!r} up to D={self._D:g} take too many values for the "
+                "laws of the D-policy: round the times to fewer digits, or use the chain"
+            )
+        require("the laws of the D-policy", steps=10 * self._most**2)
+        edges = panel_edges(self._service, 0.0, self._D)
+        return Piecewise.fit(self._powers, edges, self._tol / 100)
+
+    @cached_property
+    def _density(self) -> Piecewise:
+        return self._table.slope_of_sum()
+
+    def within(self, room: Array) -> Array:
+        return self._table(room)
+
+    def rule(self, upto: float, breaks: Array) -> tuple[Array, Array]:
+        edges = np.concatenate([self._table.edges, self._D - self._table.edges, breaks])
+        nodes, weights = gauss_rule(np.unique(np.clip(edges, 0.0, min(upto, self._D))))
+        return nodes, weights * self._density(nodes)[:, 0]
+
+    @property
+    def rule_error(self) -> float:
+        # Near a singular origin the last terms understate the error of a panel.
+        return self.error + 20 * self._table.error
+
+
+def panel_edges(service: TimeLaw, low: float, high: float) -> Array:
+    """The ends of an interval, and the sums of a few kinks of the service's density within it."""
+    kinks = np.append(0.0, rough_points(service, high))
+    sums = kinks
+    for _ in range(5):
+        if len(sums) * len(kinks) < 200:
+            sums = np.add.outer(sums, kinks).ravel()
+            sums = merged(sums, sums).values
+    # A nearly constant service makes steps so sharp that a wide panel could miss them.
+    if service.std() < service.mean() / 4 and high < 500 * service.mean():
+        sums = np.append(sums, np.arange(0.0, high, service.mean()))
+        sums = merged(sums, sums).values
+    inside = sums[(sums > low * (1 + 1e-12)) & (sums < high * (1 - 1e-12))]
+    return np.concatenate([[low], inside, [high]])

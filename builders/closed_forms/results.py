@@ -1,0 +1,211 @@
+"""The results of the closed forms, with the same fields as those of the chains."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from chains.distribution import described
+from chains.errors import ChainError, NoClosedForm
+from chains.laws import Counting, Law, Tabulated
+from chains.laws.base import Array
+from chains.limits import require
+from chains.report import GRID_TOL, Report, checked_tol
+
+from builders.closed_forms.numerics.accuracy import rounding_report
+from builders.closed_forms.numerics.laws import Moments
+
+
+class SteadyState:
+    """The long-run measures of a queue, by formula. Laws are computed when first asked for.
+
+    Attributes
+    ----------
+    throughput, utilization, mean_waiting_time, mean_idle_period : float
+    report : Report
+        The error of the means and of `prob`. Each law has a report of its own.
+    """
+
+    throughput: float
+    utilization: float
+    mean_waiting_time: float
+    mean_idle_period: float
+    mean_busy_period: float
+    _mean_service: float
+    _most_customers: float = math.inf
+
+    def __init__(self, method: str, error: float, tol: float | None) -> None:
+        self.report = rounding_report(method, error, tol)
+        self._inversion_tol = checked_tol(tol, GRID_TOL)
+        self._longest_table = np.empty((2, 0))
+
+    def _joint(self, count: int) -> Array:
+        """P(k customers) with the server idle, and with it busy, for k below ``count``."""
+        raise NotImplementedError
+
+    def _queue_moment(self, n: int) -> float:
+        """A moment of a queue length that has no upper limit."""
+        raise NotImplementedError
+
+    @property
+    def mean_response_time(self) -> float:
+        """The mean time from arrival to departure."""
+        return self.mean_waiting_time + self._mean_service
+
+    @property
+    def mean_queue_length(self) -> float:
+        """The mean number in the system, by Little's law."""
+        return self.throughput * self.mean_response_time
+
+    @property
+    def mean_cycle(self) -> float:
+        """The mean length of an idle period and a busy period together."""
+        return self.mean_idle_period + self.mean_busy_period
+
+    @cached_property
+    def queue_length(self) -> Law:
+        """The law of the number in the system at an arbitrary time."""
+        if math.isfinite(self._most_customers):
+            return law_of_counts(
+                self._table(int(self._most_customers) + 1).sum(axis=0), self.report
+            )
+        if math.isfinite(self.mean_queue_length):
+            require("a table of the queue length", states=self.mean_queue_length)
+        return Counting(
+            lambda count: self._table(count).sum(axis=0), self.report, Moments(self._queue_moment)
+        )
+
+    @cached_property
+    def at_departures(self) -> Law:
+        """The law of the number that a departure leaves behind."""
+        # Departures leave what arrivals find, and arrivals at a constant rate find time averages.
+        return self.queue_length
+
+    def prob(self, *, customers: Any = None, busy: bool | None = None) -> float:
+        """The probability of this many customers and this state of the server."""
+        rows = _server_rows(busy)
+        if customers is None:
+            return 1.0 if busy is None else self._server_probs[rows[0]]
+        counts = _counts(customers)
+        counts = counts[self.queue_length.pmf(counts) > 0].astype(int)
+        return float(self._table(counts.max(initial=0) + 1)[rows][:, counts].sum())
+
+    @property
+    def _server_probs(self) -> tuple[float, float]:
+        return 1 - self.utilization, self.utilization
+
+    def _table(self, count: int) -> Array:
+        if self._longest_table.shape[1] < count:
+            length = self._most_customers + 1 if math.isfinite(self._most_customers) else count
+            self._longest_table = self._joint(int(length))
+        return self._longest_table[:, :count]
+
+    def __repr__(self) -> str:
+        names = ["mean_queue_length", "mean_waiting_time", "mean_response_time", "utilization"]
+        names += ["throughput", "mean_idle_period", "mean_busy_period"]
+        return described("Steady state", self.report, [(n, getattr(self, n)) for n in names])
+
+
+class _AtTimes:
+    """Measures of ``tables[..., busy, customers]``."""
+
+    def __init__(self, tables: Array, report: Report) -> None:
+        self._tables, self.report = tables, report
+
+    def prob(self, *, customers: Any = None, busy: bool | None = None) -> Any:
+        """The probability of this many customers and this state of the server."""
+        chosen = self._tables[..., _server_rows(busy), :].sum(axis=-2)
+        if customers is not None:
+            chosen = chosen[..., np.isin(np.arange(chosen.shape[-1]), _counts(customers))]
+        return _plain(np.minimum(chosen.sum(axis=-1), 1.0))  # a sum can pass 1 by its error
+
+    @property
+    def mean_queue_length(self) -> Any:
+        """The mean number in the system."""
+        return _plain(self._tables.sum(axis=-2) @ np.arange(self._tables.shape[-1]))
+
+    @property
+    def utilization(self) -> Any:
+        """The probability that the server is busy."""
+        return self.prob(busy=True)
+
+
+class Snapshot(_AtTimes):
+    """A queue at one time."""
+
+    def __init__(self, time: float, table: Array, report: Report) -> None:
+        super().__init__(table, report)
+        self.time = time
+
+    @cached_property
+    def queue_length(self) -> Law:
+        """The law of the number in the system."""
+        return law_of_counts(self._tables.sum(axis=0), self.report)
+
+    def __repr__(self) -> str:
+        rows = [("mean_queue_length", self.mean_queue_length), ("utilization", self.utilization)]
+        return described(f"Queue at t={self.time:g}", self.report, rows)
+
+
+class QueueTrajectory(_AtTimes):
+    """A queue at several times. Its measures are arrays over `times`, and ``[i]`` is a Snapshot."""
+
+    def __init__(self, times: Array, tables: Array, report: Report) -> None:
+        super().__init__(tables, report)
+        self.times = times
+
+    @property
+    def queue_length(self) -> list[Law]:
+        """The law of the number in the system at each time."""
+        return [snapshot.queue_length for snapshot in self]
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(position, slice):
+            return QueueTrajectory(self.times[position], self._tables[position], self.report)
+        return Snapshot(float(self.times[position]), self._tables[position], self.report)
+
+    def __iter__(self) -> Iterator[Snapshot]:
+        return (self[position] for position in range(len(self)))
+
+    def __repr__(self) -> str:
+        shown = np.unique(np.linspace(0, len(self) - 1, min(len(self), 6)).astype(int))
+        means = self.mean_queue_length
+        rows = [(f"mean_queue_length at t={self.times[i]:g}", means[i]) for i in shown]
+        return described(f"Queue at {len(self):,} times", self.report, rows)
+
+
+def law_of_counts(probs: Array, report: Report, first: int = 0) -> Law:
+    """The law with these probabilities on ``first, first + 1, ...``."""
+    return Tabulated(first + np.arange(len(probs)), probs, report)
+
+
+def no_formula(what: str, call: str) -> NoClosedForm:
+    """The error for something that only the chain gives."""
+    return NoClosedForm(f"no closed form is known for {what}: use the chain, with model.{call}")
+
+
+def _plain(values: Array) -> Any:
+    return values if np.ndim(values) else float(values)
+
+
+def _server_rows(busy: bool | None) -> list[int]:
+    if busy is None:
+        return [0, 1]
+    if not np.isscalar(busy) or busy not in (0, 1):
+        raise ChainError(f"busy={busy!r} must be True, False or left out")
+    return [int(busy)]
+
+
+def _counts(customers: Any) -> Array:
+    """The distinct values of a number of customers, or of a collection of them."""
+    try:
+        return np.unique(np.array(list(customers) if np.iterable(customers) else customers, float))
+    except (TypeError, ValueError):
+        raise ChainError(f"customers={customers!r} must be a number or a list of them") from None
