@@ -1,5 +1,6 @@
 """Rules to chains: builders, queueing models, closed forms and studies."""
 
+from builders.models.d_policy import DPolicyMG1
 from builders.models.discrete_vacation import DiscreteVacationQueue
 from builders.models.finite_source import FiniteSourceMG1
 from builders.models.mg1 import MG1
@@ -14,6 +15,7 @@ from chains.timed import Timer
 
 __all__ = [
     "MG1",
+    "DPolicyMG1",
     "DiscreteVacationQueue",
     "FiniteSourceMG1",
     "MMc",

@@ -18,13 +18,20 @@ class DensityLaw(TimeLaw):
     def _edges(self) -> Array:
         return mesh.resolving_edges(self, self.kinks())
 
-    def _rule(self, breaks: Array, upto: float) -> tuple[Array, Array]:
+    def _rule(self, breaks: Array, upto: float, degree: int | None = None) -> tuple[Array, Array]:
         edges, low = self._edges, self.support()[0]
         breaks = breaks[(breaks > low * (1 + 1e-14)) & (breaks < edges[-1])]
         if len(breaks) and breaks.min() < edges[0]:
             halvings = np.arange(1, np.log2(edges[0] - low) - np.log2(breaks.min() - low))
             breaks = np.append(breaks, low + (edges[0] - low) * 2.0**-halvings)
-        return mesh.density_rule(self, np.union1d(edges, breaks))
+        cuts = np.union1d(edges, breaks)
+        orders = np.full(len(cuts) - 1, mesh.ORDER)
+        if degree is not None:
+            # On a sliver of a panel the density is a polynomial of low degree too.
+            panel = np.clip(np.searchsorted(edges, cuts[1:]) - 1, 0, len(edges) - 2)
+            sliver = (64 * np.diff(cuts) < np.diff(edges)[panel]) & (cuts[1:] > edges[0])
+            orders[sliver] = 4 + degree // 2
+        return mesh.density_rule(self, cuts, orders)
 
     def _transform(self, s: Array, complement: bool) -> Array:
         if np.isrealobj(s):
@@ -42,7 +49,7 @@ class DensityLaw(TimeLaw):
         flat = 1e-17 * min(1 / np.abs(s).max(), self.median())
         edges = edges[np.clip(np.searchsorted(edges, flat) - 1, 0, len(edges) - 2) :]
         negligible = 1e-18 * min(1.0, np.abs(s).min() * self.median()) if complement else 1e-18
-        density = mesh.panel_density(self, edges)
+        density = mesh.panel_density(self, edges[:-1], edges[1:])
         mass = (density * mesh.panel_rule(edges[:-1], edges[1:])[1]).sum(axis=1)
         panels = max(np.count_nonzero(np.cumsum(mass[::-1]) > negligible), 1)
         ends = edges[[0, -1]]

@@ -39,7 +39,7 @@ class Discrete(Table, TimeLaw):
     def _partial_moment(self, n: int, x: Array) -> Array:
         return sums_from(self.probs * self.values**n)[np.searchsorted(self.values, x, side="right")]
 
-    def _rule(self, breaks: Array, upto: float) -> tuple[Array, Array]:
+    def _rule(self, breaks: Array, upto: float, degree: int | None = None) -> tuple[Array, Array]:
         return self.values, self.probs
 
     def _transform(self, s: Array, complement: bool) -> Array:
@@ -98,7 +98,7 @@ class LatticeLaw(TimeLaw):
         probs = self.pmf(values)
         return values[probs > 0], probs[probs > 0]
 
-    def _rule(self, breaks: Array, upto: float) -> tuple[Array, Array]:
+    def _rule(self, breaks: Array, upto: float, degree: int | None = None) -> tuple[Array, Array]:
         values, probs = self.atoms(upto)
         rest = self.sf(upto) if self._last_atom(upto) == upto else 0.0
         if rest <= 0:

@@ -20,7 +20,7 @@ _DIGITS = 38.0  # exp(-38) is below the rounding of a double
 
 
 def _ray(low: float, high: float, angle: float) -> tuple[Array, float]:
-    """Points u - i*angle from low to high, and their step, for an integrand analytic within angle."""
+    """Points u - i*angle from low to high, and their step, for a strip as wide as the angle."""
     step = 2 * math.pi * angle / (_DIGITS + 4)
     low, high = max(low, -690.0), min(high, 690.0)
     return step * np.arange(math.floor(low / step), math.ceil(high / step) + 1) - 1j * angle, step

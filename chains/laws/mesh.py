@@ -77,24 +77,28 @@ def _graded_edges(law: Law, kinks: Array) -> Array:
     return edges[: alive[-1] + 2] if len(alive) else edges
 
 
-def density_rule(law: Law, edges: Array) -> tuple[Array, Array]:
+def density_rule(law: Law, edges: Array, orders: Array) -> tuple[Array, Array]:
     """Nodes and positive weights for a law, with the mass outside the edges put on them."""
-    nodes, weights = panel_rule(edges[:-1], edges[1:])
-    weights = weights * panel_density(law, edges)
-    nodes = np.concatenate([edges[:1], nodes.ravel(), edges[-1:]])
-    weights = np.concatenate([law.cdf(edges[:1]), weights.ravel(), law.sf(edges[-1:])])
+    starts = 1 + np.cumsum(orders) - orders
+    nodes, weights = np.empty((2, orders.sum() + 2))
+    nodes[[0, -1]], weights[[0, -1]] = edges[[0, -1]], (law.cdf(edges[0]), law.sf(edges[-1]))
+    for order in {orders.min(), orders.max()}:
+        panels = np.flatnonzero(orders == order)
+        left, right, places = edges[panels], edges[panels + 1], starts[panels, None] + range(order)
+        nodes[places], lengths = panel_rule(left, right, order)
+        weights[places] = lengths * panel_density(law, left, right, order)
     return nodes[weights > 0], weights[weights > 0]
 
 
-def panel_density(law: Law, edges: Array) -> Array:
+def panel_density(law: Law, left: Array, right: Array, order: int = ORDER) -> Array:
     """The density at the Gauss nodes, a row for each panel."""
-    nodes, weights = panel_rule(edges[:-1], edges[1:])
+    nodes, weights = panel_rule(left, right, order)
     density = law.pdf(nodes)
     # Beside a pole away from 0 the nodes' rounding shows in the density; the cdf has the mass.
     for end, cumulative in zip(law.support(), (law.cdf, law.sf), strict=True):
-        near = np.flatnonzero(np.abs(edges[:-1] - end) < 1e-4 * end)
-        if math.isfinite(end) and len(near) and _has_pole(law.pdf, end, law.support()):
-            mass = np.abs(cumulative(edges[near + 1]) - cumulative(edges[near]))
+        near = np.abs(left - end) < 1e-4 * end
+        if near.any() and _has_pole(law.pdf, end, law.support()):
+            mass = np.abs(cumulative(right[near]) - cumulative(left[near]))
             density[near] *= (mass / (density[near] * weights[near]).sum(axis=1))[:, None]
     return density
 

@@ -122,8 +122,8 @@ class Counting(Law):
     table : callable
         ``table(count)`` gives the first ``count`` probabilities. It may give more, and gives
         fewer if the rest are 0.
-    moments : mapping, optional
-        Known moments by order. The others are summed from the table.
+    moments : mapping or callable, optional
+        Known moments by order, or a function of the order. The others are summed from the table.
     tail : callable, optional
         ``tail(count)`` gives P(X > k) for k below ``count``. Without it, the tail of a table
         that dies out slowly has only absolute accuracy.
@@ -135,7 +135,7 @@ class Counting(Law):
         self,
         table: Callable[[int], Array],
         report: Report | None = None,
-        moments: Mapping[int, float] | None = None,
+        moments: Mapping[int, float] | Callable[[int], float] | None = None,
         tail: Callable[[int], Array] | None = None,
     ) -> None:
         self._table, self._tail = table, tail
@@ -178,7 +178,7 @@ class Counting(Law):
             probs, whole = self._reaching(len(probs))
 
     def _moment(self, n: int) -> float:
-        known = _known_moment(self._moments, n)
+        known = self._moments(n) if callable(self._moments) else _known_moment(self._moments, n)
         if known is not None:
             return known
         probs, whole = self._reaching(0)

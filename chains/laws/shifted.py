@@ -62,8 +62,8 @@ class Shifted(TimeLaw):
             )
         return total
 
-    def _rule(self, breaks: Array, upto: float) -> tuple[Array, Array]:
-        nodes, weights = self.law._rule(breaks - self.delay, upto - self.delay)
+    def _rule(self, breaks: Array, upto: float, degree: int | None = None) -> tuple[Array, Array]:
+        nodes, weights = self.law._rule(breaks - self.delay, upto - self.delay, degree)
         return nodes + self.delay, weights
 
     def _transform(self, s: Array, complement: bool) -> Array:

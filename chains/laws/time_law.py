@@ -37,7 +37,7 @@ class TimeLaw(Law):
     def _partial_moment(self, n: int, x: Array) -> Array: ...
 
     @abstractmethod
-    def _rule(self, breaks: Array, upto: float) -> tuple[Array, Array]:
+    def _rule(self, breaks: Array, upto: float, degree: int | None = None) -> tuple[Array, Array]:
         """Quadrature for functions that are smooth between breaks, and nearly flat after upto."""
 
     @property
@@ -88,7 +88,11 @@ class TimeLaw(Law):
         return elementwise(beyond, x)
 
     def quadrature(
-        self, scale: float = math.inf, upto: float = math.inf, breaks: ArrayLike = ()
+        self,
+        scale: float = math.inf,
+        upto: float = math.inf,
+        breaks: ArrayLike = (),
+        degree: int | None = None,
     ) -> tuple[Array, Array]:
         """Sorted nodes and positive weights with ``weights @ f(nodes)`` = E f(X).
 
@@ -100,6 +104,8 @@ class TimeLaw(Law):
             Beyond this, f varies no faster than a power of x.
         breaks : array_like
             Points at which f is not smooth.
+        degree : int, optional
+            Says that f is a polynomial of this degree between breaks, which needs fewer nodes.
         """
         if not scale > 0:
             raise parameters.refusal("scale", scale, "positive")
@@ -109,7 +115,7 @@ class TimeLaw(Law):
             panels = max(math.ceil(min((end - low) / (8 * scale), 1e18)), 0)
             require(f"a quadrature of {self!r} on the scale {scale:g}", memory=1000 * panels)
             points = np.append(points, low + 8 * scale * np.arange(1, panels + 1))
-        return self._rule(points, upto)
+        return self._rule(points, upto, degree)
 
     def poisson_weights(self, rate: float, count: int) -> tuple[Array, Array]:
         """The law of the number of events of a Poisson process during X.

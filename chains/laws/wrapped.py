@@ -87,7 +87,7 @@ class WrappedDensity(_Wrapped, DensityLaw):
     @cached_property
     def _edges(self) -> Array:
         edges = mesh.resolving_edges(self, self.kinks())
-        mass = (mesh.panel_rule(edges[:-1], edges[1:])[1] * mesh.panel_density(self, edges)).sum()
+        mass = self._panel_moments(0, edges).sum()
         expected = 1 - self._source.cdf(edges[0])
         if math.isfinite(self.support()[1]):
             expected -= self._source.sf(edges[-1])
@@ -166,7 +166,7 @@ class WrappedDensity(_Wrapped, DensityLaw):
 
     def _panel_moments(self, n: int, edges: Array) -> Array:
         nodes, weights = mesh.panel_rule(edges[:-1], edges[1:])
-        return _weighted_powers(nodes, weights * mesh.panel_density(self, edges), n)
+        return _weighted_powers(nodes, weights * mesh.panel_density(self, edges[:-1], edges[1:]), n)
 
     def _beyond(self, n: int) -> float:
         """E[X^n; X > far], for the far point of the power tail."""
