@@ -36,7 +36,7 @@ class Estimate(NDArrayOperatorsMixin):
     def interval(self, confidence: float | None = None) -> tuple[Any, Any]:
         """The confidence interval, by default at the level of the simulation.
 
-        A mean gets Student's interval, widened for events too rare to have been seen. A
+        A mean gets Student's interval, widened for skew and for unseen events. A
         probability gets the interval of Korn and Graubard, "Confidence intervals for proportions
         with small expected number of positive counts estimated from survey data" (1998), which
         stays within [0, 1] and has a width even for an event that never happened.

@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from builders.models.base import BuiltIn
+from builders.models.d_policy import DPolicyMG1
+from builders.models.discrete_vacation import DiscreteVacationQueue
+from builders.models.finite_source import FiniteSourceMG1
+from builders.models.mg1 import MG1
+from builders.models.mmc import MMc
+from builders.models.n_policy import NPolicyMG1
+from builders.models.nt_policy import NTPolicyQueue
+from builders.models.vacation_mm1 import VacationMM1
 from builders.rules.evolving import as_times
 from builders.simulation import queues
 from builders.simulation.d_policy import DPolicySampler
@@ -23,15 +30,15 @@ from chains.errors import ChainError
 from chains.laws.parameters import whole
 from chains.states import ListedStates
 
-_STEADY_STATES: dict[str, type[SimulatedSteadyState]] = {
-    "DPolicyMG1": queues.SimulatedDPolicy,
-    "DiscreteVacationQueue": queues.SimulatedQueue,
-    "FiniteSourceMG1": queues.SimulatedQueue,
-    "MG1": queues.SimulatedMG1,
-    "MMc": queues.SimulatedMMc,
-    "NPolicyMG1": queues.SimulatedQueue,
-    "NTPolicyQueue": queues.SimulatedNTPolicy,
-    "VacationMM1": queues.SimulatedQueue,
+_FOLLOWED: dict[type, type[SimulatedSteadyState]] = {
+    DPolicyMG1: queues.SimulatedDPolicy,
+    DiscreteVacationQueue: queues.SimulatedQueue,
+    FiniteSourceMG1: queues.SimulatedQueue,
+    MG1: queues.SimulatedMG1,
+    MMc: queues.SimulatedMMc,
+    NPolicyMG1: queues.SimulatedQueue,
+    NTPolicyQueue: queues.SimulatedNTPolicy,
+    VacationMM1: queues.SimulatedQueue,
 }
 
 
@@ -80,13 +87,13 @@ def simulate(
         raise ChainError("events= is for the steady state; at given times, set runs= instead")
     events = None if events is None else whole("events", events, FEWEST_EVENTS)
     runs = None if runs is None else whole("runs", runs, FEWEST_RUNS)
-    rng, name = _generator(seed), _built_in_name(model)
-    sampler = (DPolicySampler if name == "DPolicyMG1" else RuleSampler)(model, rng)
+    rng = _generator(seed)
+    sampler = (DPolicySampler if isinstance(model, DPolicyMG1) else RuleSampler)(model, rng)
     start = _start_drawer(sampler, sampler.model._starts(initial, customers, busy))
     if t is None:
         model._require_stable()
         path = long_run(sampler, sampler.visits(start()), events, confidence)
-        return _STEADY_STATES.get(name, SimulatedSteadyState)(path, _generator(rng.integers(2**63)))
+        return _result_class(model)(path, _generator(rng.integers(2**63)))
 
     times = as_times(t).copy()
     if not len(times) or (sampler.model._slotted and (times % 1).any()):
@@ -97,9 +104,13 @@ def simulate(
     return trajectory if np.ndim(t) else trajectory[0]
 
 
-def _built_in_name(model: Any) -> str:
-    """Empty for a user's rules, whose order of service is not known."""
-    return model._original.__name__ if isinstance(model, BuiltIn) and not model._varied else ""
+def _result_class(model: Any) -> type[SimulatedSteadyState]:
+    """Customers are followed only in a built-in model: a user's order of service is not known."""
+    if not getattr(model, "_varied", False):
+        for kind in type(model).__mro__:
+            if kind in _FOLLOWED:
+                return _FOLLOWED[kind]
+    return SimulatedSteadyState
 
 
 def _generator(seed: Any) -> np.random.Generator:

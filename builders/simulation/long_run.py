@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -28,7 +28,6 @@ _DRIFT_IN_DEVIATIONS = 6.0
 _WARM_UP = 0.1
 _CHUNK = 8192
 _BYTES_AN_EVENT = 120  # the path, and the arrays that are made from it
-_VISIT = np.dtype([("state", np.int32), ("until", float)])
 
 
 @dataclass(frozen=True)
@@ -57,16 +56,17 @@ def long_run(
             require(f"a simulation of {goal:,} events", steps=goal, memory=_BYTES_AN_EVENT * goal)
             while done < FEWEST_EVENTS or done + (0 if events else sampler.overhead) < goal:
                 size = min(_CHUNK, goal - done) if events else _CHUNK
-                chunks.append(np.fromiter(islice(visits, size), _VISIT))
-                if (last := chunks[-1][-1])["until"] == math.inf:
+                chunks.append(np.fromiter(chain.from_iterable(islice(visits, size)), float))
+                last, until = chunks[-1][-2:]
+                if until == math.inf:
                     raise InvalidModel(
-                        f"{name} never leaves the state {sampler.states[last['state']]!r}, so one "
+                        f"{name} never leaves the state {sampler.states[int(last)]!r}, so one "
                         "path says nothing of the long run: give that state a move, or simulate "
                         "at given times"
                     )
                 done += size
                 advance(size)
-            path, doubt = _judged(sampler, np.concatenate(chunks), confidence)
+            path, doubt = _judged(sampler, np.concatenate(chunks).reshape(-1, 2), confidence)
             if not doubt:
                 return path
             if events or goal >= MOST_WORK:
@@ -80,7 +80,7 @@ def long_run(
 def _judged(sampler: Sampler, visits: np.ndarray, confidence: float) -> tuple[Path, str]:
     """The path after its warm-up, and what makes its batches depend on one another, if any."""
     space, skipped = sampler.space(), int(_WARM_UP * len(visits))
-    states, times = visits["state"][skipped:].copy(), visits["until"][skipped - 1 :].copy()
+    states, times = visits[skipped:, 0].astype(np.int32), visits[skipped - 1 :, 1].copy()
     pieces = np.linspace(0, len(states), _PIECES + 1).astype(int)
     durations, lengths = np.diff(times), np.diff(times[pieces])
     edges = pieces[:: _PIECES // BATCHES]

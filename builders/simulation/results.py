@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from builders.models.base import BuiltIn
+from builders.models.mmc import MMc
 from builders.rules.space import Space
 from builders.simulation.estimates import Batches, Estimate
 from builders.simulation.laws import EstimatedLaw
@@ -71,20 +71,24 @@ class Simulated(ABC):
         if hasattr(f, "items"):
             f = {state: value for state, value in f.items() if state in self.states}
         values = state_values(self.states, f)
-        first, second = (self._sums(np.abs(values) ** power).sum(axis=0) for power in (1, 2))
-        typical = np.divide(second, first, out=np.ones_like(first), where=first > 0)
-        return self._batches.mean(self._sums(values), typical)
+        return self._batches.mean(self._sums(values), self._typical_size(values))
 
     @cached_property
     def mean_queue_length(self) -> Estimate:
         """The mean number in the system."""
-        return self._batches.mean(self._sums(self._space.customers))
+        return self.expect(self._space.customers)
 
     @cached_property
     def utilization(self) -> Estimate:
         """The probability that the server is busy; for several, the share that is in use."""
-        serving, servers = self._space.serving, servers_of(self._space.model)
+        serving, model = self._space.serving, self._space.model
+        servers = model.servers if isinstance(model, MMc) else 1
         return self._batches.probability(self._sums(np.minimum(serving / servers, 1.0)))
+
+    def _typical_size(self, by_state: np.ndarray) -> Any:
+        """The size of the values that make up a mean, however rare they are."""
+        first, second = (self._sums(np.abs(by_state) ** power).sum(axis=0) for power in (1.0, 2.0))
+        return np.divide(second, first, out=np.ones_like(first), where=first > 0)
 
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__}: {self.report!r}"]
@@ -185,8 +189,3 @@ def tally(states: np.ndarray, weights: np.ndarray, edges: np.ndarray, size: int)
     totals = sparse.csr_array((weights, states, edges), shape=(len(edges) - 1, size), copy=True)
     totals.sum_duplicates()
     return totals
-
-
-def servers_of(model: Any) -> int:
-    """Only a built-in model is known to mean its number of servers by ``servers``."""
-    return getattr(model, "servers", 1) if isinstance(model, BuiltIn) else 1

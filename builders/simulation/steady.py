@@ -148,8 +148,8 @@ class SimulatedSteadyState(SimulatedSnapshot):
     def _per_departure(self, by_state: np.ndarray) -> Estimate:
         self._require_enough(self._departed.sum(), "departures")
         looks = min(self._batches.looks, self._departed.sum())
-        response = self._sums(self._space.customers).sum() / self._departed.sum()
-        return Batches(self._departed, looks, self.confidence).mean(self._sums(by_state), response)
+        unit = self._typical_size(by_state) / self.throughput.value
+        return Batches(self._departed, looks, self.confidence).mean(self._sums(by_state), unit)
 
     def _periods(self, first: np.ndarray, last: np.ndarray) -> EstimatedLaw:
         lengths = self._moved_at[last] - self._moved_at[first]
@@ -178,5 +178,5 @@ class SimulatedSteadyState(SimulatedSnapshot):
         if count < _FEWEST_OBSERVATIONS:
             raise TooRare(
                 f"the run of {self._path.events:,} events holds only {count:.0f} {what}, and an "
-                f"estimate needs {_FEWEST_OBSERVATIONS}: if the model has them at all, raise events="
+                f"estimate needs {_FEWEST_OBSERVATIONS}: if the model has any, raise events="
             )

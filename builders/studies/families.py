@@ -30,7 +30,7 @@ class Family:
             model = model()  # its parameters are class attributes
         self._model = model
         self._maker: Callable[..., Any] = model if callable(model) else type(model)
-        self._signature = inspect.signature(self._maker).parameters
+        self._signature = dict(inspect.signature(self._maker).parameters)
         self._check(list(names))
 
     def __call__(self, point: Point) -> Any:

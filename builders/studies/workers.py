@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import pickle
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
@@ -63,10 +62,12 @@ def evaluate(
     allowed = dataclasses.replace(current_limits(), threads=1)
     futures: list[Future[Outcome]] = []
     try:
-        for point in points:
-            futures.append(pool.submit(_on_worker, job, point, allowed))
-        for _ in as_completed(futures):
-            advance(1)
+        # Worker threads share this process's BLAS, and only its owner can be sure to limit it.
+        with _blas_on_one_thread():
+            for point in points:
+                futures.append(pool.submit(_on_worker, job, point, allowed))
+            for _ in as_completed(futures):
+                advance(1)
     except BaseException:  # Ctrl-C leaves nothing queued on the caller's executor
         for future in futures:
             future.cancel()
@@ -101,34 +102,15 @@ def _as_executor(executor: Any, job: Job) -> Executor:
 
 
 def _on_worker(job: Job, point: Point, allowed: Limits) -> Outcome:
-    with limits(**dataclasses.asdict(allowed)), _BLAS.on_one_thread():
+    with limits(**dataclasses.asdict(allowed)), _blas_on_one_thread():
         return job(point)
 
 
-class _SharedBlas:
-    """BLAS has one setting for the whole process, so the last worker thread out restores it."""
+@contextmanager
+def _blas_on_one_thread() -> Iterator[None]:
+    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded first)
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limiter: Any = None
+    from solvers.elimination.team import serial_blas
 
-    @contextmanager
-    def on_one_thread(self) -> Iterator[None]:
-        import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, limited only once loaded)
-        from threadpoolctl import threadpool_limits
-
-        with self._lock:
-            if not self._users:
-                self._limiter = threadpool_limits(limits=1)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limiter.restore_original_limits()
-
-
-_BLAS = _SharedBlas()
+    with serial_blas():
+        yield
