@@ -11,7 +11,7 @@ import numpy as np
 
 from chains.chain import Chain
 from chains.errors import ChainError, InvalidChain
-from chains.formats.entries import Entries, check_count
+from chains.formats.entries import Entries
 from chains.formats.names import field_names
 from chains.formats.notes import apply_notes, state_notes
 from chains.formats.records import parsed
@@ -147,7 +147,11 @@ def _read_states(source: Source, entries: Entries, first: int) -> None:
         raise source.fault(f"expected variables as in '(x,y)', but found {shown(header)}", line)
     fields = [_field_name(name.strip()) for name in header[1:-1].split(",")]
     table = _valuations(source, line + 1, len(fields))
-    check_count(source, len(table), entries.size, "states in the transitions beside it", line)
+    if len(table) != entries.size:
+        raise source.fault(
+            f"there are {len(table):,} states, but {entries.size:,} in the transitions beside "
+            "this file: export both again, or move this file away"
+        )
     table = table[np.argsort(table[:, 0])]
     if (table[:, 0] != np.arange(first, entries.size + first)).any():
         raise source.fault(f"the states are not numbered {first} to {entries.size - 1 + first}")

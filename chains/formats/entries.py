@@ -67,14 +67,16 @@ def decision_process(source: Source, sign: str, line: int | None) -> InvalidChai
 
 def check_state_numbers(source: Source, entries: Entries, first: int = 0) -> None:
     """Refuse an entry outside the matrix; the file itself counts from `first`."""
-    for index in entries.rows, entries.columns:
-        if len(index) and not 0 <= index.min() <= index.max() < entries.size:
-            k = int(((index < 0) | (index >= entries.size)).argmax())
-            raise source.fault(
-                f"there is no state {int(index[k]) + first}: "
-                f"the states are numbered from {first} to {entries.size - 1 + first}",
-                entries.locate(k)[0],
-            )
+    ends = entries.rows, entries.columns
+    if all(index.min(initial=0) >= 0 and index.max(initial=-1) < entries.size for index in ends):
+        return
+    pairs = np.column_stack(ends)
+    k, side = np.argwhere((pairs < 0) | (pairs >= entries.size))[0].tolist()
+    raise source.fault(
+        f"there is no state {int(pairs[k, side]) + first}: "
+        f"the states are numbered from {first} to {entries.size - 1 + first}",
+        entries.locate(k)[0],
+    )
 
 
 def check_count(source: Source, found: int, declared: int, what: str, line: int) -> None:

@@ -20,7 +20,8 @@ _WHOLE = re.compile(r"(-?[1-9][0-9]{0,99}|0)(\.0+)?")
 _EXPONENT_FORM = re.compile(r"-?[0-9](\.[0-9]+)?e\+[01][0-9]")  # as numpy.savetxt and R write them
 _REAL = re.compile(r"-?[0-9]+(\.[0-9]+)?(e[+-][0-9]+)?")
 _ITEM = re.compile(r"(?:([^\W\d]\w*)=)?('[^'\\]*'|[^\s,'()=]+)(?:, ?|$)")
-_CONSTANTS = {"True": True, "False": False, "None": None}
+_ALTERED_ON_READING = str.maketrans("\r\0", "\n ")
+_CONSTANTS = {"True": True, "False": False}
 
 
 def is_numbered(states: Sequence[Any]) -> bool:
@@ -69,7 +70,7 @@ def cells_for(states: States, losses: list[str]) -> list[str]:
         return list(map(str, states))
     names, fields = plain_states(states, losses), field_names(states)
     cells = [cell_for(name, fields) for name in names]
-    read_back = [name_from(cell.replace("\r", "\n").strip())[0] for cell in cells]
+    read_back = [name_from(cell.translate(_ALTERED_ON_READING).strip())[0] for cell in cells]
     if read_back != names:
         _require_distinct(read_back)
         old, new = next(pair for pair in zip(names, read_back, strict=True) if pair[0] != pair[1])

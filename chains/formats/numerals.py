@@ -57,7 +57,7 @@ def explained_by_rounding(miss: float, total: float, printed: Sequence[str]) -> 
     if not nonzero:
         return False
     finest = min(int(value.as_tuple().exponent) for value in nonzero)
-    digits = max(len(value.as_tuple().digits) for value in nonzero)
+    digits = max(2, *(len(value.as_tuple().digits) for value in nonzero))
     if finest >= -1 and abs(miss) > 0.099 * total:  # 0.5 and 0.4 were typed, not rounded
         return False
     slack = sum(10.0 ** max(finest, value.adjusted() - digits + 1) for value in nonzero) / 2
@@ -70,7 +70,7 @@ def explained_by_rounding(miss: float, total: float, printed: Sequence[str]) -> 
 
 
 def _plain(text: str) -> str | None:
-    if not (parts := _NUMBER.fullmatch(text)):
+    if not (parts := _NUMBER.fullmatch(text.replace("\N{MINUS SIGN}", "-"))):
         return None
     exponent = int(parts[2] or 0) - (2 if parts[3] else 0)
     return f"{parts[1].replace(',', '.')}e{exponent}"

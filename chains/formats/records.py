@@ -1,7 +1,7 @@
 """Lines of state numbers followed by a value, parsed at the speed of NumPy."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,15 @@ from chains.formats.source import Source, shown
 _SAMPLE = 1000
 
 
-def parsed(lines: Iterable[str], dtype: Any, **options: Any) -> np.ndarray | None:
+def parsed(lines: list[str], dtype: Any, **options: Any) -> np.ndarray | None:
     """Return what ``numpy.loadtxt`` makes of the lines, or None if they do not fit `dtype`."""
     options.setdefault("comments", None)
+    # Its parser of integers can crash the process on a character beyond ASCII.
+    has_integers = any(
+        field[0].base.kind == "i" for field in (np.dtype(dtype).fields or {}).values()
+    )
+    if has_integers and not all(map(str.isascii, lines)):
+        lines = [line.replace("\xa0", " ").encode("ascii", "replace").decode() for line in lines]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "loadtxt: input contained no data")
         warnings.filterwarnings("error", "loadtxt", DeprecationWarning)  # 1.5 as an integer
@@ -104,7 +110,7 @@ class Records:
         # Every line gets a spare action, so that the first letter of one can always be checked:
         # a digit there is a further number, which must not be dropped.
         spare = (self._delimiter or " ") + "_"
-        padded = (line + spare for line in lines if line and not line.isspace())
+        padded = [line + spare for line in lines if line and not line.isspace()]
         table = parsed(padded, [*dtype, ("action", "U1")], usecols=range(len(dtype) + 1), **options)
         return (
             None if table is None or np.isin(table["action"], list("0123456789.")).any() else table

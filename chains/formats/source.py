@@ -91,8 +91,6 @@ class Source:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
         if "\0" in text:  # fixed-width exports pad with it
             text = text.replace("\0", " ")
-        if not text.isascii():
-            text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
         if "```" in text[:100]:  # copied along with its fence
             text = re.sub(r"(?m)^```\w*$", "", text)
         if not text or text.isspace():

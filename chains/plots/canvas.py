@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from chains.errors import ChainError
+
 INK = "#2b2f36"
 FAINT = "#9aa3ad"
 # Told apart with the common kinds of colour blindness too.
@@ -58,3 +60,23 @@ def whole_ticks(axis: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 
     axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def next_colour(ax: Any) -> Any:
+    """Take the next colour of the axes' cycle, so that pictures laid over each other differ."""
+    (probe,) = ax.plot([], [])
+    probe.remove()
+    return probe.get_color()
+
+
+def shades() -> Any:
+    """A colour map from near white to deep blue, for amounts."""
+    from matplotlib.colors import LinearSegmentedColormap
+
+    steps = ["#f7fafc", "#bfe0e2", "#56b4c9", PALETTE[0], "#1b2a5c"]
+    return LinearSegmentedColormap.from_list("amount", steps).with_extremes(bad="white")
+
+
+def check_kind(kind: str, kinds: tuple[str, ...]) -> None:
+    if kind not in kinds:
+        raise ChainError(f"kind={kind!r} is no picture: choose from {', '.join(map(repr, kinds))}")

@@ -126,7 +126,9 @@ def _by_shape(sheet: Sheet, head: list[Row], certain: bool) -> EdgeLayout | None
     if not triples or any(row.count > 3 and not row.is_comment for row in head):
         return None
     origin, target, value = np.flatnonzero(triples[-1].filled).tolist()
-    body = [row for row in triples if row.last == value]
+    body = [row for row in triples if row.last == value and row.filled[[origin, target]].all()]
+    if 2 * len(body) <= sum(row.count > 1 or row in triples for row in head):
+        return None
     if body[0].words and not any(row.words for row in body[1:]) and len(body) > 2:
         body = body[1:]  # a title, or the header of a matrix
     kinds = [_role(row.cell(value)) for row in head if row.line < body[0].line]

@@ -59,7 +59,8 @@ class _Survey:
         self.source.require_room(len(typical), len(self.rows) * self.width)
         words = Counter(j for row in typical for j in row.words)
         self.word_columns = sorted(j for j, count in words.items() if 2 * count > len(typical))
-        anchor = next(row for row in reversed(typical) if row.count == most)
+        ends = Counter(row.last for row in typical)
+        anchor = max(reversed(typical), key=lambda row: (ends[row.last], row.last, row.count))
         self.numeric = [j for j in np.flatnonzero(anchor.is_number) if j not in self.word_columns]
         self.numeric = self.numeric or np.flatnonzero(anchor.is_number).tolist()
         solid = (i for i, row in enumerate(self.rows) if self.is_solid(row))
@@ -70,7 +71,9 @@ class _Survey:
         """Whether the row is mostly numbers and about as wide as the matrix, as no title is."""
         words = sum(self.numeric[0] <= j <= self.numeric[-1] for j in row.words)
         wide = row.last >= self.numeric[-1] or (not row.words and row.count > 1)
-        return wide and row.count > words and not row.is_comment
+        # A word among whole numbers is a title or a header; among fractions, a faulty cell.
+        faulty = row.count > words and bool((row.values[row.is_number] % 1).any())
+        return wide and row.count > 0 and (not words or faulty) and not row.is_comment
 
     def layout(self) -> Layout:
         header, label_column = self.matched_labels() or self.unmatched_labels()

@@ -22,7 +22,7 @@ class Match(NamedTuple):
 def best_match(rows: list[str], columns: list[str]) -> Match:
     """Match by the strictest spelling under which the most labels agree."""
     best = _match(rows, columns, _exact)._replace(exact=True)
-    for spelling in _caseless, _letters_and_digits, _core:
+    for spelling in _caseless, _core, _letters_and_digits:
         if best.shared >= min(len(rows), len(columns)):
             break
         match = _match(rows, columns, spelling)

@@ -15,7 +15,7 @@ from chains.formats.records import parsed
 from chains.formats.source import Source, shown
 
 SPACES = " "
-_SEPARATORS = ("\t", ";", "|", ",", SPACES)
+_SEPARATORS = ("\t", ";", "|", ",")
 # What people put for "nothing here"; the last few stand on the diagonal of a table of rates.
 BLANKS = frozenset(["", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "\N{MIDDLE DOT}", "*"])
 _SEPARATOR_LINE = re.compile(r'\W{0,2}?sep=(.)"?[,;\s]*', re.IGNORECASE)
@@ -151,23 +151,25 @@ def _likeliest_separator(lines: list[str]) -> str:
     """The one that cuts most lines into numbers, and leaves fewest with numbers run together."""
     filled = (line for line in lines if line and not line.isspace())
     sample = [_shortened(line) for line in islice(filled, _LINES_SAMPLED)]
+    marks = [mark for mark in _SEPARATORS if any(mark in line for line in sample)]
+    verdicts = {mark: [_verdict(line, mark) for line in sample] for mark in marks}
+    best = max(marks, key=lambda mark: sum(verdicts[mark]), default=SPACES)
+    # Spaces also occur in names and titles, so they win only where the others fail.
+    if best == SPACES or (score := sum(verdicts[best])) <= 0:
+        return SPACES
+    spaced = [_verdict(line, SPACES) for line in sample]
+    below = len(sample) - verdicts[best][::-1].index(1)
+    mixed = best == "\t" and -1 in verdicts[best] and -1 not in spaced
+    return SPACES if mixed or sum(spaced[below:]) > score else best
 
-    def merit(separator: str) -> tuple[int, bool, int]:
-        score = digits = 0
-        for line in sample:
-            cells = _split(line, separator)
-            is_number = [not math.isnan(number(cell)) for cell in cells]
-            found = [cell for cell, yes in zip(cells, is_number, strict=True) if yes]
-            others = [cell for cell, yes in zip(cells, is_number, strict=True) if not yes]
-            if found and len(cells) > 1:
-                score += 1
-                digits += sum(map(str.isdigit, "".join(found)))
-            score -= any(map(_RUN_TOGETHER.fullmatch, others))
-        # Commas and spaces also occur inside numbers and names.
-        return score, separator not in (",", SPACES), digits
 
-    used = [mark for mark in _SEPARATORS if any(mark in line for line in sample)]
-    return max([*used, SPACES], key=merit)
+def _verdict(line: str, separator: str) -> int:
+    """1 if the separator cuts numbers out of the line, and -1 if it leaves some run together."""
+    cells = _split(line, separator)
+    others = [cell for cell in cells if math.isnan(number(cell))]
+    if any(map(_RUN_TOGETHER.fullmatch, others)):
+        return -1
+    return int(len(cells) > max(1, len(others)))
 
 
 def _shortened(line: str) -> str:
