@@ -40,8 +40,8 @@ class Snapshot(Distribution):
 
     @cached_property
     def utilization(self) -> float:
-        """The probability that the server is busy."""
-        return float(self.probabilities @ (self._space.serving > 0))
+        """The probability that the server is busy; for `MMc`, the share of servers in use."""
+        return float(self.probabilities @ self._space.in_use)
 
     def _count_law(self, counts: np.ndarray, probabilities: np.ndarray) -> Law:
         values, group = np.unique(counts, return_inverse=True)
@@ -76,7 +76,7 @@ class SteadyState(Snapshot):
         super().__init__(
             solved.distribution.probabilities, solved.space, solved.distribution.report
         )
-        self._all_flows = solved.flows
+        self._all_flows, self._tol = solved.flows, solved.tol
 
     @cached_property
     def throughput(self) -> float:
@@ -170,8 +170,8 @@ class QueueTrajectory(Trajectory):
 
     @property
     def utilization(self) -> np.ndarray:
-        """The probability that the server is busy at each time."""
-        return self.probabilities @ (self._space.serving > 0)
+        """`Snapshot.utilization` at each time."""
+        return self.probabilities @ self._space.in_use
 
     def _at(self, position: int) -> Snapshot:
         return Snapshot(self.probabilities[position], self._space, self.report)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from builders.models.levels import BUSY, IDLE, Levels
-from builders.results import SteadyState
+from builders.models.waits.result import WaitingSteadyState
 from builders.rules.found import Edges
 from builders.rules.space import explore
 from builders.rules.steady import Solved
@@ -18,27 +18,27 @@ from chains.laws import Counting, Law
 from chains.limits import require
 from chains.report import Report
 from chains.states import ColumnStates
-from solvers.timed.weights import EPSILON, WEIGHT_ERROR
+from solvers.timed.weights import WEIGHT_ERROR
 
-_NEGLIGIBLE = 1e-18
-_FIRST_LEVELS = 512
+_NEGLIGIBLE = 1e-17
+_FIRST_LEVELS = 256
 # A tail that is still there after so many levels, or more at a load near 1, is summed instead.
 _LEVELS_BEFORE_SUMMING = 2**13
 _MOST_LEVELS = 2**16
 _NO_FLOWS = Edges(np.empty(0, int), np.empty(0, int), np.empty(0))
 
 
-class EndlessSteadyState(SteadyState):
+class EndlessSteadyState(WaitingSteadyState):
     """A steady state whose top level stands for itself and for all the levels above it.
 
     The queue measures, `prob` and `expect` take those levels into account one by one.
     """
 
-    def __init__(self, model: Any, levels: Levels, least: int) -> None:
+    def __init__(self, model: Any, levels: Levels, least: int, tol: float | None) -> None:
         slack = 1 - levels.load
         require(f"{model!r}, at a load of 1 - {slack:.1e},", states=1 / slack + least)
         most = least + min(max(_LEVELS_BEFORE_SUMMING, round(50 / slack)), _MOST_LEVELS)
-        count = least + _FIRST_LEVELS
+        count = min(least + _FIRST_LEVELS + round(40 / slack), most)
         while True:
             times = levels.times(count)
             beyond = levels.beyond(times, 1)
@@ -46,7 +46,8 @@ class EndlessSteadyState(SteadyState):
             left = beyond[:, 0].sum() / total
             if left <= _NEGLIGIBLE or count == most:
                 break
-            count = min(4 * count, most)
+            growth = 1.5 * math.log(_NEGLIGIBLE) / math.log(min(left, 0.1))  # were it geometric
+            count = min(round(max(growth, 3) * count), most)
         self._levels, self._total, self._top = levels, total, count
         self._times = self._longest = times
         self._beyond, self._left = beyond, left
@@ -54,10 +55,10 @@ class EndlessSteadyState(SteadyState):
         space = explore(model, [model.start], count)
         probabilities = np.column_stack([times, beyond[:, 0]])[space.serving, space.customers]
         reason = f"the rows repeat, and level {count:,} sums all those from there on"
-        error = WEIGHT_ERROR * (2 + math.sqrt(least)) + 6 * EPSILON / slack
+        error = WEIGHT_ERROR * (2 + math.sqrt(least)) + levels.error
         report = Report("embedded chain, cut recursion", len(space), error, False, reason)
         distribution = Distribution(probabilities / total, space.states, report)
-        super().__init__(Solved(space, distribution, _NO_FLOWS))
+        super().__init__(Solved(space, distribution, _NO_FLOWS, tol))
 
     @cached_property
     def queue_length(self) -> Law:

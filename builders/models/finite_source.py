@@ -14,6 +14,8 @@ from builders.models.one_server import (
     service_timer,
     with_finite_mean,
 )
+from builders.models.waits.law import Wait
+from builders.models.waits.limited import among_admitted
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.found import Edges
@@ -114,7 +116,12 @@ class FiniteSourceMG1(OneServer):
         )
         flows = Edges(*map(np.append, arrivals, departures))
         distribution = Distribution(time / interval, space.states, report)
-        return self._steady_state(Solved(space, distribution, flows))
+        return self._steady_state(Solved(space, distribution, flows, tol))
+
+    def _wait(self, steady: SteadyState) -> Wait:
+        levels = np.arange(self.sources)
+        rates = self.arrival_rate * (self.sources - levels)
+        return among_admitted(self.service, steady.at_departures.pmf(levels), rates)
 
     @property
     def _always_stable(self) -> bool:

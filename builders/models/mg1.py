@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from builders.models.endless import EndlessSteadyState
 from builders.models.levels import Levels
 from builders.models.n_policy import tails_of_constant
@@ -16,6 +18,9 @@ from builders.models.one_server import (
     service_timer,
     with_finite_mean,
 )
+from builders.models.waits.endless import after_gathering
+from builders.models.waits.law import Wait
+from builders.models.waits.limited import among_admitted
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from chains.chain import Chain
@@ -105,6 +110,12 @@ class MG1(OneServer):
         if self.capacity is not None:
             return None
         return Levels(self.arrival_rate, self.service, partial(tails_of_constant, 1))
+
+    def _wait(self, steady: SteadyState) -> Wait:
+        if self.capacity is None:
+            return after_gathering(self.arrival_rate, self.service, 1)
+        found = steady.at_departures.pmf(np.arange(self.capacity))
+        return among_admitted(self.service, found, np.full(self.capacity, self.arrival_rate))
 
     @property
     def _room(self) -> float:

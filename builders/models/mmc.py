@@ -26,9 +26,9 @@ class MMcSteadyState(SteadyState):
     """The steady state of `MMc`. Times are those of the customers who are admitted."""
 
     @cached_property
-    def utilization(self) -> float:
-        """The mean share of the servers that are in use."""
-        return float(self.probabilities @ self._space.serving) / self._space.model.servers
+    def mean_idle_period(self) -> float:
+        """The mean stay in the empty state, however rare that state is."""
+        return 1 / float(self._space.chain().exit_rates[self._space.customers == 0][0])
 
     @cached_property
     def blocking_probability(self) -> float:
@@ -112,6 +112,10 @@ class MMc(BuiltIn, RateBuilder):
     def busy(self, s: State) -> Any:
         """The number of servers in use."""
         return np.minimum(s.customers, self.servers)
+
+    @property
+    def _servers(self) -> int:
+        return self.servers
 
     @property
     def _room(self) -> float:

@@ -10,6 +10,9 @@ import numpy as np
 
 from builders.models.levels import Levels
 from builders.models.one_server import OneServer, State, service_timer, with_finite_mean
+from builders.models.waits.endless import after_gathering
+from builders.models.waits.law import Wait
+from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from chains.laws import parameters
 from chains.timed import Timer
@@ -64,6 +67,9 @@ class NPolicyMG1(OneServer):
 
     def _levels(self) -> Levels:
         return Levels(self.arrival_rate, self.service, partial(tails_of_constant, self.N))
+
+    def _wait(self, steady: SteadyState) -> Wait:
+        return after_gathering(self.arrival_rate, self.service, self.N)
 
     @property
     def _gathering(self) -> int:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 from builders.models.base import BuiltIn
 from builders.models.endless import EndlessSteadyState
 from builders.models.levels import Levels
+from builders.models.waits.result import WaitingSteadyState
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.builder import RateBuilder
@@ -29,6 +30,7 @@ class OneServer(BuiltIn, RateBuilder):
     """A queue that starts empty, and whose level is its number of customers."""
 
     start = State(0, False)
+    _result: ClassVar[type[SteadyState]] = WaitingSteadyState
     _endless_result: ClassVar[type[EndlessSteadyState]] = EndlessSteadyState
 
     @on_arrays
@@ -48,7 +50,7 @@ class OneServer(BuiltIn, RateBuilder):
             return super().stationary(tol=tol, max_level=max_level, method=method)
         checked_tol(tol)
         self._require_stable()
-        result = self._endless_result(self, levels, self._gathering)
+        result = self._endless_result(self, levels, self._gathering, tol)
         check_reached(result.report, tol)
         return result
 
@@ -69,7 +71,7 @@ class OneServer(BuiltIn, RateBuilder):
         return 1
 
 
-class LimitedSteadyState(SteadyState):
+class LimitedSteadyState(WaitingSteadyState):
     """The steady state of a queue with limited room, whose server starts at the first arrival.
 
     In deep overload the chance of an empty queue underflows, and the busy period is inf.

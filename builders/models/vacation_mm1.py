@@ -9,6 +9,9 @@ import numpy as np
 
 from builders.models.levels import Levels
 from builders.models.one_server import OneServer, State, with_finite_mean
+from builders.models.waits.endless import with_vacations
+from builders.models.waits.law import Wait
+from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from chains.laws import Exponential, parameters
 from chains.timed import Timer
@@ -68,6 +71,9 @@ class VacationMM1(OneServer):
 
     def _during_vacation(self, count: int, order: int) -> np.ndarray:
         return poisson_tails(self.vacation, self.arrival_rate, count, order)[1]
+
+    def _wait(self, steady: SteadyState) -> Wait:
+        return with_vacations(self.arrival_rate, Exponential(self.service_rate), self.vacation)
 
     @property
     def _gathering(self) -> int:

@@ -159,6 +159,10 @@ class Builder:
         return None
 
     @property
+    def _servers(self) -> int:
+        return 1
+
+    @property
     def _least_level(self) -> float:
         """A level below which no truncation could be good."""
         return 0

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -71,9 +72,19 @@ class BusyPeriod(Computed):
         possible = (slots >= 1) & (slots == np.floor(slots))
         return self._ending(np.where(possible, slots - 1, 0)) * possible
 
+    @cached_property
+    def _overloaded(self) -> bool:
+        if self._model._load is not None:
+            return bool(self._model._load >= 1)
+        try:
+            settle(self._model, HEAVY_TAIL_TOL, None, "auto")
+        except UnstableModel:
+            return True
+        return False
+
     def _grown_moment(self, order: int) -> float:
         model = self._model
-        if model._load is not None and model._load >= 1:
+        if self._overloaded:
             return math.inf
         level, previous = first_level(model, self._starts), math.inf
         while True:
@@ -93,11 +104,6 @@ class BusyPeriod(Computed):
         if self._tol is None and change <= HEAVY_TAIL_TOL:
             self._note(Report("first passage", len(space), change, proven=False))
             return value
-        if self._model._load is None:
-            try:
-                settle(self._model, None, None, "auto")
-            except UnstableModel:
-                return math.inf
         raise ToleranceNotMet(
             f"a moment of the busy period still changes by {change:.1e} of itself at level "
             f"{space.max_level:,.0f}: ask for a larger tol, or raise chains.limits(rule_states=...)"

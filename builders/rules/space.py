@@ -72,6 +72,11 @@ class Space:
         """The number of busy servers in each state."""
         return self._counts("busy", "whether the server is busy")
 
+    @property
+    def in_use(self) -> np.ndarray:
+        """The share of the servers that is busy in each state."""
+        return np.asarray(np.minimum(self.serving / self.model._servers, 1.0))
+
     def departures(self, edges: Edges) -> np.ndarray:
         """The number of customers that leave along each edge."""
         if self.model._defines("departures"):

@@ -27,6 +27,7 @@ class Solved(NamedTuple):
     space: Space
     distribution: Distribution
     flows: Edges  # how often each move and each ring happens, a unit of time
+    tol: float | None = None  # what the user asked for
 
 
 class _Tail(NamedTuple):
@@ -86,7 +87,7 @@ def _solve(space: Space, starts: dict[Any, float], method: str, tol: float | Non
             ring_rates[rings.source] * rings.weight,
         ),
     )
-    return Solved(space, distribution, flows)
+    return Solved(space, distribution, flows, tol)
 
 
 def _tail(solved: Solved, starts: dict[Any, float]) -> _Tail:

@@ -1,0 +1,111 @@
+"""The wait where the arrival rate depends on the queue, from the chain's steady state.
+
+An arrival that finds k customers waits for the rest of a service and for k - 1 more. During a
+service the queue only grows. So that arrival comes with more than r of the service left if the
+growing chain passes level k within the first S - r of it.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+import solvers
+from builders.models.waits.law import Wait
+from builders.models.waits.terms import Grid, Moments, Terms, plus
+from chains.chain import CTMC
+from chains.laws import TimeLaw
+from chains.laws.base import Array
+from chains.limits import require
+from solvers.timed.weights import poisson_tails
+
+_NEGLIGIBLE = 1e-20
+
+
+def among_admitted(service: TimeLaw, found: Array, rates: Array) -> Wait:
+    """The wait of the admitted, who find k with probability ``found[k]`` and come at ``rates[k]``.
+
+    As many departures leave k behind as arrivals find k, so `found` also gives the number
+    present at the start of a service.
+    """
+    seen = 1 + np.flatnonzero(found[1:] > _NEGLIGIBLE * found[1:].sum())
+    if not len(seen):
+        return Wait(lambda terms: np.ones(1), service, prompt=1.0)
+    levels = np.arange(seen[0], seen[-1] + 1)
+    growth = _Growth(service, found[levels] + found[0] * (levels == 1), rates[levels])
+
+    def series(terms: Terms) -> Array:
+        served = terms.of(service)
+        rests = growth.rests_on(terms) if isinstance(terms, Grid) else growth.rest_moments(terms)
+        waits = terms.polynomial(list(rests), served)
+        return plus(terms.times(waits, terms.power(served, int(levels[0]) - 1)), found[:1])
+
+    return Wait(series, service, float(found[0]), pace=growth.pace, width=len(levels))
+
+
+class _Growth:
+    """The queue during one service, on the levels that matter and one above them."""
+
+    def __init__(self, service: TimeLaw, starts: Array, rates: Array) -> None:
+        self.service, self.rates, self.pace = service, rates, float(rates.max())
+        self.starts = np.append(starts, 0.0)
+        self.chain = CTMC(sparse.diags_array(rates, offsets=1, format="csr"))
+        # By then every level has been passed, all but surely.
+        stays = 1 / rates
+        self.saturated = stays.sum() + 10 * math.sqrt(stays @ stays) + 50 * stays.max()
+
+    def rests_on(self, grid: Grid) -> Array:
+        """For each level, the rest of the service that an arrival finds there, on the grid."""
+        from scipy.signal import fftconvolve
+
+        cells = grid.cells_of(self.service)
+        require("the waiting time", memory=64 * cells * len(self.starts))
+        points = grid.step * np.arange(cells + 1)
+        end, breaks = points[-1], np.append(points, points[-1] + self._later_breaks())
+        nodes, masses = self.service.quadrature(upto=end, breaks=points, degree=2)
+        places, masses = nodes[nodes <= end] / grid.step, masses[nodes <= end]
+        cell = np.minimum(places.astype(int), cells - 1)
+        probs = np.bincount(cell, masses * (cell + 1 - places), cells + 1)
+        probs += np.bincount(cell + 1, masses * (places - cell), cells + 1)
+        passed = self._passed(self._after(self.starts, points), self.starts)
+        tails = fftconvolve(passed[:, ::-1], probs[None, :], axes=1)[:, cells:]
+        if self.service.sf(end) > _NEGLIGIBLE:  # a longer service is first run down to `end`
+            nodes, masses = self.service.quadrature(upto=breaks[-1], breaks=breaks[cells:])
+            nodes, masses = nodes[nodes > end], masses[nodes > end]
+            spent, group = np.unique(np.minimum(nodes - end, self.saturated), return_inverse=True)
+            at_end = np.bincount(group, masses) @ self._after(self.starts, spent)
+            tails += self._passed(self._after(at_end, points[::-1]), masses.sum() * self.starts)
+        by_cell = np.column_stack([tails[:, 0], (tails[:, 1:] + tails[:, :-1]) / 2])
+        return -np.diff(by_cell, axis=1)
+
+    def rest_moments(self, terms: Terms) -> Array:
+        """The same as series of moments, by uniformisation."""
+        assert isinstance(terms, Moments)
+        order, rising = terms.count - 1, self.rates / self.pace
+        present, sums = self.starts[:-1].copy(), np.zeros((len(rising), order + 1))
+        weights, event = np.empty((order + 1, 0)), 0
+        while True:
+            event += 1
+            if event >= weights.shape[1]:
+                require("the moments of the waiting time", steps=event * len(rising) / 10)
+                weights = poisson_tails(self.service, self.pace, 4 * event + 60, order)[1]
+            arriving = present * rising
+            sums += np.outer(arriving, weights[:, event])
+            present = present * (1 - rising) + np.append(0.0, arriving[:-1])
+            if (present.sum() * weights[:, event] <= _NEGLIGIBLE * sums.sum(axis=0)).all():
+                return sums / (self.pace * terms.unit) ** np.arange(order + 1)
+
+    def _later_breaks(self) -> Array:
+        """Times at which the growth is in step with a Poisson count of spread 1/2 in its root."""
+        roots = np.arange(1.0, math.sqrt(self.pace * self.saturated) + 2, 2.0)
+        return roots**2 / self.pace
+
+    def _after(self, vector: Array, times: Array) -> Array:
+        mass = vector.sum()
+        times = np.minimum(times, self.saturated)
+        return np.asarray(mass * solvers.transient(self.chain, vector / mass, times).probabilities)
+
+    @staticmethod
+    def _passed(later: Array, before: Array) -> Array:
+        """The probability of having passed each level (rows) by each time (columns)."""
+        return np.cumsum(before[:-1] - later[:, :-1], axis=1).T
