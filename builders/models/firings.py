@@ -19,7 +19,7 @@ from chains.states import NumberedStates, States
 from solvers.timed.series import series_rows
 from solvers.timed.weights import EPSILON, WEIGHT_ERROR, timer_weights
 
-_SMALLEST = np.finfo(float).tiny
+_ENTRIES_AT_ONCE = 20_000_000
 
 
 class AtDepartures(NamedTuple):
@@ -30,46 +30,38 @@ class AtDepartures(NamedTuple):
 
 def at_departures(sources: int, rate: float, service: TimeLaw) -> AtDepartures:
     """Return the chain of the number of jobs that each departure leaves behind."""
+    from solvers.kernels.thinning import thin_rows
+
     what = f"the chain of {sources:,} sources"
     require(what, states=sources, memory=500 * sources)
-    if sources == 1:
-        alone = DTMC._trusted(sparse.csr_array((1, 1)), counted(1), np.ones(1))
-        return AtDepartures(alone, np.array([service.mean()]), WEIGHT_ERROR)
-    fired, waiting = _first_service(sources - 1, rate, service)
-    row_error = WEIGHT_ERROR + EPSILON * math.sqrt(sources) + abs(math.fsum(fired) - 1)
+    fired, spent = _first_service(sources - 1, rate, service)
+    lost = abs(math.fsum(fired) - 1) + abs(math.fsum(spent) / service.mean() - 1)
     width = int(np.flatnonzero(fired).max()) + 1
-    room = sources * width - width * (width - 1) // 2 + width
+    room = (sources + 1) * width - width * (width - 1) // 2
     require(what, nonzeros=room, memory=30 * room)
 
-    data, indices = np.empty(room), np.empty(room, np.int32)
-    indptr, stay, all_waiting = (
+    data, indices, indptr = (
+        np.empty(room),
+        np.empty(room, np.int32),
         np.zeros(sources + 1, np.int32),
-        np.zeros(sources),
-        np.empty(sources),
     )
-    columns, counts = np.arange(sources, dtype=np.int32), np.arange(sources + 1.0)
-    fired = fired[:width]
-    for left in range(sources):
-        # A service after an idle period is like one that follows a departure leaving one job.
-        if left > 1:
-            thinking, k = sources - left + 1, counts[: len(fired)]
-            if len(fired) > thinking:
-                waiting += fired[thinking] / (thinking * rate)
-            fewer = (thinking - k) * fired
-            fewer[:-1] += k[1:] * fired[1:]
-            fired = fewer[:thinking] / thinking
-            while fired[-1] < _SMALLEST:
-                fired = fired[:-1]
-        first = max(left - 1, 0)
-        taken = fired >= _SMALLEST
-        if left - first < len(fired):
-            stay[left], taken[left - first] = fired[left - first], False
-        reached = columns[first : first + len(fired)][taken]
-        row = slice(indptr[left], indptr[left] + len(reached))
-        data[row], indices[row], indptr[left + 1] = fired[taken], reached, row.stop
-        all_waiting[left] = waiting
+    stay, all_fire = np.zeros(sources), np.zeros(sources)
+    at_once = _ENTRIES_AT_ONCE // width + 1
+    for begin in range(0, sources, at_once):
+        end = min(begin + at_once, sources)
+        thin_rows(fired, begin, end, data, indices, indptr, stay, all_fire)
     moves = csr_from_arrays(data[: indptr[-1]], indices[: indptr[-1]], indptr)
-    return AtDepartures(DTMC._trusted(moves, counted(sources), stay), all_waiting, row_error)
+    # Leaving a source out adds the time in which it was the only one still thinking.
+    thinking = np.arange(sources - 1, 1, -1)
+    added = np.concatenate([[spent[-1], 0.0], all_fire[1:-1] / (thinking * rate)])
+    chain, moving = DTMC._trusted(moves, counted(sources), stay), np.flatnonzero(np.diff(indptr))
+    down, up = moving - indices[indptr[moving]], indices[indptr[moving + 1] - 1] - moving
+    chain.bandwidth = int(down.max(initial=0)), int(up.max(initial=0))
+    return AtDepartures(
+        chain,
+        np.cumsum(added)[:sources],
+        WEIGHT_ERROR + EPSILON * math.sqrt(sources) + lost,
+    )
 
 
 def counted(count: int) -> States:
@@ -77,15 +69,17 @@ def counted(count: int) -> States:
     return NumberedStates(count)._with_columns({"customers": np.arange(count)})
 
 
-def _first_service(thinking: int, rate: float, service: TimeLaw) -> tuple[np.ndarray, float]:
-    """The law of the number that fire in a service, and its mean time after they all have.
+def _first_service(thinking: int, rate: float, service: TimeLaw) -> tuple[np.ndarray, np.ndarray]:
+    """The law of the number that fire in a service, and the mean time at each number.
 
     At each event of a Poisson process, one of the sources is drawn, and fires if it has not yet.
     """
+    if not thinking:
+        return np.ones(1), np.array([service.mean()])
     fired = np.arange(thinking + 1)
     draw = sparse.diags_array(
         [fired / thinking, (thinking - fired[:-1]) / thinking], offsets=[0, 1], format="csr"
     )
     series = series_rows(draw, fired[:1], partial(timer_weights, service, thinking * rate, 0))
     at_end, spent = (np.bincount(series.columns, part, thinking + 1) for part in series.values.T)
-    return at_end, float(spent[-1])
+    return at_end, spent

@@ -16,10 +16,11 @@ import numpy as np
 from chains.laws import TimeLaw
 from chains.limits import require
 from chains.progress import progress
-from solvers.timed.weights import poisson_tails
+from solvers.timed.weights import EPSILON, poisson_tails
 
 IDLE, BUSY = 0, 1
 _SMALLEST = np.finfo(float).tiny
+_BLOCK = 128
 _PRODUCTS_A_STEP = 200  # what counts as one step against the limit
 
 
@@ -42,26 +43,36 @@ class Levels:
     def load(self) -> float:
         return self.arrival_rate * self.service.mean()
 
+    @property
+    def error(self) -> float:
+        """An estimate: the weights miss the load by their rounding, and 1 - load magnifies that."""
+        implied = poisson_tails(self.service, self.arrival_rate, _BLOCK)[1][1, 0]
+        return float(6 * EPSILON + 4 * abs(implied - self.load)) / (1 - self.load)
+
     def times(self, count: int) -> np.ndarray:
         """Return the idle time and the busy time at each level below `count`, as two rows."""
-        require(f"the steady state on {count:,} levels", states=count, memory=200 * count)
+        what = f"the steady state on {count:,} levels"
+        require(what, states=count, memory=200 * count)
         idle = self.gathered(count + 1, 0)[0, 1:]
-        none, more_than = self.service.poisson_weights(self.arrival_rate, count)
-        falls, rises = float(none[0]), float(more_than[0])
-        # The chances that a service lifts the chain by at least ..., 3, 2, 1 levels.
-        lifts = more_than[1:][more_than[1:] >= _SMALLEST][::-1].copy()
-        reach = len(lifts)
-        require(f"the steady state on {count:,} levels", steps=count * reach / _PRODUCTS_A_STEP)
-        busy, starts = np.zeros(count), np.zeros(count)
+        probs, tails = poisson_tails(self.service, self.arrival_rate, max(count, _BLOCK) + 1, 0)
+        more_than = tails[0, 1:]
+        within_block = _renewals(probs[0], more_than[:_BLOCK])
+        lifts = more_than[: max(np.count_nonzero(more_than >= _SMALLEST), 1)][::-1].copy()
+        reach = len(lifts) - 1
+        require(what, steps=count * reach / _PRODUCTS_A_STEP)
+        # Services that start at each level: one if the rest reached it, and `busy` more.
+        starts, busy = np.concatenate([np.zeros(reach + 1), idle[:-1]]), np.zeros(count)
         with progress("balancing", count, unit="level") as advance:
-            for level, entering in enumerate(idle[:-1].tolist(), start=1):
-                below = min(level, reach)
-                lifted = starts[level - below : level].dot(lifts[reach - below :])
-                time = (entering * rises + lifted) / falls
-                if time < _SMALLEST and entering < _SMALLEST and level > reach:
-                    break
-                busy[level], starts[level] = time, time + entering
-                advance(1)
+            for begin in range(0, count, _BLOCK):
+                end = min(begin + _BLOCK, count)
+                used = min(reach, end)
+                lifted = np.correlate(
+                    starts[begin + reach - used : end + reach], lifts[-used - 1 :]
+                )
+                block = np.convolve(lifted, within_block)[: end - begin]
+                busy[begin:end] = np.where(block >= _SMALLEST, block, 0.0)
+                starts[begin + reach : end + reach] += busy[begin:end]
+                advance(end - begin)
         return np.array([idle, busy])
 
     def beyond(self, times: np.ndarray, order: int) -> np.ndarray:
@@ -71,13 +82,13 @@ class Levels:
         """
         count = times.shape[1]
         gathered = self.gathered(count + 1, order + 1)[1:]
-        arriving = poisson_tails(self.service, self.arrival_rate, count, order + 1)[1][1:]
+        arriving = poisson_tails(self.service, self.arrival_rate, count + 1, order + 1)[1][1:]
         starts, entering = times[BUSY, 1:] + times[IDLE, :-1], gathered[:, count - 1]
         busy = np.full(order + 1, math.inf)
         for r in range(order + 1):
             if math.isinf(arriving[r, 0] + entering[r]):
                 break
-            from_below = starts @ arriving[r, :0:-1]
+            from_below = starts @ arriving[r, count - 1 : 0 : -1]
             from_within = (busy[:r] + entering[:r]) @ arriving[r:0:-1, 0]
             busy[r] = (from_below + from_within + self.load * entering[r]) / (1 - self.load)
         return np.array([gathered[:, count], busy])
@@ -99,6 +110,15 @@ class Levels:
             fall[k] = _composed(service[: k + 1], exponent)[k] / (1 - self.load)
         several = _composed([float(math.comb(levels, k)) for k in range(order + 1)], fall)
         return float(several[order] * math.factorial(order) * unit**order)
+
+
+def _renewals(falls: float, more_than: np.ndarray) -> np.ndarray:
+    """The busy time at each level that one unit of flow across the first cut gives rise to."""
+    times = np.zeros(len(more_than))
+    times[0] = 1 / falls
+    for level in range(1, len(times)):
+        times[level] = times[:level] @ more_than[level:0:-1] / falls
+    return times
 
 
 def _composed(outer: list[float], inner: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from chains.progress import progress
 _VISITS_AT_ONCE = 10_000_000
 _VISITS_A_STEP = 10  # what counts as one step against the limit
 _ENTRIES_AT_ONCE = 2**18
+_MANY_TERMS = 10_000  # from here on, terms in excess cost more than starting a row again
 _BYTES_AN_ENTRY = 100  # with the embedded chain that is made from it
 _WHAT = "following the moves under a timer"
 
@@ -90,5 +91,7 @@ def series_rows(
             )
             advance(count)
             if starved:
-                weights = weights_for(len(weights.each) + 1)
+                weights = weights_for(
+                    len(weights.each) * (3 if len(weights.each) < _MANY_TERMS else 2)
+                )
     return Series.joined(parts)

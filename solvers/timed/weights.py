@@ -22,7 +22,18 @@ def poisson_tails(
 
     They hold for k below `count` and r up to `order`. So ``tails[0, k]`` is P(N >= k), and
     ``tails[1, k]`` is the mean excess of N over k. A moment that is infinite gives inf.
+    The arrays are shared: do not change them.
     """
+    whole = -(-count // _FEWEST_TERMS) * _FEWEST_TERMS
+    compute = _poisson_tails if whole <= _MOST_TERMS_REMEMBERED else _poisson_tails.__wrapped__
+    probs, tails = compute(law, rate, whole, max(order, 2))
+    return probs[:count], tails[: order + 1, :count]
+
+
+@lru_cache(maxsize=16)  # a truncation that grows, or a sweep, asks for the same terms again
+def _poisson_tails(
+    law: TimeLaw, rate: float, count: int, order: int
+) -> tuple[np.ndarray, np.ndarray]:
     # The sums start from values that lose some digits, far enough out for that not to matter.
     far = count + count // 4 + 32 + order
     require(f"{count:,} terms of the law {law!r}", steps=far, memory=8 * far * (order + 12))
@@ -42,15 +53,9 @@ def timer_weights(law: TimeLaw, rate: float, power: int, count: int) -> Weights:
     With X the timer and Q the generator, the first is E[X^power exp(QX)], and the second is
     the mean of the integral of t^power exp(Qt) from 0 to X.
     """
-    count = max(_FEWEST_TERMS, 2 ** math.ceil(math.log2(count)))
-    compute = _timer_weights if count <= _MOST_TERMS_REMEMBERED else _timer_weights.__wrapped__
-    return compute(law, rate, power, count)
-
-
-@lru_cache(maxsize=16)  # a truncation that grows asks for the same terms again
-def _timer_weights(law: TimeLaw, rate: float, power: int, count: int) -> Weights:
     from scipy.special import comb
 
+    count = max(_FEWEST_TERMS, 2 ** math.ceil(math.log2(count + power + 1))) - power - 1
     probs, tails = poisson_tails(law, rate, count + power + 1, power + 1)
     events = np.arange(power, count + power)
     each = np.column_stack([probs[events], tails[0, events + 1]]) * comb(events, power)[:, None]

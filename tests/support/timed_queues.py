@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from chains import TimedChain
+from chains.laws import as_law
 
 
 def timed_chain(size, moves, rings, timer_of, laws):
@@ -18,6 +19,7 @@ def timed_chain(size, moves, rings, timer_of, laws):
         )
 
     names = range(len(laws))
+    laws = [as_law(law, "law") for law in laws]
     return TimedChain._trusted(matrix(moves), np.asarray(timer_of), names, laws, matrix(rings))
 
 
