@@ -20,6 +20,7 @@ class Parts(NamedTuple):
     exit_rates: np.ndarray  # row sums of `moves`
     sound: bool  # every move is positive and every entry is finite
     bandwidth: tuple[int, int] | None = None
+    balanced: bool = False  # every row is known to sum to 0, up to rounding
 
 
 def as_matrix(given: Any) -> Any:
@@ -147,8 +148,8 @@ def _take_apart_compiled(matrix: Any) -> Parts | None:
         return None
     data, indices = np.empty(room), np.empty(room, np.int32)
     indptr, diagonal, exit_rates = np.empty(size + 1, np.int32), np.empty(size), np.empty(size)
-    count, lower, upper = split(*source, data, indices, indptr, diagonal, exit_rates)
+    count, lower, upper, balanced = split(*source, data, indices, indptr, diagonal, exit_rates)
     if count < 0:
         return None
     moves = csr_from_arrays(data[:count], indices[:count], indptr)
-    return Parts(moves, diagonal, exit_rates, True, (lower, upper))
+    return Parts(moves, diagonal, exit_rates, True, (lower, upper), balanced)

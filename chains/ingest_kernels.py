@@ -1,12 +1,16 @@
 """Copy, check and measure a matrix in one pass.
 
-Each kernel fills the arrays that it is given and returns the number of moves with the lower
-and upper bandwidth, or a count of -1 if the plain route must look at the matrix.
+Each kernel fills the arrays that it is given. It returns the number of moves, the lower and
+upper bandwidth, and whether every row sums to 0; or a count of -1 if the plain route must look
+at the matrix. Indices are unsigned, which spares numba a test for negative ones.
 """
 
 import numpy as np
 
 from chains.jit import kernel
+
+_REFUSED = (-1, 0, 0, False)
+_ROUNDING = 1e-12
 
 
 @kernel
@@ -19,36 +23,38 @@ def split_csr(
     indptr: np.ndarray,
     diagonal: np.ndarray,
     exit_rates: np.ndarray,
-) -> tuple[int, int, int]:
+) -> tuple[int, int, int, bool]:
     size = len(diagonal)
-    stored = min(len(values), len(columns), len(data))
-    count = lower = upper = 0
-    if len(starts) != size + 1:
-        return -1, 0, 0
-    indptr[0] = 0
+    if len(starts) != size + 1 or starts[0] != 0:
+        return _REFUSED
+    k = count = lower = upper = indptr[0] = 0
+    balanced = True
     for i in range(size):
-        if not 0 <= starts[i] <= starts[i + 1] <= stored:
-            return -1, 0, 0
-        previous, own, total = -1, 0.0, 0.0
-        for k in range(starts[i], starts[i + 1]):
-            j, value = columns[k], values[k]
-            if j <= previous or j >= size:
-                return -1, 0, 0
-            previous = j
+        end = starts[i + 1]
+        if end < k or end > len(values) or end > len(columns) or end > len(data):
+            return _REFUSED
+        previous, own, total, first = -1, 0.0, 0.0, count
+        while k < end:
+            j, value = columns[np.uintp(k)], values[np.uintp(k)]
+            if j <= previous:
+                return _REFUSED
+            previous, k = j, k + 1
             if j == i:
                 own = value
             elif value > 0:
-                data[count], indices[count] = value, j
+                data[np.uintp(count)], indices[np.uintp(count)] = value, j
                 count += 1
                 total += value
             elif value != 0:
-                return -1, 0, 0
-        if not (total < np.inf and abs(own) < np.inf):
-            return -1, 0, 0
-        if count > indptr[i]:
-            lower, upper = max(lower, i - indices[indptr[i]]), max(upper, indices[count - 1] - i)
+                return _REFUSED
+        if not (previous < size and total < np.inf and abs(own) < np.inf):
+            return _REFUSED
+        if count > first:
+            lower = max(lower, i - indices[np.uintp(first)])
+            upper = max(upper, indices[np.uintp(count - 1)] - i)
+        balanced &= abs(total + own) <= _ROUNDING * total
         indptr[i + 1], diagonal[i], exit_rates[i] = count, own, total
-    return count, lower, upper
+    return count, lower, upper, balanced
 
 
 @kernel
@@ -59,19 +65,21 @@ def split_dense(
     indptr: np.ndarray,
     diagonal: np.ndarray,
     exit_rates: np.ndarray,
-) -> tuple[int, int, int]:
-    count = lower = upper = 0
-    indptr[0] = 0
+) -> tuple[int, int, int, bool]:
+    count = lower = upper = indptr[0] = 0
+    balanced = True
     for i in range(len(matrix)):
-        total = 0.0
+        own, total, first = matrix[i, i], 0.0, count
         for j in range(len(matrix)):
             value = matrix[i, j]
             if value != 0 and j != i:
-                data[count], indices[count] = value, j
+                data[np.uintp(count)], indices[np.uintp(count)] = value, j
                 count += 1
                 total += value if value > 0 else np.inf
-                lower, upper = max(lower, i - j), max(upper, j - i)
-        if not (total < np.inf and abs(matrix[i, i]) < np.inf):
-            return -1, 0, 0
-        indptr[i + 1], diagonal[i], exit_rates[i] = count, matrix[i, i], total
-    return count, lower, upper
+        if not (total < np.inf and abs(own) < np.inf):
+            return _REFUSED
+        if count > first:
+            lower, upper = max(lower, i - indices[first]), max(upper, indices[count - 1] - i)
+        balanced &= abs(total + own) <= _ROUNDING * total
+        indptr[i + 1], diagonal[i], exit_rates[i] = count, own, total
+    return count, lower, upper, balanced

@@ -61,7 +61,7 @@ def check_generator(parts: Parts, states: States, slack: float) -> None:
     """Check rates: the diagonal is either empty, or minus the sum of the rest of each row."""
     check_moves(parts, states, "rate")
     diagonal, leaving = parts.diagonal, parts.exit_rates
-    if not diagonal.any():
+    if parts.balanced or not diagonal.any():
         return
     gap = leaving + diagonal
     np.abs(gap, out=gap)

@@ -112,33 +112,37 @@ class _Job(NamedTuple):
         breaks = large[:-1] | large[1:] | (np.diff(np.cumsum(costs) // _COST_PER_CALL) > 0)
         for first, last in pairwise([0, *(np.flatnonzero(breaks) + 1), len(lane)]):
             if large[first:last].any():
-                yield from self._large_front(int(lane[first]), bench, team)
+                yield from self._large_front(lane[first:last], bench, team)
             elif first < last:
-                fronts.run(self.tree, self.rates, self.store, bench, lane[first:last])
+                fronts.run(
+                    self.tree, self.rates, self.store, bench, lane[first:last], fronts.Part()
+                )
                 yield costs[first:last].sum()
 
-    def _large_front(self, f: int, bench: Bench, team: Team | None) -> Iterator[float]:
-        pivots, side = fronts.assemble(self.tree, self.rates, self.store, bench, f)
-        panels = list(pairwise([*range(0, pivots, fronts.PANEL), pivots]))
-        unit = self.costs[f] / sum((last - first) * (side - first) ** 2 for first, last in panels)
-
-        def update(first: int, last: int, top: int, bottom: int) -> Iterator[float]:
-            fronts.update(bench.front, side, first, last, top, bottom)
+    def _large_front(self, front: np.ndarray, bench: Bench, team: Team | None) -> Iterator[float]:
+        def do(*part: int) -> Iterator[float]:
+            fronts.run(self.tree, self.rates, self.store, bench, front, fronts.Part(*part))
             yield 0
 
+        f = front[0]
+        pivots = _padded(int(self.tree.firsts[f + 1] - self.tree.firsts[f]))
+        side = pivots + _padded(int(self.tree.border_starts[f + 1] - self.tree.border_starts[f]))
+        panels = list(pairwise([*range(0, pivots, fronts.PANEL), pivots]))
+        unit = self.costs[f] / sum((last - first) * (side - first) ** 2 for first, last in panels)
+        yield from do(fronts.ASSEMBLE)
         for first, last in panels:
-            fronts.eliminate_panel(bench.front, side, first, last)
+            yield from do(fronts.ELIMINATE, first, last)
             cost = unit * (last - first) * (side - first) ** 2
             pieces = (team.size if team else 1) * (1 + int(cost / _COST_PER_CALL))
             tops = [*range(last, side, _padded((side - last) // pieces + 1)), side]
-            updates = [update(first, last, top, bottom) for top, bottom in pairwise(tops)]
+            updates = [do(fronts.UPDATE, first, last, *rows) for rows in pairwise(tops)]
             if team:
                 team.run(updates)
             else:
                 for each in updates:
                     yield from each
             yield cost
-        fronts.put_away(self.tree, self.store, bench.front, side, f)
+        yield from do(fronts.PUT_AWAY)
 
 
 def _padded(count: Any) -> Any:

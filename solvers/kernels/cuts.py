@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from chains.jit import kernel
-from solvers.kernels.pointers import at
-from solvers.kernels.wide import like, over, plus, times
+from solvers.kernels.pointers import at, pointer_kernel
+from solvers.kernels.wide import LOOSE, over, plus, times, widen
+
+_LOW, _HIGH = 2.0**-LOOSE, 2.0**LOOSE
+_ONE = complex(1, 0)
 
 
-@kernel
+@pointer_kernel
 def balance(
     data: np.ndarray,
     indices: np.ndarray,
@@ -20,23 +22,33 @@ def balance(
 
     All that flows up across the cut below a state comes back by that state's one move down.
     Until a state's turn comes, its place in `weights`, zero at first, gathers that flow.
+    Exponents change only when a mantissa strays far, so most steps are those of doubles.
     """
     rate, target, start, weight = at(data, 0), at(indices, 0), at(indptr, 0), at(weights, 0)
     for i in range(first, last):
-        begin, end = start[i], start[i + 1]
-        own = like(weight, 1.0)
+        begin, end, own = np.int64(start[i]), np.int64(start[i + 1]), _ONE
         if i > 0:
             if begin == end or target[begin] > i or weight[i].real == 0:
                 return False
-            own = over(weight[i], like(weight, rate[begin]))
+            own = complex(weight[i].real / rate[begin], weight[i].imag)
+            if not _LOW < own.real < _HIGH:
+                own = over(weight[i], widen(rate[begin]))
             begin += 1
         weight[i] = own
         beyond = 0.0
-        for k in range(end - 1, begin - 1, -1):
-            beyond += rate[k]
-            flow = times(own, like(weight, beyond))
-            j, below = target[k], target[k - 1] if k > begin else i
+        while end > begin:
+            end -= 1
+            beyond += rate[end]
+            flow = complex(own.real * beyond, own.imag)
+            if not _LOW < flow.real < _HIGH:
+                flow = times(own, widen(beyond))
+            j, below = np.int64(target[end]), target[end - 1] if end > begin else i
             while j > below:
-                weight[j] = plus(weight[j], flow) if weight[j].real > 0 else flow
+                if weight[j].real == 0:
+                    weight[j] = flow
+                elif weight[j].imag == flow.imag:
+                    weight[j] = complex(weight[j].real + flow.real, flow.imag)
+                else:
+                    weight[j] = plus(weight[j], flow)
                 j -= 1
     return True

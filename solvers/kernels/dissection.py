@@ -6,17 +6,15 @@ search, so states marked `WALL`, the separators, keep each search within its reg
 
 import numpy as np
 
-from chains.jit import kernel
-from solvers.kernels.pointers import Pointer, at
+from solvers.kernels.pointers import Pointer, at, inner_kernel, pointer_kernel
 
 WALL = 2**31 - 1
-LEAF = 24
-# Regions from these sizes on are worth a second and a third search for a shorter separator.
-_TWO_SEARCHES = 400
-_THREE_SEARCHES = 20_000
+LEAF = 20
+# A region of this size is worth a second search, from the far end, for a shorter separator.
+_TWO_SEARCHES = 2000
 
 
-@kernel
+@pointer_kernel
 def dissect(
     starts: np.ndarray,
     neighbours: np.ndarray,
@@ -42,7 +40,7 @@ def dissect(
         member, opened = at(order, begin), at(opens, begin)
         source, best, reached = member[size - 1], np.inf, 0
         low = high = after = 0
-        for _ in range(1 + (size >= _TWO_SEARCHES) + (size >= _THREE_SEARCHES)):
+        for _ in range(1 + (size >= _TWO_SEARCHES)):
             stamp += 1
             queue[0] = source
             levels = _search(start, neighbour, mark, queue, ends, stamp)
@@ -59,7 +57,7 @@ def dissect(
             if improved:
                 for k in range(size):
                     member[k] = queue[k]
-            source = queue[size - 1] if _ == 0 else member[low]
+            source = queue[size - 1]
 
         parts = at(ends, 0)
         if reached < size:  # the region falls apart by itself
@@ -107,7 +105,7 @@ def dissect(
     return pending, largest
 
 
-@kernel
+@inner_kernel
 def _search(
     start: Pointer, neighbour: Pointer, mark: Pointer, queue: Pointer, ends: Pointer, stamp: int
 ) -> int:

@@ -6,41 +6,67 @@ diagonal a rate and above it a probability, is scaled to about 2**500. A product
 in scale again, and nothing underflows that is above 2**-1574 of its row.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from chains.jit import kernel
-from solvers.kernels.pointers import at
+from solvers.kernels.pointers import Pointer, at, copy_block, inner_kernel, pointer_kernel
 from solvers.kernels.products import LANES, multiply_add
 from solvers.kernels.wide import like, over, plus, scaled, times
 
 SCALE = 500
 UNSCALE = 2.0**-SCALE
 PANEL = 128
+ASSEMBLE, ELIMINATE, UPDATE, PUT_AWAY = 1, 2, 4, 8
 
 
-@kernel
-def run(tree: Any, rates: Any, store: Any, bench: Any, fronts: np.ndarray) -> None:
-    """Assemble, eliminate and put away each of `fronts` in turn."""
+class Part(NamedTuple):
+    """Some stages of the work on a front, for some of its pivots and rows; by default, all."""
+
+    stages: int = ASSEMBLE | ELIMINATE | UPDATE | PUT_AWAY
+    first: int = 0
+    last: int = 2**31
+    top: int = 0
+    bottom: int = 2**31
+
+
+@pointer_kernel
+def run(tree: Any, rates: Any, store: Any, bench: Any, fronts: np.ndarray, part: Any) -> None:
+    """Do the given `Part` of the work on each of `fronts` in turn."""
+    front = at(bench.front, 0)
     for place in range(len(fronts)):
-        f = np.int64(fronts[place])
-        pivots, side = assemble(tree, rates, store, bench, f)
-        for first in range(0, pivots, PANEL):
-            last = min(first + PANEL, pivots)
-            eliminate_panel(bench.front, side, first, last)
-            update(bench.front, side, first, last, last, side)
-        put_away(tree, store, bench.front, side, f)
+        f = at(fronts, place)[0]
+        firsts, border_starts = at(tree.firsts, f), at(tree.border_starts, f)
+        count, width = firsts[1] - firsts[0], border_starts[1] - border_starts[0]
+        pivots = (count + LANES - 1) & -LANES
+        side = pivots + ((width + LANES - 1) & -LANES)
+        if part.stages & ASSEMBLE:
+            _assemble(tree, rates, store, bench, f, pivots, side)
+        first = np.int64(part.first)
+        while first < pivots and first < part.last:
+            last = first + PANEL if first + PANEL < pivots else pivots
+            if part.stages & ELIMINATE:
+                _eliminate_panel(front, side, first, last)
+            if part.stages & UPDATE:
+                top = part.top if part.top > last else last
+                height = (part.bottom if part.bottom < side else side) - top
+                rows, above = at(front, top * side), at(front, first * side + last)
+                multiply_add(
+                    at(rows, last), at(rows, first), above, side, height, side - last, last - first
+                )
+            first = last
+        if part.stages & PUT_AWAY:
+            _put_away(store, front, f, count, width, pivots, side)
 
 
-@kernel
-def assemble(tree: Any, rates: Any, store: Any, bench: Any, f: int) -> tuple[int, int]:
-    """Add up the moves of a front's pivots and what its children left; return its padded sizes."""
+@inner_kernel
+def _assemble(
+    tree: Any, rates: Any, store: Any, bench: Any, f: int, pivots: int, side: int
+) -> None:
+    """Add up the moves of a front's pivots and what its children left."""
     firsts, border_starts = at(tree.firsts, 0), at(tree.border_starts, 0)
     first, last = firsts[f], firsts[f + 1]
     border, width = at(tree.borders, border_starts[f]), border_starts[f + 1] - border_starts[f]
-    pivots = (last - first + LANES - 1) & -LANES
-    side = pivots + ((width + LANES - 1) & -LANES)
     front, local, slot = at(bench.front, 0), at(bench.local, 0), at(bench.slots, 0)
     zero = like(front, 0.0)
     for k in range(side * side):
@@ -79,17 +105,15 @@ def assemble(tree: Any, rates: Any, store: Any, bench: Any, f: int) -> tuple[int
             for j in range(width):
                 row[slot[j]] = plus(row[slot[j]], added[j])
         child = sibling[child]
-    return pivots, side
 
 
-@kernel
-def eliminate_panel(matrix: np.ndarray, side: int, first: int, last: int) -> None:
+@inner_kernel
+def _eliminate_panel(front: Pointer, side: int, first: int, last: int) -> None:
     """Finish the rows and columns `first` to `last`, four at a time.
 
     After each four, the last 4, 8, 16, ... pivots are applied to as many of the next rows and
     columns. That is recursive halving without the recursion: nearly all of it is products.
     """
-    front = at(matrix, 0)
     zero, one, unscale = like(front, 0.0), like(front, 1.0), like(front, UNSCALE)
     for start in range(first, last, LANES):
         block, rest = at(front, start * side + start), side - start
@@ -98,9 +122,7 @@ def eliminate_panel(matrix: np.ndarray, side: int, first: int, last: int) -> Non
             for i in range(k):
                 row[i] = rate = scaled(row[i], unscale)
                 above = at(block, i * side)
-                for j in range(i + 1, LANES):
-                    row[j] = plus(row[j], times(rate, above[j]))
-                for j in range(LANES, rest):
+                for j in range(i + 1, rest):
                     row[j] = plus(row[j], times(rate, above[j]))
             total = zero
             for j in range(k + 1, rest):
@@ -126,34 +148,16 @@ def eliminate_panel(matrix: np.ndarray, side: int, first: int, last: int) -> Non
             multiply_add(at(corner, skip), at(left, skip), above, side, rows, columns, depth)
 
 
-@kernel
-def update(matrix: np.ndarray, side: int, first: int, last: int, top: int, bottom: int) -> None:
-    """Apply the finished pivots `first` to `last` to the rest of the rows `top` to `bottom`."""
-    rows, above = at(matrix, top * side), at(matrix, first * side + last)
-    multiply_add(
-        at(rows, last), at(rows, first), above, side, bottom - top, side - last, last - first
-    )
-
-
-@kernel
-def put_away(tree: Any, store: Any, matrix: np.ndarray, side: int, f: int) -> None:
+@inner_kernel
+def _put_away(
+    store: Any, front: Pointer, f: int, count: int, width: int, pivots: int, side: int
+) -> None:
     """Keep a front's columns, its rows if they are wanted, and what is left for its parent."""
-    firsts, border_starts = at(tree.firsts, f), at(tree.border_starts, f)
-    count, width = firsts[1] - firsts[0], border_starts[1] - border_starts[0]
-    pivots = (count + LANES - 1) & -LANES
+    square, beside, below = front, at(front, pivots), at(front, pivots * side)
     columns = at(store.columns, at(store.column_starts, f)[0])
-    for i in range(count + width):
-        row = at(matrix, (i if i < count else i - count + pivots) * side)
-        for j in range(count):
-            columns[i * count + j] = row[j]
+    copy_block(square, side, columns, count, count)
+    copy_block(below, side, at(columns, count * count), width, count)
     left = at(store.stack, at(store.stack_starts, f)[0])
-    for i in range(width):
-        row = at(matrix, (pivots + i) * side + pivots)
-        for j in range(width):
-            left[i * width + j] = row[j]
+    copy_block(at(below, pivots), side, left, width, width)
     if len(store.rows):
-        rows = at(store.rows, at(store.row_starts, f)[0])
-        for i in range(count):
-            row = at(matrix, i * side + pivots)
-            for j in range(width):
-                rows[i * width + j] = row[j]
+        copy_block(beside, side, at(store.rows, at(store.row_starts, f)[0]), count, width)

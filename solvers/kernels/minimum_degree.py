@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chains.jit import kernel
-from solvers.kernels.pointers import at
+from solvers.kernels.pointers import at, pointer_kernel
 
 _STEPS_PER_CALL = 10_000_000
 
@@ -37,7 +36,7 @@ class Quotient(NamedTuple):
     sequence: np.ndarray  # the elements in the order of their making
 
 
-@kernel
+@pointer_kernel
 def reduce(graph: Quotient) -> float:
     """Eliminate states for a while, or until the lists need room; return the predicted work."""
     tally, entry, start = at(graph.tally, 0), at(graph.lists, 0), at(graph.starts, 0)
@@ -151,7 +150,7 @@ def reduce(graph: Quotient) -> float:
     return work
 
 
-@kernel
+@pointer_kernel
 def arrange(graph: Quotient, places: np.ndarray) -> None:
     """Merge fronts where zeros cost less than copying, and place each after its subtree.
 

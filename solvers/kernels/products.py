@@ -28,7 +28,7 @@ def multiply_add(
     raise TypeError("multiply_add can be called only from a kernel")
 
 
-@overload(multiply_add, strict=False, jit_options={"no_cfunc_wrapper": True})
+@overload(multiply_add, strict=False, jit_options={"no_cfunc_wrapper": True, "_nrt": False})
 def _choose(c: Any, *_: Any) -> Any:
     return _in_doubles if c.dtype == types.float64 else _in_wide_numbers
 

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from chains.jit import kernel
 from solvers.kernels.fronts import UNSCALE
-from solvers.kernels.pointers import at
+from solvers.kernels.pointers import at, pointer_kernel
 from solvers.kernels.wide import like, over, plus, scaled, times, widen
 
 
-@kernel
+@pointer_kernel
 def weigh(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> None:
     """Turn the flows into the pivots of the fronts `begin` to `end` into their weights.
 
@@ -33,7 +32,7 @@ def weigh(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> No
                 own[j] = plus(own[j], times(weight, row[j]))
 
 
-@kernel
+@pointer_kernel
 def unscale(weights: np.ndarray, rank: np.ndarray, half_scale: np.ndarray, out: np.ndarray) -> None:
     """Undo the order and the scaling of the rows, in wide numbers."""
     weight, position, half, wide = at(weights, 0), at(rank, 0), at(half_scale, 0), at(out, 0)
@@ -42,7 +41,7 @@ def unscale(weights: np.ndarray, rank: np.ndarray, half_scale: np.ndarray, out: 
         wide[state] = scaled(times(widen(weight[position[state]]), scale), scale)
 
 
-@kernel
+@pointer_kernel
 def pass_on(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> None:
     """Turn each pivot's reward rate into what it earns before it reaches a later state."""
     firsts, border_starts, x = at(tree.firsts, 0), at(tree.border_starts, 0), at(vector, 0)
@@ -60,7 +59,7 @@ def pass_on(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> 
                 own[i] = over(plus(own[i], total), row[i])
 
 
-@kernel
+@pointer_kernel
 def collect(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> None:
     """Add what is earned from the later states on. The fronts go backwards; the root earns 0."""
     firsts, border_starts, x = at(tree.firsts, 0), at(tree.border_starts, 0), at(vector, 0)

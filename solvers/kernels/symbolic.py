@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from chains.jit import kernel
-from solvers.kernels.pointers import at
+from solvers.kernels.pointers import at, pointer_kernel
 
 _STEPS_PER_CALL = 30_000_000
+_PER_DRAW = 2.0**-64
 
 
-@kernel
+@pointer_kernel
 def trace_borders(
     starts: np.ndarray, neighbours: np.ndarray, tree: Any, seen_in: np.ndarray, f: int
 ) -> int:
@@ -50,7 +50,7 @@ def trace_borders(
     return f
 
 
-@kernel
+@pointer_kernel
 def add_up_subtrees(parents: np.ndarray, costs: np.ndarray) -> None:
     """Replace the cost of each front by that of its whole subtree."""
     parent, cost = at(parents, 0), at(costs, 0)
@@ -59,7 +59,7 @@ def add_up_subtrees(parents: np.ndarray, costs: np.ndarray) -> None:
             cost[parent[f]] += cost[f]
 
 
-@kernel
+@pointer_kernel
 def stack_up(
     parents: np.ndarray, lanes: np.ndarray, sizes: np.ndarray, starts: np.ndarray, state: np.ndarray
 ) -> None:
@@ -82,7 +82,7 @@ def stack_up(
         below[f], stack[0], stack[1] = top, f, max(stack[1], start[f] + size[f])
 
 
-@kernel
+@pointer_kernel
 def wander(
     data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, exit_rates: np.ndarray, effort: int
 ) -> int:
@@ -91,7 +91,7 @@ def wander(
     state, draw = 0, 1
     while effort > 0 and start[state] < start[state + 1]:
         draw = draw * 6364136223846793005 + 1442695040888963407  # Knuth's generator
-        left = leaving[state] * (0.5 + draw * 2.0**-64)
+        left = leaving[state] * (0.5 + draw * _PER_DRAW)
         move = np.int64(start[state])
         while move + 1 < start[state + 1] and left > rate[move]:
             left -= rate[move]

@@ -11,11 +11,13 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from chains.jit import kernel
-from solvers.kernels.pointers import at
+from solvers.kernels.pointers import at, pointer_kernel
 
 DTYPE = np.complex128
 ZERO = complex(0, -1e18)
+# A mantissa may stray about this many binary places from 1.
+LOOSE = 200
+_VANISHING = -1100 - 3 * LOOSE
 
 _DOUBLE, _BITS = ir.DoubleType(), ir.IntType(64)
 _BIAS, _FRACTION_BITS = 1023, 52
@@ -147,7 +149,7 @@ def narrow(typing_context: Any, number: Any) -> Any:
     return types.float64(types.complex128), generate
 
 
-@kernel
+@pointer_kernel
 def normalise(weights: np.ndarray, groups: np.ndarray, shares: np.ndarray) -> None:
     """Divide the wide `weights` in each range ``groups[g]:groups[g + 1]`` by their sum."""
     weight, share = at(weights, 0), at(shares, 0)
@@ -158,11 +160,15 @@ def normalise(weights: np.ndarray, groups: np.ndarray, shares: np.ndarray) -> No
             top = weight[i].imag if weight[i].imag > top else top
         total = lost = 0.0
         for i in range(first, last):
-            if weight[i].imag > top - 200:  # Kahan's sum, of the terms that count
-                term = narrow(complex(weight[i].real, weight[i].imag - top)) - lost
-                lost = ((total + term) - total) - term
+            term, shift = weight[i].real, weight[i].imag - top
+            if shift > _VANISHING:
+                term = term if shift == 0 else narrow(complex(term, shift))
+                lost += (total - (total + term)) + term  # what the next line rounds away
                 total += term
+        total += lost
         for i in range(first, last):
-            share[i] = 0.0
-            if weight[i].imag > top - 1200:
-                share[i] = narrow(complex(weight[i].real / total, weight[i].imag - top))
+            term, shift = weight[i].real / total, weight[i].imag - top
+            if shift > _VANISHING:
+                share[i] = term if shift == 0 else narrow(complex(term, shift))
+            else:
+                share[i] = 0.0
