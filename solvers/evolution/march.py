@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from chains.limits import require
 from solvers.evolution.process import EXTENDED, ROUNDOFF, Gauge, Process, unit_roundoff
 from solvers.evolution.walks import Walk
 from solvers.evolution.weights import StepCounts, step_counts
@@ -35,6 +36,7 @@ class March:
         self.process, self.gauge = process, gauge
         self.times, self.readings = times, readings  # those still to come
         self.stop = Stop(0, start, 0.0, 0.0)
+        self.error = 0.0  # the largest in any reading so far
 
     @property
     def steps_left(self) -> float:
@@ -52,13 +54,13 @@ class March:
         due = int(np.searchsorted(self.times, self.stop.clock + length, side="right"))
         spans, readings = self.times[:due] - self.stop.clock, self.readings[:due]
         self.stop = hop(self.process, walk, self.stop, length, self.gauge, advance, spans, readings)
-        self.times, self.readings = self.times[due:], self.readings[due:]
+        self._passed(due, self.stop.error)
 
     def record(self, stop: Stop) -> None:
         """Take the reading for the next time from `stop`."""
         accumulated = self.gauge.accumulated
         self.readings[0] = stop.earned if accumulated else self.gauge.read(stop.distribution)
-        self.times, self.readings = self.times[1:], self.readings[1:]
+        self._passed(1, stop.error)
 
     def settle(self, limit: np.ndarray) -> None:
         """Take all the readings left as if the distribution were `limit` from here on."""
@@ -67,6 +69,11 @@ class March:
             spans = (self.times - self.stop.clock).astype(float)
             reading = self.stop.earned + np.outer(spans, reading)
         self.readings[:] = reading
+
+    def _passed(self, count: int, error: float) -> None:
+        if count:
+            self.times, self.readings = self.times[count:], self.readings[count:]
+            self.error = max(self.error, error)
 
 
 def hop(
@@ -81,6 +88,8 @@ def hop(
 ) -> Stop:
     """Return the stop `length` later, and fill in the `readings` that are `spans` ahead."""
     spans = np.array([length]) if spans is None else np.append(spans, length)
+    if readings is not None:
+        require("a stretch of these distributions", memory=3 * readings.nbytes)
     sums = gauge.blank(len(spans), process.size).astype(walk.dtype, copy=False)
     end = sums[-1:] if gauge.values is None else np.zeros((1, process.size), walk.dtype)
     error = sweep(process, walk, stop, spans, gauge, sums, advance, end)
@@ -106,6 +115,8 @@ def sweep(
     to a time is the sum of the means before the last step, over the rate of steps.
     """
     counts = step_counts(process, spans, walk.floor, walk.dtype)
+    if readings.dtype != walk.dtype:
+        require("these distributions in extended precision", memory=3 * readings.nbytes)
     sums = readings.astype(walk.dtype, copy=False)
     means_before = np.zeros((1, sums.shape[1] * gauge.accumulated), EXTENDED)
     block = int(np.clip(_WEIGHTS_AT_ONCE // len(spans), 1, walk.block))
@@ -149,10 +160,10 @@ def _error_bound(
     """Nothing is subtracted, so each rounding errs by a share of a mass that is at most 1."""
     steps = float(counts.last[-1])
     terms = float((counts.last - counts.first).max())
-    roundings = process.roundings * mean_steps + 2 * (min(block, terms) + terms / block + 2)
+    roundings = 2 * (min(block, terms) + terms / block + 2)
     if gauge.values is not None:
         roundings += walk.projection_roundings
-    rounding = roundings * unit_roundoff(walk.dtype) + 2 * ROUNDOFF
+    rounding = walk.step_error * mean_steps + roundings * unit_roundoff(walk.dtype) + 2 * ROUNDOFF
     if gauge.accumulated:
         rounding += steps * unit_roundoff(EXTENDED)
     dropped = walk.floor * process.size * steps

@@ -1,7 +1,6 @@
 """What the routes through time share: the chain as a step, the question, and the answer."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -45,17 +44,26 @@ class Process:
         return 1 if self.discrete else math.ldexp(1, min(-math.frexp(self.rate)[1], 1000))
 
     @cached_property
-    def roundings(self) -> int:
-        """The roundings on the way of any mass through one step, the matrix's own included."""
-        most_out = np.diff(self.moves.indptr).max()
-        most_in = np.bincount(self.moves.indices, minlength=1).max()
-        return int(most_out + most_in) + 2
+    def most_out(self) -> int:
+        """The most moves out of one state."""
+        return int(np.diff(self.moves.indptr).max())
+
+    @cached_property
+    def most_in(self) -> int:
+        """The most moves into one state."""
+        return int(np.bincount(self.moves.indices, minlength=1).max())
+
+    def matrix_error(self, dtype: Any) -> float:
+        """Return a bound on the sum of the errors in a row of the step."""
+        if self._sums_afresh(dtype):
+            return self.most_out * unit_roundoff(EXTENDED) + 3 * unit_roundoff(dtype)
+        return (self.most_out + 1) * ROUNDOFF
 
     def scaling(self, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return what to divide each row of moves by, and the diagonal, to get the step."""
         leaving = self.chain.exit_rates
-        if dtype is not np.float64:
-            leaving = self.moves.astype(dtype) @ np.ones(self.size, dtype)
+        if self._sums_afresh(dtype):
+            leaving = (self.moves.astype(EXTENDED) @ np.ones(self.size, EXTENDED)).astype(dtype)
         if isinstance(self.chain, DTMC):
             totals = leaving + self.chain.stay
             return totals, self.chain.stay / totals
@@ -76,9 +84,12 @@ class Process:
             return Process(DTMC._trusted(moves, stay=self.chain.stay[kept]))
         return Process(CTMC._trusted(moves))
 
+    def _sums_afresh(self, dtype: Any) -> bool:
+        """Whether the chain's own row sums are too coarse."""
+        return dtype is not np.float64 or self.most_out > 4
 
-@dataclass(frozen=True)
-class Gauge:
+
+class Gauge(NamedTuple):
     """What to read at each time: the distribution, or means, or their integrals from time 0."""
 
     values: np.ndarray | None = None  # one column for each function of the state
@@ -93,8 +104,7 @@ class Gauge:
         return np.zeros((times, states if self.values is None else self.values.shape[1]))
 
 
-@dataclass(frozen=True)
-class Goal:
+class Goal(NamedTuple):
     """The accuracy wanted, and whether it is worth any price."""
 
     tol: float

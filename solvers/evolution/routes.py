@@ -1,29 +1,245 @@
-"""Choosing the way through time."""
+"""Choosing the way through time.
+
+Plain steps are best while they are few. Beyond that the chain may settle at its limit; if it does
+not, it is squared or stepped implicitly, whichever is predicted to be quicker, with a preference
+for a proven error. The predictions are constants, so the same call always takes the same route.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from chains.distribution import Distribution
+from chains.errors import ChainError, TooLarge
 from chains.limits import current_limits, require
 from chains.progress import progress
+from solvers.elimination.graphs import reachable
 from solvers.evolution.march import March
-from solvers.evolution.process import Account, Gauge, Goal, Process
+from solvers.evolution.periodic import by_periods
+from solvers.evolution.process import ROUNDOFF, Account, Gauge, Goal, Process
 from solvers.evolution.squaring import Squaring
-from solvers.evolution.walks import CompiledWalk, ExtendedWalk
+from solvers.evolution.walks import CompiledWalk, ExtendedWalk, Walk, compiled_step_error
+from solvers.steady.solve import stationary
+
+if TYPE_CHECKING:
+    from solvers.evolution.resolvents import Resolvents
+
+# Predicted seconds.
+_TRIFLE = 0.01  # worth spending on the digits of the smallest probabilities
+_MOMENT = 0.1  # worth spending on the default tol; too little to look for a shortcut
+_PRICE_OF_PROOF = 1.0
+_SEARCH = 5.0  # spent looking for the limit when no other route is open
+
+_DEEPEST_FLOOR = 1e-290
+_FIRST_LEG = 1024  # ticks
+_NEARLY_STILL = 1e-4
+_MOST_FACTOR_WORK = 5e11
 
 
 def evolve(
     process: Process, start: np.ndarray, times: np.ndarray, gauge: Gauge, goal: Goal
 ) -> tuple[np.ndarray, Account]:
     """Read the gauge at increasing `times`."""
+    steps = float(times[-1]) * process.rate
+    if steps > (longest := min(current_limits().steps, 1e100) ** 3):
+        raise TooLarge(
+            f"t={float(times[-1]):g} is {steps:.3g} steps of this chain, and the limit for any "
+            f"route is {longest:.3g}, the cube of the limit on steps: use stationary for the long "
+            "run, or raise the limit with chains.limits(steps=...)"
+        )
+    kept = _states_to_keep(process, start, steps)
+    if kept is None:
+        return _Journey(process, start, times, gauge, goal).travel()
+    narrowed = Gauge(None if gauge.values is None else gauge.values[kept], gauge.accumulated)
+    inner, account = _Journey(process.restricted(kept), start[kept], times, narrowed, goal).travel()
+    if gauge.values is not None:
+        return inner, account
+    require("storing these distributions", memory=inner.nbytes + 8 * len(times) * process.size)
     readings = gauge.blank(len(times), process.size)
-    march = March(process, start, times, gauge, readings)
-    steps = march.steps_left
-    require("this horizon", steps=steps if steps > current_limits().steps ** 3 else 0)
-    squaring = Squaring(process, times, goal)
-    if squaring.seconds < steps * (process.moves.nnz * 1e-9 + 1e-7):
-        return readings, squaring.run(start, gauge, readings)
-    require("this horizon", steps=steps)
-    precise = goal.insisted and (steps * process.roundings + 1000) * 1e-16 > goal.tol
-    walk = (ExtendedWalk if precise else CompiledWalk)(process, 1e-40)
-    with progress("stepping", steps) as advance:
-        error = march.finish(walk, advance)
-    return readings, Account("powers" if process.discrete else "uniformisation", error, True, "")
+    readings[:, kept] = inner
+    return readings, account
+
+
+def _states_to_keep(process: Process, start: np.ndarray, steps: float) -> np.ndarray | None:
+    """The states within reach, with neighbours close together; None if that would not pay."""
+    moves, size = process.moves, process.size
+    if size > 4096 and steps > 200 and np.count_nonzero(start) == 1:
+        sample = np.linspace(0, moves.nnz, 200, endpoint=False, dtype=moves.indptr.dtype)
+        sources = np.searchsorted(moves.indptr, sample, side="right")
+        if moves.nnz and np.median(np.abs(moves.indices[sample] - sources)) > size / 8:
+            from scipy.sparse import csgraph
+
+            return csgraph.breadth_first_order(moves, start.argmax(), return_predecessors=False)
+    if size > 50 and steps > 4 * _FIRST_LEG and _seconds(process, steps) > _MOMENT:
+        within_reach = reachable(moves, start > 0)
+        return None if within_reach.all() else np.flatnonzero(within_reach)
+    return None
+
+
+def _seconds(process: Process, steps: float, extended: bool = False) -> float:
+    """The cost of plain steps, if every state carries mass."""
+    entries = process.moves.nnz + process.size
+    return (steps + 50) * (4e-9 * entries + 1e-5 if extended else 4e-10 * entries + 5e-8)
+
+
+class _Journey:
+    def __init__(
+        self, process: Process, start: np.ndarray, times: np.ndarray, gauge: Gauge, goal: Goal
+    ) -> None:
+        self._process, self._start, self._gauge, self._goal = process, start, gauge, goal
+        self._readings = gauge.blank(len(times), process.size)
+        self._march = March(process, start, times, gauge, self._readings)
+        self._method = "powers" if process.discrete else "uniformisation"
+        steps = self._march.steps_left
+        cheap = _seconds(process, steps + 80 * math.sqrt(steps) + 200) < _TRIFLE
+        self._floor = _DEEPEST_FLOOR if cheap else min(goal.tol, 1e-8) ** 2.5
+        self._walks: dict[bool, Walk] = {}
+
+    def travel(self) -> tuple[np.ndarray, Account]:
+        march = self._march
+        with progress(self._method, march.steps_left) as advance:
+            account = self._first_legs(advance) or self._shortcut()
+            if account is None:
+                require(f"reaching t={march.times[-1]} step by step", steps=march.steps_left)
+                account = self._legs(advance, math.inf)
+            if account is None:
+                error = march.finish(self._walk(march.steps_left), advance)
+                account = Account(self._method, error, True, "")
+        return self._readings, account._replace(error=max(account.error, march.error))
+
+    def _first_legs(self, advance: Callable[[float], None]) -> Account | None:
+        """Step for as long as a shortcut would take: the chain may settle meanwhile."""
+        squaring = self._squaring().seconds
+        if squaring < _MOMENT:  # only times that are soon reached are stepped to
+            if squaring < self._plain_seconds():
+                self._step_to_early_times(advance)
+            return None
+        if account := self._legs(advance, _MOMENT):
+            return account
+        return self._legs(advance, min(squaring / 4, self._implicit_seconds() / 2, _SEARCH))
+
+    def _step_to_early_times(self, advance: Callable[[float], None]) -> None:
+        """Steps keep the digits of states that are many moves away, which squaring may not."""
+        march, length = self._march, _FIRST_LEG * self._process.tick
+        if march.times[0] <= length < march.times[-1]:
+            march.step(self._walk(_FIRST_LEG), length, advance)
+
+    def _legs(self, advance: Callable[[float], None], seconds: float) -> Account | None:
+        """Double the time covered until the chain settles, the end is near, or time is up."""
+        march, process = self._march, self._process
+        while self._plain_seconds() > _MOMENT:
+            length = march.stop.clock or _FIRST_LEG * process.tick
+            steps = float(length) * process.rate
+            spent = _seconds(process, 2 * steps, self._wants_extended(steps))
+            if 3 * steps > march.steps_left or 2 * steps > current_limits().steps:
+                break
+            if march.stop.clock and spent > seconds:
+                break
+            before = march.stop.distribution
+            march.step(self._walk(steps), length, advance)
+            still = np.abs(march.stop.distribution - before).sum() < _NEARLY_STILL
+            if still and (account := self._settled()):
+                return account
+        return None
+
+    def _settled(self) -> Account | None:
+        """Finish if the limit is reached: the distance from it can never grow again."""
+        if self._limit is None:
+            return None
+        march, report = self._march, self._limit.report
+        mass = march.stop.distribution.sum()
+        distance = np.abs(march.stop.distribution / mass - self._limit.probabilities).sum()
+        error = float(march.stop.error + abs(mass - 1) + distance + 4 * report.error)
+        if distance > self._goal.tol / 2 or (self._goal.insisted and error > 2 * self._goal.tol):
+            return None
+        march.settle(self._limit.probabilities)
+        reason = f"settled by t={march.stop.clock:g}, at the limit found by {report.method}"
+        return Account(self._method, error, report.proven, reason)
+
+    @cached_property
+    def _limit(self) -> Distribution | None:
+        try:
+            return stationary(self._process.chain, self._start)
+        except ChainError:
+            return None
+
+    def _shortcut(self) -> Account | None:
+        """Reach the times that are left from time 0 again, if some route beats plain steps."""
+        process, march, squaring = self._process, self._march, self._squaring()
+        plain = self._plain_seconds() if march.steps_left <= current_limits().steps else math.inf
+        quickest = min(plain, squaring.seconds)
+        if quickest > _PRICE_OF_PROOF and (account := self._estimate(quickest)):
+            return account
+        if squaring.seconds < plain:
+            return squaring.run(self._start, self._gauge, march.readings)
+        return None
+
+    def _estimate(self, seconds_of_proof: float) -> Account | None:
+        """Take a route whose error is only estimated, if it is much the quicker."""
+        from solvers.evolution.implicit import ImplicitMarch
+
+        process, times, readings = self._process, self._march.times, self._march.readings
+        goal = self._goal._replace(tol=self._goal.tol / 2)
+        if process.discrete and self._march.steps_left > 16 * _FIRST_LEG:
+            found = by_periods(process, self._start, times, self._gauge, partial(evolve, goal=goal))
+            if found:
+                readings[:], account = found
+                return account
+        if self._resolvents is None or 3 * self._implicit_seconds() > seconds_of_proof:
+            return None
+        afresh = March(process, self._start, times, self._gauge, readings)
+        account = ImplicitMarch(afresh, self._resolvents, self._goal).run()
+        if account is None:
+            readings[:] = 0
+        return account
+
+    def _squaring(self) -> Squaring:
+        return Squaring(self._process, self._march.times, self._goal)
+
+    def _plain_seconds(self) -> float:
+        steps = self._march.steps_left
+        if self._wants_extended(steps):
+            return _seconds(self._process, steps, extended=True)
+        return max(_seconds(self._process, steps), _MOMENT / 4 * self._doubles_miss(steps))
+
+    def _implicit_seconds(self) -> float:
+        worthwhile = self._march.steps_left > 4 * _FIRST_LEG
+        if not worthwhile or self._plain_seconds() < _PRICE_OF_PROOF or self._resolvents is None:
+            return math.inf
+        from solvers.evolution.implicit import predicted_seconds
+
+        return predicted_seconds(self._resolvents, self._march.times)
+
+    @cached_property
+    def _resolvents(self) -> "Resolvents | None":
+        from solvers.evolution.resolvents import Resolvents
+
+        if self._march.steps_left <= 4 * _FIRST_LEG:
+            return None
+        try:
+            return Resolvents(self._process, min(_MOST_FACTOR_WORK, 1e8 * self._plain_seconds()))
+        except TooLarge:
+            return None
+
+    def _doubles_miss(self, steps: float) -> bool:
+        """Whether `steps` more in doubles would miss the goal; a set gets about half the error."""
+        sums = (12 * math.sqrt(steps) + 700 + self._process.size / 64) * ROUNDOFF
+        return self._march.stop.error + self._step_error * steps + sums > 1.5 * self._goal.tol
+
+    @cached_property
+    def _step_error(self) -> float:
+        return compiled_step_error(self._process)
+
+    def _wants_extended(self, steps: float) -> bool:
+        affordable = _seconds(self._process, steps, extended=True) < _MOMENT / 4
+        return (self._goal.insisted or affordable) and self._doubles_miss(steps)
+
+    def _walk(self, steps: float) -> Walk:
+        extended = self._wants_extended(steps)
+        if extended not in self._walks:
+            kind = ExtendedWalk if extended else CompiledWalk
+            self._walks[extended] = kind(self._process, self._floor)
+        return self._walks[extended]

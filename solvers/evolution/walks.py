@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from chains.limits import require, thread_count
-from solvers.evolution.process import EXTENDED, Process
+from solvers.evolution.process import EXTENDED, ROUNDOFF, Process, unit_roundoff
 
 if TYPE_CHECKING:
     from solvers.kernels.stepping import Inflows
@@ -23,6 +23,7 @@ class Walk(Protocol):
     dtype: Any
     block: int  # the most steps that one `take` may ask for
     floor: float  # entries up to this are dropped
+    step_error: float  # a bound on the rounding errors of one step, over all states
     projection_roundings: int
 
     def restart(self, distribution: np.ndarray) -> None:
@@ -53,6 +54,8 @@ class ExtendedWalk:
         self.block = int(np.clip(2e5 // process.size, 1, 64))
         require("stepping", memory=60 * process.moves.nnz + 16 * (self.block + 5) * process.size)
         self.floor = floor
+        self.step_error = (process.most_in + 1) * unit_roundoff(EXTENDED)
+        self.step_error += process.matrix_error(EXTENDED)
         self.projection_roundings = process.size
         self._inflows = process.step_matrix(EXTENDED).T.tocsr()
 
@@ -99,6 +102,7 @@ class CompiledWalk:
         self.block = int(np.clip(3e5 // padded, np.clip(3e7 // padded, 1, 16), 256))
         require("stepping", memory=40 * process.moves.nnz + 8 * (self.block + 8) * padded)
         self.floor = floor
+        self.step_error = compiled_step_error(process)
         self.projection_roundings = self._tile + tiles
         self._inflows = _inflows(process, tiles)
         self._work_in_a_tile = len(self._inflows.weights) / tiles
@@ -182,7 +186,18 @@ class CompiledWalk:
         self._vectors.spans[vector] = live.argmax(), self._tiles - live[::-1].argmax()
 
 
-def diagonals_of(process: Process) -> np.ndarray | None:
+def compiled_step_error(process: Process) -> float:
+    """Return a bound on the rounding errors of one compiled step, over all states."""
+    from solvers.kernels.stepping import FUSED, RUN
+
+    roundings = process.most_in + 1
+    if roundings > RUN + 2:
+        offsets = _diagonals(process)
+        roundings = RUN + 2 if offsets is None else FUSED + len(offsets) // FUSED + 1
+    return roundings * ROUNDOFF + process.matrix_error(np.float64)
+
+
+def _diagonals(process: Process) -> np.ndarray | None:
     """Return the offsets of the diagonals that hold moves, if storing those pays."""
     from solvers.kernels.stepping import count_diagonals
 
@@ -197,7 +212,7 @@ def diagonals_of(process: Process) -> np.ndarray | None:
 def _inflows(process: Process, tiles: int) -> "Inflows":
     from solvers.kernels.stepping import TILE, Inflows
 
-    offsets = diagonals_of(process)
+    offsets = _diagonals(process)
     arrays = _by_rows(process, tiles) if offsets is None else _by_diagonals(process, tiles, offsets)
     lower, upper = process.chain.bandwidth
     return Inflows(*arrays, tiles_down=-(-lower // TILE), tiles_up=-(-upper // TILE))  # type: ignore[misc]

@@ -14,6 +14,7 @@ from chains.jit import kernel
 
 TILE = 64
 FUSED = 4  # diagonals that one pass over a tile takes
+RUN = 8  # inflows that are added plainly; longer sums are compensated, run by run
 _TILES_IN_A_SHARE = 32
 
 
@@ -140,10 +141,18 @@ def advance(
             else:
                 origin = uint64(margin + old * tiles * TILE)
                 for i in range(uint64(TILE)):
-                    state, flow = uint64(tile * TILE) + i, 0.0
-                    for j in range(uint64(indptr[state]), uint64(indptr[state + uint64(1)])):
-                        flow += weights[j] * buffer[origin + sources[j]]
-                    buffer[to + i] = flow
+                    state, flow, lost = uint64(tile * TILE) + i, 0.0, 0.0
+                    begin, end = uint64(indptr[state]), uint64(indptr[state + uint64(1)])
+                    while end - begin > RUN:
+                        run = 0.0
+                        for j in range(uint64(RUN)):
+                            run += weights[begin + j] * buffer[origin + sources[begin + j]]
+                        total = flow + run
+                        lost += min(flow, run) - (total - max(flow, run))
+                        flow, begin = total, begin + uint64(RUN)
+                    for j in range(begin, end):
+                        lost += weights[j] * buffer[origin + sources[j]]
+                    buffer[to + i] = flow + lost
 
             occupied = 0
             for i in range(uint64(TILE)):

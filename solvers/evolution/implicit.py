@@ -1,0 +1,143 @@
+"""Long horizons on large chains: implicit steps that lengthen as the distribution smooths.
+
+The error of a step commutes with the chain, which never stretches a vector. So a length that is
+accurate once stays accurate, and the errors of the steps at most add up. A length is taken into
+use only when one such step agrees with several shorter ones, and the first when it agrees with
+plain steps; nothing that oscillates can then be damped away unseen.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from chains.limits import require
+from chains.progress import progress
+from solvers.evolution.march import March, Stop, hop
+from solvers.evolution.process import ROUNDOFF, Account, Gauge, Goal
+from solvers.evolution.resolvents import ImplicitStep, Resolvents
+from solvers.evolution.walks import CompiledWalk, ExtendedWalk
+
+FIRST_TICKS = 128  # the first length
+_GROWTH = 4
+_STEPS_OF_A_LENGTH = 20
+_ROUNDING = 8 * ROUNDOFF  # of one step
+_NOISE = 2e-14  # disagreement that rounding alone may cause
+_MOST_WAITS = 14  # doublings of the time taken in plain steps, for the distribution to smooth
+_FLOOR = 1e-60
+
+
+def predicted_seconds(resolvents: Resolvents, times: np.ndarray) -> float:
+    """Return the cost of reaching `times`, if the distribution smooths as diffusion makes it."""
+    ticks = float(times[-1]) / resolvents.process.tick
+    lengths = math.log(max(ticks / FIRST_TICKS, _GROWTH), _GROWTH)
+    gaps = len(np.unique(np.diff(times).astype(np.float32)))
+    steps = lengths * _STEPS_OF_A_LENGTH + len(times)
+    return (lengths + gaps + 1) * resolvents.factor_seconds + steps * resolvents.step_seconds
+
+
+class ImplicitMarch:
+    """Takes a march to its end, unless the chain keeps oscillating from one step to the next."""
+
+    def __init__(self, march: March, resolvents: Resolvents, goal: Goal) -> None:
+        self._march, self._resolvents = march, resolvents
+        self._process, self._gauge = march.process, march.gauge
+        self._goal = goal
+        self._walk = ExtendedWalk(march.process, _FLOOR)
+        self._agreement = max(goal.tol / 1e4, _NOISE)
+        self._rank = np.argsort(resolvents.order)
+        self._side_step: ImplicitStep | None = None
+        self._last_reading, self._steps = march.stop, 0
+
+    def run(self) -> Account | None:
+        """Fill in the readings; return None if no implicit step is accurate."""
+        march = self._march
+        with progress("implicit steps", march.steps_left) as advance:
+            step = ImplicitStep(self._resolvents, FIRST_TICKS * self._process.tick)
+            error = self._step_plainly_until_accurate(step, advance)
+            if error is None:
+                return None
+            while len(march.times):
+                step, error = self._use_length(step, error, advance)
+        reason = (
+            f"{self._steps:,} steps of up to {float(step.length) * self._process.rate:.2g} events"
+        )
+        return Account("implicit Padé steps", march.error, False, reason)
+
+    def _step_plainly_until_accurate(
+        self, step: ImplicitStep, advance: Callable[[float], None]
+    ) -> float | None:
+        march, walk = self._march, self._walk
+        quick = CompiledWalk(self._process, _FLOOR)
+        for waits in range(_MOST_WAITS):
+            trial = self._taken(step, march.stop, 0.0)
+            march.step(walk, step.length, advance)
+            error = _distance(trial, march.stop)
+            if error <= self._agreement or not len(march.times):
+                return error
+            rounding = quick.step_error * float(march.stop.clock) * self._process.rate
+            precise = waits < 4 or (self._goal.insisted and 2 * rounding > self._goal.tol)
+            march.step(walk if precise else quick, march.stop.clock, advance)
+        return None
+
+    def _use_length(
+        self, step: ImplicitStep, error: float, advance: Callable[[float], None]
+    ) -> tuple[ImplicitStep, float]:
+        """Step to the end, or until a longer step is accurate; return that with its error."""
+        march, longer = self._march, None
+        while len(march.times):
+            stops = [march.stop]
+            for _ in range(_GROWTH):
+                stops.append(self._taken(step, stops[-1], 0.0))
+            gap = math.inf
+            if longer or march.times[-1] - march.stop.clock > 4 * _GROWTH * step.length:
+                longer = longer or ImplicitStep(self._resolvents, _GROWTH * step.length)
+                gap = _distance(self._taken(longer, stops[0], 0.0), stops[-1])
+            # A small gap is all the long step's error: that of the short ones is far smaller.
+            error = min(error, gap / _GROWTH**4)
+            for stop in stops[1:]:
+                spoilt = march.stop.error + error + _ROUNDING
+                while len(march.times) and march.times[0] < stop.clock:
+                    self._read_aside(error)
+                march.stop = stop._replace(error=spoilt)
+            self._steps += _GROWTH
+            require("this horizon", steps=self._steps)
+            advance(float(_GROWTH * step.length) * self._process.rate)
+            if longer and gap <= self._agreement:
+                return longer, gap
+        return step, error
+
+    def _read_aside(self, error: float) -> None:
+        """Reach the next time by a short step off the main line, or off the last reading."""
+        march, time = self._march, self._march.times[:1].tolist()[0]
+        stop = max(march.stop, self._last_reading, key=lambda stop: stop.clock)
+        length, drift = time - stop.clock, 0.0
+        if length * self._process.rate > FIRST_TICKS:
+            # Evenly spaced times share their factors, though rounding makes the gaps differ.
+            slack = 0 if self._process.discrete else 4 * ROUNDOFF * time
+            if not self._side_step or abs(self._side_step.length - length) > slack:
+                self._side_step = None  # frees the memory first
+                self._side_step = ImplicitStep(self._resolvents, length)
+            before, stop = stop, self._taken(self._side_step, stop, error + _ROUNDING)
+            drift = _distance(before, stop) * abs(stop.clock - time) / length
+        elif length > 0:
+            stop = hop(self._process, self._walk, stop, length, self._gauge)
+        self._last_reading = stop
+        # The approximation is not positive by construction: what it puts below 0 is known error.
+        deficit = -float(stop.distribution[stop.distribution < 0].sum())
+        distribution = np.maximum(stop.distribution, 0)
+        march.record(Stop(time, distribution, stop.earned, stop.error + drift + deficit))
+
+    def _taken(self, step: ImplicitStep, stop: Stop, error: float) -> Stop:
+        distribution, spent = step.take(stop.distribution[self._resolvents.order])
+        earned = stop.earned + _earned(self._gauge, spent[self._rank])
+        return Stop(stop.clock + step.length, distribution[self._rank], earned, stop.error + error)
+
+
+def _earned(gauge: Gauge, spent: np.ndarray) -> Any:
+    return gauge.read(np.maximum(spent, 0)) if gauge.accumulated else 0.0
+
+
+def _distance(one: Stop, other: Stop) -> float:
+    return float(np.abs(one.distribution - other.distribution).sum())

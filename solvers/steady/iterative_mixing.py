@@ -1,0 +1,46 @@
+"""Anderson acceleration of an iteration on positive vectors."""
+
+import numpy as np
+
+DEPTH = 12
+
+
+class Mixer:
+    """Extrapolates from the latest steps (Walker and Ni, "Anderson acceleration", 2011).
+
+    It works on logarithms, so the result is positive and small entries count as much as large.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._step_changes = np.empty((DEPTH, size))
+        self._image_changes = np.empty((DEPTH, size))
+        self._gram = np.zeros((DEPTH, DEPTH))
+        self.forget()
+
+    def forget(self) -> None:
+        """Start afresh, because the iteration has changed."""
+        self._count = 0
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None
+
+    def correction(self, step: np.ndarray) -> np.ndarray:
+        """Return the logarithm of the factor to apply after the iteration's own `step`."""
+        extra = np.zeros_like(step)
+        if self._latest is not None:
+            self._remember(step, *self._latest)
+        if used := min(self._count, DEPTH):
+            fit = self._step_changes[:used] @ step
+            weights = np.linalg.lstsq(self._gram[:used, :used], fit, rcond=1e-12)[0]
+            extra = -weights @ self._image_changes[:used]
+        self._latest = step, extra
+        return extra
+
+    def _remember(self, step: np.ndarray, last_step: np.ndarray, last_extra: np.ndarray) -> None:
+        slot = self._count % DEPTH
+        change = np.subtract(step, last_step, out=self._step_changes[slot])
+        length = np.linalg.norm(change) or 1.0
+        change /= length
+        np.add(step, last_extra, out=self._image_changes[slot])
+        self._image_changes[slot] /= length
+        self._count += 1
+        used = min(self._count, DEPTH)
+        self._gram[slot, :used] = self._gram[:used, slot] = self._step_changes[:used] @ change
