@@ -57,9 +57,8 @@ class Shifted(TimeLaw):
     def _partial_moment(self, n: int, x: Array) -> Array:
         total = np.zeros_like(x)
         for k in range(n + 1):
-            total = total * self.delay + math.comb(n, k) * self.law.partial_moment(
-                k, x - self.delay
-            )
+            term = math.comb(n, k) * self.law.partial_moment(k, x - self.delay)
+            total = total * self.delay + term
         return total
 
     def _rule(self, breaks: Array, upto: float, degree: int | None = None) -> tuple[Array, Array]:

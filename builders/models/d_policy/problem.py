@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from builders.models.d_policy.accumulation import Accumulation, GridAccumulation
-from builders.models.d_policy.atoms import exact_accumulation
+from builders.models.d_policy.atoms import common_step, exact_accumulation
 from builders.models.d_policy.refinement import Refined, error_powers, refine
 from chains.errors import ToleranceNotMet
 from chains.laws import TimeLaw
@@ -66,12 +67,18 @@ class Problem:
             self.aim = max(self.aim, self.mean_error)
             self.allowed = max(self.tol, 32 * self.mean_error, 4 * self.hidden_atoms)
 
+    @cached_property
+    def _detail(self) -> float:
+        """The length of the law's finest ripples. Grids that all miss them would agree falsely."""
+        service, mean = self.service, self.service.mean()
+        if service.discrete:
+            return max(common_step(service) or 0.0, mean / 256)
+        between_kinks = np.diff(service.kinks()).min(initial=mean)
+        return min(service.std(), max(between_kinks, mean / 256))
+
     def cells(self, reach: float) -> int:
         """The cells of the coarsest grid from 0 to ``reach``: a power of 2 that sees the law."""
-        spread = self.service.mean()
-        if self.service.has_density:
-            spread = min(spread, self.service.std())
-        wanted = min(2 * reach / max(spread, reach / 2**17), 2**17)
+        wanted = 2 * reach / max(self._detail, reach / 2**16)
         return 2 ** math.ceil(math.log2(max(wanted, 2**14 if self.scattered else 32)))
 
     def grid(self, level: int, reach: float = math.inf) -> GridAccumulation:

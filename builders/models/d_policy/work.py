@@ -97,8 +97,8 @@ class Work:
 
     def _cells(self, reach: float) -> int:
         problem = self._problem
-        # A grid beyond D starts coarse, but no finer than the grid of the idle work.
-        most = max(_COARSEST_BUSY_GRID, problem.cells(problem.D) if problem.exact is None else 0)
+        # Far beyond D the tail is smooth, and a grid may start coarse.
+        most = max(_COARSEST_BUSY_GRID, problem.cells(problem.D + 4 * problem.service.mean()))
         return min(problem.cells(reach), most)
 
     def _atoms(self, reach: float) -> _Atoms:
