@@ -40,7 +40,7 @@ class FrontalElimination:
         error: float,
     ) -> None:
         if root is None:  # weights relative to an unlikely root would overflow
-            effort = min(len(exit_rates), 10**7) + 1000
+            effort = min(len(exit_rates), 10**7) + 20_000
             root = symbolic.wander(moves.data, moves.indices, moves.indptr, exit_rates, effort)
         self.method, self.reason, self._tree, incoming = make_plan(moves, root, method, budget)
         self.error = error

@@ -58,8 +58,8 @@ def make_plan(moves: sparse.csr_array, root: int, method: str, budget: float) ->
         if banded:
             return Plan("banded GTH", f"no move is longer than {width:,}", banded, incoming)
     raise TooLarge(
-        f"elimination would take more than {budget:.1e} operations: make the chain smaller, "
-        "or let method='auto' iterate"
+        f"elimination would take over {budget:.1e} operations or more memory than the limit: "
+        "use method='iterative', or raise the limit with chains.limits(memory=...)"
     )
 
 

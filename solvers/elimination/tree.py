@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from chains.limits import current_limits
 from solvers.kernels import symbolic
 
 
@@ -51,16 +52,16 @@ def unlinked_tree(order: np.ndarray, opens: np.ndarray, room: int = 0) -> Tree:
 def traced_tree(
     graph: sparse.csr_array, order: np.ndarray, opens: np.ndarray, budget: float
 ) -> Tree | None:
-    """Find the border of each front; None as soon as the work is known to exceed `budget`."""
+    """Find the border of each front; None once the work exceeds `budget` or memory runs out."""
     size = len(order)
     tree = unlinked_tree(order, opens, room=6 * size)
-    seen_in, done, work = np.full(size, -1, np.int32), 0, 0.0
+    seen_in, done, work, entries = np.full(size, -1, np.int32), 0, 0.0, 0
     while done < len(tree.parents):
         if tree.border_starts[done] + size > len(tree.borders):
             tree = tree._replace(borders=np.pad(tree.borders, (0, len(tree.borders))))
         begun, done = done, symbolic.trace_borders(graph.indptr, graph.indices, tree, seen_in, done)
-        traced = slice(begun, done + 1)
-        work += front_work(np.diff(tree.firsts[traced]), np.diff(tree.border_starts[traced])).sum()
-        if work > budget:
+        pivots, border = (np.diff(x[begun : done + 1]) for x in (tree.firsts, tree.border_starts))
+        work, entries = work + front_work(pivots, border).sum(), entries + int(pivots @ border)
+        if work > budget or 8 * entries > current_limits().memory:
             return None
     return tree

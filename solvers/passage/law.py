@@ -14,6 +14,8 @@ from chains.report import DEFAULT_TOL, Report
 from solvers.elimination.graphs import merged
 from solvers.evolution import expected_reward
 
+_NEARLY_ONE = 1 - 1e-6
+
 
 class Totals(Protocol):
     """A solver for the mean reward until the last state is reached."""
@@ -140,7 +142,9 @@ class PassageLaw(Law):
         return super()._pdf(x) if self.discrete else self._arriving(x)
 
     def _ppf(self, q: np.ndarray) -> np.ndarray:
-        return fill_where(np.full(len(q), np.inf), q <= self._highest_level, super()._ppf, q)
+        far = (q > _NEARLY_ONE) & (not self._defective)  # where the cdf has too few digits left
+        points = fill_where(np.full(len(q), np.inf), far, self._isf, 1 - q)
+        return fill_where(points, ~far & (q <= self._highest_level), super()._ppf, q)
 
     def _isf(self, q: np.ndarray) -> np.ndarray:
         return fill_where(np.full(len(q), np.inf), 1 - q <= self._highest_level, super()._isf, q)

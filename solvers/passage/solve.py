@@ -61,7 +61,7 @@ def first_passage(
 
 
 def _solve(chain: DTMC | CTMC, target: np.ndarray, method: str, tol: float | None) -> FirstPassage:
-    hopeless, sure = _fates(chain.moves, target)
+    hopeless, sure = fates(chain.moves, target)
     doubtful = ~(target | hopeless | sure)
     probability = (target | sure).astype(float)
     mean = np.where(target, 0.0, np.inf)
@@ -85,7 +85,7 @@ def _solve(chain: DTMC | CTMC, target: np.ndarray, method: str, tol: float | Non
     return FirstPassage(probability, mean, chain.states, report, law_from)
 
 
-def _fates(moves: sparse.csr_array, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fates(moves: sparse.csr_array, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the states that cannot reach a target, and the other non-targets that must."""
     backwards = moves.T.tocsr()
     hopeless = ~reachable(backwards, target)
@@ -123,3 +123,6 @@ def _warn_of_overflow(chain: Chain, overflowed: np.ndarray) -> None:
             ChainWarning,
             stacklevel=4,
         )
+
+
+_fates = fates

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from chains.errors import ToleranceNotMet
-from chains.ingest import row_sums
+from chains.ingest import row_sums, with_small_indices
 from chains.report import DEFAULT_TOL, SMALLEST_TOL, Report
 from solvers.elimination.choice import bandwidth_of, directly_or_iteratively, eliminate
 from solvers.elimination.graphs import merged, reachable, with_moves
@@ -54,7 +54,7 @@ def solve_classes(
 
 
 def _restricted(moves: sparse.csr_array, members: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array(moves[members][:, members])
+    return with_small_indices(sparse.csr_array(moves[members][:, members]))
 
 
 def _solve_class(

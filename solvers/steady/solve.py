@@ -80,14 +80,18 @@ def _solve(
     if len(classes[0]) == len(chain):
         return solve_irreducible(chain.moves, chain.exit_rates, method, tol)
     if len(classes) > 1 and start is None:
-        raise _not_unique(chain, classes)
+        raise not_unique(chain, classes)
     return solve_classes(chain.moves, classes, start, method, tol)
 
 
-def _not_unique(chain: Chain, classes: list[np.ndarray]) -> NotUnique:
+def not_unique(chain: Chain, classes: list[np.ndarray]) -> NotUnique:
+    """Return the error for a chain with several closed `classes` and no start."""
     shown = ", ".join(repr(chain.states[members[0]]) for members in classes[:_CLASSES_SHOWN])
     more = ", ..." if len(classes) > _CLASSES_SHOWN else ""
     return NotUnique(
         f"the chain has {len(classes):,} closed classes (those of the states {shown}{more}), so "
         "the long run depends on the start: pass initial=, a state or a distribution"
     )
+
+
+_not_unique = not_unique
