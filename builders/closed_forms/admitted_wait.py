@@ -16,13 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from chains.laws import Law, TimeLaw
-from chains.laws.base import Array
-from chains.limits import require
-
 from builders.closed_forms.numerics.atoms import AT_ZERO, atoms_of_sum
 from builders.closed_forms.numerics.laws import inverted_law
 from builders.closed_forms.numerics.series import Series, lst
+from chains.laws import Law, TimeLaw
+from chains.laws.base import Array
+from chains.limits import require
 
 _NEGLIGIBLE = 1e-25
 

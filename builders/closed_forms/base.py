@@ -10,12 +10,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from builders.closed_forms.results import QueueTrajectory, Snapshot, SteadyState, no_formula
 from chains.errors import ChainError, InvalidModel, UnstableModel
 from chains.laws import Law
 from chains.laws.base import Array
 from chains.report import Report, checked_tol
-
-from builders.closed_forms.results import QueueTrajectory, Snapshot, SteadyState, no_formula
 
 Start = tuple[int, bool]  # customers, and whether the server is busy
 

@@ -10,12 +10,6 @@ from functools import cache, partial
 
 import numpy as np
 
-from chains.errors import NoClosedForm, ToleranceNotMet
-from chains.laws import Computed, Counting, Law, TimeLaw
-from chains.laws.base import Array
-from chains.laws.poisson import log_poisson
-from chains.report import GRID_TOL, checked_tol
-
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
 from builders.closed_forms.numerics.atoms import (
     AT_ZERO,
@@ -28,6 +22,11 @@ from builders.closed_forms.numerics.atoms import (
 from builders.closed_forms.numerics.inversion import octaves, time_scale
 from builders.closed_forms.numerics.laws import InvertedCdf, checked_law
 from builders.closed_forms.numerics.series import Series, lst, moment_of, residual_lst
+from chains.errors import NoClosedForm, ToleranceNotMet
+from chains.laws import Computed, Counting, Law, TimeLaw
+from chains.laws.base import Array
+from chains.laws.poisson import log_poisson
+from chains.report import GRID_TOL, checked_tol
 
 
 def busy_complement(arrival_rate: float, service: TimeLaw, s: Array) -> Array:

@@ -7,31 +7,28 @@ for the M/G/1 queue with D-policy". The server starts when the work is strictly 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
-
-from chains.laws import Law, Tabulated, TimeLaw
-from chains.laws.base import Array
-from chains.laws.poisson import log_poisson
-from chains.limits import require
-from chains.report import GRID_TOL, Report, checked_tol
+from numpy.typing import ArrayLike
 
 from builders.closed_forms.base import Formulas
 from builders.closed_forms.busy_periods import busy_period
 from builders.closed_forms.numerics.accuracy import as_probabilities, demand
 from builders.closed_forms.numerics.atoms import AT_ZERO, SAME, Atoms, atoms_of, merged
 from builders.closed_forms.numerics.joint import poisson_reach
-from builders.closed_forms.numerics.laws import NO_ATOMS, InvertedCdf, checked_law
-from builders.closed_forms.numerics.piecewise import Piecewise
-from builders.closed_forms.numerics.series import Series, exp, expm1, lst, moment_of
+from builders.closed_forms.numerics.laws import Cdf, checked_law
+from builders.closed_forms.numerics.series import Series, Transform, exp, expm1, lst, moment_of
 from builders.closed_forms.pollaczek import OrdinaryQueue, convolved
-from builders.closed_forms.renewals import ListedRenewals, panel_edges, renewals
+from builders.closed_forms.renewals import renewals
 from builders.closed_forms.results import SteadyState
-
-_NO_BREAKS = np.empty(0)
+from chains.laws import Law, Tabulated, TimeLaw
+from chains.laws.base import Array
+from chains.laws.poisson import log_poisson
+from chains.limits import require
+from chains.report import GRID_TOL, Report, checked_tol
 
 
 @dataclass(frozen=True)
@@ -104,11 +101,13 @@ class DPolicySteadyState(SteadyState):
     @cached_property
     def response_time(self) -> Law:
         """The law of the time from arrival to departure."""
-        cdf = partial(self._time_cdf, self._found_cdf(True), True)
+        cdf = partial(self._time_cdf, self._work_and_service_cdf, True)
         transform, mean = partial(self._time, True), self.mean_response_time
         return self._law("the response time", cdf, transform, mean, self._response_atoms)
 
-    def _law(self, what: str, cdf: Any, transform: Any, mean: float, atoms: Any) -> Law:
+    def _law(
+        self, what: str, cdf: Cdf, transform: Transform, mean: float, atoms: Callable[[], Atoms]
+    ) -> Law:
         def moment(n: int) -> float:
             return mean if n == 1 else moment_of(transform, n)
 
@@ -118,7 +117,8 @@ class DPolicySteadyState(SteadyState):
 
     def _work_atoms(self) -> Atoms:
         discrete = self._queue.service.discrete
-        return merged(*self._rule(self._D) if discrete else AT_ZERO).times(self._empty)
+        found = merged(*self._renewals.rule_from_empty(self._D)) if discrete else AT_ZERO
+        return found.times(self._empty)
 
     def _waiting_atoms(self) -> Atoms:
         found = self._work_atoms()
@@ -130,55 +130,46 @@ class DPolicySteadyState(SteadyState):
 
     # The cdfs. The integrals over dm in (3.1) and (3.5) are taken after inverting the rest.
 
-    def _rule(
-        self, upto: float, breaks: Array = _NO_BREAKS, empty: bool = True
-    ) -> tuple[Array, Array]:
-        """Nodes and weights for dm, with a unit mass at 0 for the empty system if ``empty``."""
-        nodes, weights = self._renewals.rule(upto, breaks)
-        return np.append(0.0, nodes), np.append(float(empty), weights)
+    @cached_property
+    def _work_cdf(self) -> Cdf:
+        queue = self._queue
+        return self._renewals.plus_idle_work(queue.wait, AT_ZERO.times(1 - queue.load))
 
     @cached_property
-    def _work_cdf(self) -> Any:
-        return self._found_cdf(False)
+    def _work_and_service_cdf(self) -> Cdf:
+        queue = self._queue
+        atoms = atoms_of(queue.service, 1e6 * self._mean_service).times(1 - queue.load)
+        return self._renewals.plus_idle_work(queue.response, atoms)
 
-    def _found_cdf(self, served: bool) -> Any:
-        """The cdf of the work, with an independent service added if ``served``."""
-        queue, service = self._queue, self._queue.service
-        transform = queue.response if served else queue.wait
-        if not isinstance(self._renewals, ListedRenewals):
-            at_zero = NO_ATOMS if served else AT_ZERO.times(1 - queue.load)
-            return _SmoothSum(InvertedCdf(transform, service, at_zero), self)
-        idle = self._work_atoms()
-        met = idle.times(1 / (1 - queue.load))
-        atoms = idle.plus(atoms_of(service, 1e6 * service.mean())) if served else idle
-        return InvertedCdf(lambda s: transform(s) * met.lst(s), service, atoms)
-
-    def _time_cdf(self, found: Any, served: bool, x: Array, tol: float) -> tuple[Array, Array]:
+    def _time_cdf(self, found: Cdf, served: bool, x: Array, tol: float) -> tuple[Array, Array]:
         """The cdf of the work found, less the chance that the server has not started in time."""
         values, errors = found(x, tol / 2)
         late = np.array([self._not_started(point, served) for point in x.tolist()])
         return values - self._empty * late, errors + self._renewals.rule_error
 
     def _not_started(self, x: float, served: bool) -> float:
-        """The integral over the work y ahead of P(the arrivals of x - y leave the work within D)."""
+        """The integral, over the work y ahead, of P(the server is still idle x - y later)."""
         rate = self.throughput
         x = min(x, 1e100 / rate)
         # A Poisson probability, as a function of the root of its mean, is a bump of width 1/2.
         first, last = math.sqrt(rate * max(x - self._D, 0)), math.sqrt(rate * x)
         roots = first + np.arange(0, last - first, 1.0)
-        nodes, weights = self._rule(x, x - roots**2 / rate, empty=not served)
-        within = self._within(nodes, served)
+        nodes, within = self._still_idle(served, x, x - roots**2 / rate)
         arrivals = rate * np.maximum(x - nodes, 0.0)[:, None]
         chances = np.exp(log_poisson(np.arange(within.shape[1]), arrivals))
-        return float(weights @ (chances * within).sum(axis=1))
+        return float((chances * within).sum())
 
-    def _within(self, ahead: Array, served: bool) -> Array:
-        """P(the server is still idle after j more arrivals), by the work ahead and j = 0, 1, ...
+    def _still_idle(self, served: bool, upto: float, breaks: ArrayLike = ()) -> tuple[Array, Array]:
+        """Nodes y for the work ahead, and their weights times P(idle after j more arrivals).
 
-        If ``served``, the work includes the customer's own service, and so is within D.
+        If ``served``, y includes the customer's own service; if not, that is one arrival more.
         """
-        within = self._renewals.within(self._D - ahead)
-        return np.pad(within, ((0, 0), (1, 0)), constant_values=1.0) if served else within
+        nodes, weights = self._renewals.rule_from_empty(upto, breaks)
+        within = self._renewals.within(self._D - nodes)
+        if served:
+            nodes, weights = nodes[1:], weights[1:]
+            within = np.pad(within[1:], ((0, 0), (1, 0)), constant_values=1.0)
+        return nodes, weights[:, None] * within
 
     # The transforms, for the moments.
 
@@ -188,16 +179,15 @@ class DPolicySteadyState(SteadyState):
         return [(-s).compose(column) for column in (powers @ weights).T]
 
     def _work(self, s: Series) -> Series:
-        nodes, weights = self._rule(self._D)
+        nodes, weights = self._renewals.rule_from_empty(self._D)
         return self._queue.wait(s) * self._integrals(s, nodes, weights[:, None] / weights.sum())[0]
 
     def _time(self, served: bool, s: Series, arrival: Series | None = None) -> Series:
         """Equation (3.5), or with ``served`` its like for the response time."""
         if arrival is None:
             arrival = self.throughput / (self.throughput + s)
-        nodes, weights = self._rule(self._D, empty=not served)
         held = s * 0.0
-        for term in self._integrals(s, nodes, weights[:, None] * self._within(nodes, served))[::-1]:
+        for term in reversed(self._integrals(s, *self._still_idle(served, self._D))):
             held = held * arrival + term
         found = self._work(s) * lst(self._queue.service, s) if served else self._work(s)
         return found + self._empty * (arrival - 1) * held
@@ -211,31 +201,23 @@ class DPolicySteadyState(SteadyState):
         return moment_of(lambda s: self._time(True, -self.throughput * expm1(-s), exp(-s)), n)
 
     @cached_property
-    def queue_length(self) -> Law:
-        """The law of the number in the system at an arbitrary time."""
-        law = SteadyState.queue_length.func(self)
-        law.report = Report(self.report.method, 0, self._table_error, False)
-        return law
-
-    @cached_property
-    def _table_error(self) -> float:
+    def _table_report(self) -> Report:
         error = 2 * self._renewals.rule_error + self._renewals.within_threshold()[1]
         demand(error, self._inversion_tol, "the queue length")
-        return error + self.report.error
+        return Report("the transform of the response time", 0, error + self.report.error, False)
 
     @cached_property
     def _idle_terms(self) -> tuple[Array, Array]:
         """The law of the arrivals during Y, and the coefficients of the sum in `_time`."""
         rate = self.throughput
         reach = math.ceil(poisson_reach(rate * self._D))
-        nodes, weights = self._rule(self._D, np.arange(math.sqrt(rate * self._D)) ** 2 / rate)
+        breaks = np.arange(math.sqrt(rate * self._D)) ** 2 / rate
+        nodes, weights = self._renewals.rule_from_empty(self._D, breaks)
         require("the queue length", memory=40 * len(nodes) * reach)
-        chances = weights[:, None] * np.exp(log_poisson(np.arange(reach), rate * nodes[:, None]))
-        pairs = chances[1:].T @ self._within(nodes[1:], True)
-        totals = np.add.outer(*map(np.arange, pairs.shape))
-        return chances.sum(axis=0) / self._renewals.count, np.bincount(
-            totals.ravel(), pairs.ravel()
-        )
+        chances = np.exp(log_poisson(np.arange(reach), rate * nodes[:, None]))
+        pairs = chances[1:].T @ self._still_idle(True, self._D, breaks)[1]
+        totals = np.add.outer(*map(np.arange, pairs.shape)).ravel()
+        return weights @ chances / self._renewals.count, np.bincount(totals, pairs.ravel())
 
     def _joint(self, count: int) -> Array:
         during_work, held = self._idle_terms
@@ -246,32 +228,4 @@ class DPolicySteadyState(SteadyState):
         )
         busy = convolved(self._queue.queue_length(count), during_work, count) + shifted - idle
         busy[0] = 0.0
-        return as_probabilities(np.array([idle, busy]), self._table_error)
-
-
-class _SmoothSum:
-    """The cdf of an M/G/1 time plus Y, for a service with a density."""
-
-    def __init__(self, ordinary: InvertedCdf, steady: DPolicySteadyState) -> None:
-        self._ordinary, self._steady = ordinary, steady
-        self._unit = max(steady._D, steady._mean_service)
-        self._piece = cache(self._fitted)
-
-    def _fitted(self, octave: int) -> Piecewise:
-        """The ordinary cdf from 0 to the unit, or from one power of two times it to the next."""
-        high = math.ldexp(self._unit, octave)
-        edges = panel_edges(self._steady._queue.service, high / 2 if octave else 0.0, high)
-        return Piecewise.fit(self._ordinary, edges, self._steady._inversion_tol / 100)
-
-    def __call__(self, x: Array, tol: float) -> tuple[Array, Array]:
-        values, errors = zip(*map(self._at, np.minimum(x, 1e100 * self._unit)), strict=True)
-        return np.array(values), np.array(errors) + self._steady._renewals.rule_error
-
-    def _at(self, x: float) -> tuple[float, float]:
-        steady = self._steady
-        if x == 0:
-            return float(self._ordinary(np.zeros(1), 1.0)[0][0]) / steady._renewals.count, 0.0
-        first, last = (math.ceil(math.log2(max(y / self._unit, 1))) for y in (x - steady._D, x))
-        table = Piecewise.joined([self._piece(octave) for octave in range(first, last + 1)])
-        nodes, weights = steady._rule(x, x - table.edges)
-        return weights @ table(x - nodes)[:, 0] / steady._renewals.count, 10 * table.error
+        return as_probabilities(np.array([idle, busy]), self._table_report.error)

@@ -13,12 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from chains.laws import Computed, Counting, Law, TimeLaw
-from chains.laws.base import Array
-from chains.laws.results import sums_from
-from chains.limits import require
-from chains.report import Report
-
 from builders.closed_forms.base import Formulas, Start, stable_load
 from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
@@ -31,6 +25,11 @@ from builders.closed_forms.vacation_mm1 import (
     vacation_terms,
     with_geometric,
 )
+from chains.laws import Computed, Counting, Law, TimeLaw
+from chains.laws.base import Array
+from chains.laws.results import sums_from
+from chains.limits import require
+from chains.report import Report
 
 
 @dataclass(frozen=True)
@@ -137,7 +136,7 @@ class DiscreteVacationSteadyState(SteadyState):
 
     @cached_property
     def response_time(self) -> Law:
-        """The law of the slots from the end of the arrival slot to the end of the departure slot."""
+        """The law of the slots from the end of the arrival slot to that of the departure."""
         return self._slots_law(
             lambda count: self._served(self._wait_table(count)),
             lambda s: self._wait(s) * self._service(s),

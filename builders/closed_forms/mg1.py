@@ -7,18 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chains.laws import Law, TimeLaw
-from chains.laws.base import Array
-from chains.laws.results import sums_from
-from chains.limits import require
-from chains.report import Report
-
 from builders.closed_forms.base import Formulas, Start
 from builders.closed_forms.finite_source import AdmittingSteadyState, finite_service
 from builders.closed_forms.n_policy import NPolicyFormulas, NPolicySteadyState
 from builders.closed_forms.numerics.accuracy import EPS
 from builders.closed_forms.pollaczek import OrdinaryQueue, departure_terms
 from builders.closed_forms.results import SteadyState
+from chains.laws import Law, TimeLaw
+from chains.laws.base import Array
+from chains.laws.results import sums_from
+from chains.limits import require
+from chains.report import Report
 
 
 class PlainFormulas(Formulas):

@@ -9,10 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from chains.laws import Computed, Exponential, Gamma, Law
-from chains.laws.base import Array
-from chains.limits import require
-
 from builders.closed_forms.base import stable_load
 from builders.closed_forms.mg1 import PlainFormulas
 from builders.closed_forms.n_policy import NPolicyFormulas
@@ -21,6 +17,9 @@ from builders.closed_forms.numerics.atoms import AT_ZERO
 from builders.closed_forms.numerics.laws import inverted_law
 from builders.closed_forms.numerics.series import Series, exp, moment_of
 from builders.closed_forms.results import SteadyState, law_of_counts
+from chains.laws import Computed, Exponential, Gamma, Law
+from chains.laws.base import Array
+from chains.limits import require
 
 
 @dataclass(frozen=True)

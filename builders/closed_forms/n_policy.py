@@ -13,23 +13,22 @@ from typing import Any
 
 import numpy as np
 
+from builders.closed_forms.base import Formulas, Start
+from builders.closed_forms.busy_periods import busy_complement, busy_period
+from builders.closed_forms.numerics import joint
+from builders.closed_forms.numerics.accuracy import EPS, rounding_report
+from builders.closed_forms.numerics.atoms import SAME, atoms_of_sum, lattice_span, rough_points
+from builders.closed_forms.numerics.laws import inverted_law
+from builders.closed_forms.numerics.series import exp, lst, power_sum, residual_lst
+from builders.closed_forms.pollaczek import OrdinaryQueue, convolved
+from builders.closed_forms.results import SteadyState
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
 from chains.limits import require
 from chains.report import Report
 
-from builders.closed_forms.base import Formulas, Start
-from builders.closed_forms.busy_periods import busy_complement, busy_period, first_passages
-from builders.closed_forms.numerics import joint
-from builders.closed_forms.numerics.accuracy import EPS, as_probabilities, rounding_report
-from builders.closed_forms.numerics.atoms import SAME, atoms_of_sum, constant_of
-from builders.closed_forms.numerics.laws import inverted_law
-from builders.closed_forms.numerics.series import exp, lst, power_sum, residual_lst
-from builders.closed_forms.pollaczek import OrdinaryQueue, convolved
-from builders.closed_forms.results import SteadyState
-
-_MOST_CONSTANT_SERVICES = 2500  # up to here finite sums are quicker than inversion
+_MOST_LATTICE_WORK = 4e6  # lattice points * queue lengths; beyond this, inversion is tried
 
 
 @dataclass(frozen=True)
@@ -54,17 +53,13 @@ class NPolicyFormulas(Formulas):
         return busy_period(self.arrival_rate, self.service, customers, tol)
 
     def _transient(self, times: Array, start: Start, tol: float | None) -> tuple[Array, Report]:
-        method, last = "Böhm's equations (3) to (10)", times.max(initial=0)
-        value = constant_of(self.service)
-        if (
-            value is not None
-            and last * max(1 / value, self.arrival_rate) <= _MOST_CONSTANT_SERVICES
-        ):
-            require("the transient law", states=start[0])
-            error = 16 * EPS * (4 + last / value + self.arrival_rate * last)
-            report = rounding_report(method, error, tol)
-            tables = joint.stacked([self._with_constant_service(value, t, start) for t in times])
-            return as_probabilities(tables, error), report
+        method, last = "Böhm's equations (3) to (10)", float(times.max(initial=0))
+        span = lattice_span(rough_points(self.service, math.inf)) if self.service.discrete else None
+        most = start[0] + joint.poisson_reach(self.arrival_rate * last)
+        if span is not None and len(times) and last / span * most <= _MOST_LATTICE_WORK:
+            tables, errors = zip(*(self._on_lattice(span, t, start) for t in times), strict=True)
+            report = rounding_report(method, max(errors), tol)
+            return joint.tidy(joint.stacked(list(tables)), report.error), report
         return joint.invert_in_time(
             partial(self._transform, start),
             times,
@@ -85,7 +80,6 @@ class NPolicyFormulas(Formulas):
         cycles = 1 / (power_sum(arrival * emptying, 1.0, N) * (no_arrival + arrival * complement))
         first_start = 0.0 if busy_start else arrival ** (N - m)
         empties = cycles * (emptying**m if busy_start else first_start * emptying**N)
-        starts = first_start + empties * arrival**N
 
         tables = np.zeros((len(s), 2, size), dtype=complex)
         waiting = min(N, size)
@@ -94,64 +88,62 @@ class NPolicyFormulas(Formulas):
         if not busy_start:
             tables[:, 0, m:waiting] += gathered[:, : waiting - m]
 
-        gap = joint.circle(size)  # 1 - z
-        unfinished = joint.complement_table(self.service, s, rate * gap)
-        # Paths of the free walk (3) from each start, less those that go on after emptying (6).
-        sources = np.outer(starts, joint.circle_power(size, N)) - empties[:, None]
+        # Equation (6): the free walk (3) from each start, less its paths that go on after emptying.
+        gap = joint.circle(size)
+        alone = s[:, None] / (s[:, None] + rate * gap)
+        n_more = joint.circle_power(size, N)
+        not_started = no_arrival * power_sum(arrival, 1.0, N)  # 1 - q_N, which must not cancel
+        sources = np.outer(first_start - empties * not_started, n_more)
+        sources += np.outer(empties, n_more - 1)
         if busy_start:
             sources += joint.circle_power(size, m)
-        sources[:, 0] = _busy_share(start, N, arrival, no_arrival, empties)
-        walk = (
-            (1 - gap) * unfinished / (unfinished - gap) * (s[:, None] / (s[:, None] + rate * gap))
-        )
-        tables[:, 1] = joint.coefficients(sources * walk)
+        tables[:, 1] = joint.coefficients(sources * alone * self._walk(s, gap))
         return tables
 
-    def _with_constant_service(self, value: float, t: float, start: Start) -> Array:
-        """The joint law by finite sums.
+    def _walk(self, s: Array, gap: Array) -> Array:
+        """The transform of the services done, as a factor on that of the arrivals; gap is 1 - z."""
+        unfinished = joint.complement_table(self.service, s, self.arrival_rate * gap)
+        return (1 - gap) * unfinished / (unfinished - gap)
 
-        Exactly those in service at one time have left one service time later (Crommelin), so the
-        idle probabilities at t, t - value, ... settle the rest.
+    def _on_lattice(self, span: float, t: float, start: Start) -> tuple[Array, float]:
+        """The joint law and its rounding error, when every service is a multiple of ``span``.
+
+        Then each dG and dB_j lies on the lattice, and the integrals are finite sums over the times
+        t, t - span, ... Their convolutions are taken by FFT, with damping against wrapping around.
         """
-        steps = math.floor(t / value * (1 + SAME))
-        times = max(t - steps * value, 0.0) + value * np.arange(steps + 1)
-        size = start[0] + math.ceil(joint.poisson_reach(self.arrival_rate * t))
-        idle = self._idle_with_constant_service(value, times, start, size)
-        load, counts = self.arrival_rate * value, np.arange(size - start[0])
-        arrivals = np.exp(log_poisson(np.arange(joint.poisson_reach(load)), load))
-        total = np.pad(np.exp(log_poisson(counts, self.arrival_rate * times[0])), (start[0], 0))
-        for waiting in idle[:-1]:
-            total[: len(waiting)] -= waiting
-            total = np.append(total[1:], 0.0)
-            total[: len(waiting)] += waiting
-            total = np.convolve(total, arrivals)[:size]
-        waiting = np.pad(idle[-1], (0, size - idle.shape[1]))
-        return np.array([waiting, np.append(0.0, (total - waiting)[1:])])
+        (m, busy_start), rate, N = start, self.arrival_rate, self.N
+        steps = math.floor(t / span * (1 + SAME))
+        offset, period = max(t - steps * span, 0.0), 8 * steps + 9
+        size = m + math.ceil(joint.poisson_reach(rate * t))
+        require("the transient law", states=size, memory=16 * period * min(N, size) + 200 * size)
+        s, weights = joint.slot_contour(period, np.arange(period // 2 + 1))
+        lags = np.arange(steps + 1)
+        means, damping = rate * (offset + span * lags), np.exp(-s[0].real * lags)
 
-    def _idle_with_constant_service(
-        self, value: float, times: Array, start: Start, size: int
-    ) -> Array:
-        """Equations (8) and (10) at times one service apart: a row for each, a column for each k."""
-        (m, busy_start), N = start, self.N
-        served, means = np.arange(len(times)), self.arrival_rate * times
-        padded = 2 * len(times)
-        counts = np.arange(min(N, size))
-        spectrum = np.zeros((len(times) + 1, len(counts)), dtype=complex)
-        # Term i pairs dG_{m + Ni} with h_{k + Ni}; from an idle start, dG_{Ni} with h_{k - m + Ni}.
-        for work in range(m if busy_start else N, min(len(times), size), N):
-            emptied = first_passages(work, served, self.arrival_rate * value * served)
-            gathered = np.exp(log_poisson(counts + work - m, means[:, None]))
-            spectrum += np.fft.rfft(emptied, padded)[:, None] * np.fft.rfft(gathered, padded, 0)
-        idle = np.fft.irfft(spectrum, padded, 0)[: len(times)]
+        def gathered(counts: Array) -> Array:  # h_k
+            samples = np.exp(log_poisson(counts, means[:, None])) * damping[:, None]
+            return np.fft.rfft(samples, period, axis=0)
+
+        # Equations (8) and (10) pair dG_work with h_{k + work - m}.
+        waiting = np.arange(min(N, size))
+        emptying = 1 - busy_complement(rate, self.service, s / span)
+        idle = np.zeros((len(s), len(waiting)), dtype=complex)
+        for work in range(m if busy_start else N, size, N):
+            idle += (emptying**work)[:, None] * gathered(waiting + work - m)
         if not busy_start:
-            idle[:, m:] += np.exp(log_poisson(counts[m:] - m, means[:, None]))
-        return idle
+            idle[:, m:] += gathered(waiting[m:] - m)
 
-
-def _busy_share(start: Start, N: int, arrival: Array, no_arrival: Array, empties: Array) -> Array:
-    """The transform of P(busy), in a form that does not cancel at long times."""
-    first_idle = 0.0 if start[1] else power_sum(arrival, 1.0, N - start[0])
-    return 1 - no_arrival * (first_idle + empties * power_sum(arrival, 1.0, N))
+        weights = weights * np.exp(s.real * steps) * joint.turns(steps, np.arange(len(s)), period)
+        gap, busy, noise = joint.circle(size), np.zeros(size, dtype=complex), 0.0
+        first = joint.circle_power(size, m) * np.exp(-rate * gap * offset)
+        for rows in np.array_split(np.arange(len(s)), min(len(s), 1 + len(s) * size // 2**17)):
+            alone = first / -np.expm1(-s[rows, None] - rate * span * gap)
+            walk = self._walk(s[rows] / span, gap) * weights[rows, None]
+            busy += ((alone - np.fft.ifft(idle[rows], size, norm="forward")) * walk).sum(axis=0)
+            noise += np.abs(alone * walk).max(axis=1).sum()
+        idle_now = np.pad((weights @ idle).real, (0, size - len(waiting)))
+        table = np.array([idle_now, joint.coefficients(busy).real])
+        return table, EPS * noise * (8 + size / 4) + 1e-14
 
 
 class NPolicySteadyState(SteadyState):

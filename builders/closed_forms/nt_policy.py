@@ -14,17 +14,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from chains.laws import Counting, Law, Tabulated
-from chains.laws.base import Array
-from chains.limits import require
-from chains.report import Report
-
 from builders.closed_forms.base import Formulas, Start
 from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
 from builders.closed_forms.pollaczek import convolved
 from builders.closed_forms.results import SteadyState, law_of_counts, no_formula
 from builders.closed_forms.vacation_mm1 import geometric_filter
+from chains.laws import Counting, Law, Tabulated
+from chains.laws.base import Array
+from chains.limits import require
+from chains.report import Report
 
 _LONGEST_FINITE_TABLE = 100_000
 

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from chains.laws import TimeLaw
-from chains.laws.base import Array
-from chains.limits import require
-
 from builders.closed_forms.base import stable_load
 from builders.closed_forms.numerics.accuracy import EPS
 from builders.closed_forms.numerics.series import Transform, expm1, lst, moment_of, residual_lst
+from chains.laws import TimeLaw
+from chains.laws.base import Array
+from chains.limits import require
 
 
 class OrdinaryQueue:

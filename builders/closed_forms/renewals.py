@@ -8,19 +8,22 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import pairwise
 
 import numpy as np
-
-from chains.errors import NoClosedForm
-from chains.laws import TimeLaw
-from chains.laws.base import Array
-from chains.limits import require
+from numpy.typing import ArrayLike
 
 from builders.closed_forms.numerics.accuracy import EPS
 from builders.closed_forms.numerics.atoms import SAME, Atoms, merged, partial_sums, rough_points
 from builders.closed_forms.numerics.inversion import Inverter
+from builders.closed_forms.numerics.laws import Cdf, InvertedCdf
 from builders.closed_forms.numerics.piecewise import Piecewise, gauss_rule
+from builders.closed_forms.numerics.series import Transform
+from chains.errors import NoClosedForm
+from chains.laws import TimeLaw
+from chains.laws.base import Array
+from chains.limits import require
 
 
 class Renewals(ABC):
@@ -49,7 +52,19 @@ class Renewals(ABC):
 
     @abstractmethod
     def rule(self, upto: float, breaks: Array) -> tuple[Array, Array]:
-        """Nodes and weights for dm on [0, upto], for `within` times a function with these breaks."""
+        """Nodes and weights for dm on [0, upto], fit for `within` and for these breaks."""
+
+    @abstractmethod
+    def plus_idle_work(self, transform: Transform, atoms: Atoms) -> Cdf:
+        """The cdf of a time with this transform and atoms, plus the work met by an idle server.
+
+        That work has the law (unit mass at 0 + dm on [0, D]) / E N.
+        """
+
+    def rule_from_empty(self, upto: float, breaks: ArrayLike = ()) -> Atoms:
+        """`rule` after a first node: the unit mass at 0 that stands for the empty system."""
+        nodes, weights = self.rule(upto, np.asarray(breaks, dtype=float))
+        return Atoms(np.append(0.0, nodes), np.append(1.0, weights))
 
     @property
     def rule_error(self) -> float:
@@ -60,15 +75,16 @@ class Renewals(ABC):
 def renewals(service: TimeLaw, D: float, tol: float) -> Renewals:
     """Exact sums where the service has few enough atoms, and otherwise inverted transforms."""
     sums = partial_sums(service, D) if service.discrete or D == 0 else None
-    return InvertedRenewals(service, D, tol) if sums is None else ListedRenewals(*sums)
+    return InvertedRenewals(service, D, tol) if sums is None else ListedRenewals(service, *sums)
 
 
 class ListedRenewals(Renewals):
     """From a list of the atoms of every S^(n)."""
 
-    def __init__(self, orders: Array, values: Array, probs: Array) -> None:
+    def __init__(self, service: TimeLaw, orders: Array, values: Array, probs: Array) -> None:
+        self._service = service
         self._orders, self._values, self._probs = orders, values, probs
-        self.measure = merged(values, probs)
+        self._measure = merged(values, probs)
         self.count = 1 + float(probs.sum())
         self.pairs, self.work = float(orders @ probs), float(values @ probs)
         self.error = 16 * EPS * math.sqrt(1 + orders.max(initial=0))
@@ -85,13 +101,18 @@ class ListedRenewals(Renewals):
         room = room + SAME * self._values.max(initial=0)
         ends = np.searchsorted(self._orders, np.arange(1, most + 2))
         table = np.empty((len(room), most))
-        for n, (first, last) in enumerate(zip(ends[:-1], ends[1:], strict=True)):
+        for n, (first, last) in enumerate(pairwise(ends)):
             table[:, n] = Atoms(self._values[first:last], self._probs[first:last]).cdf(room)
         return table
 
     def rule(self, upto: float, breaks: Array) -> tuple[Array, Array]:
-        kept = self.measure.values <= upto * (1 + SAME)
-        return self.measure.values[kept], self.measure.probs[kept]
+        kept = self._measure.values <= upto * (1 + SAME)
+        return self._measure.values[kept], self._measure.probs[kept]
+
+    def plus_idle_work(self, transform: Transform, atoms: Atoms) -> Cdf:
+        met = merged(*self.rule_from_empty(math.inf)).times(1 / self.count)
+        require("the laws of the D-policy", memory=100 * len(met.values) * len(atoms.values))
+        return InvertedCdf(lambda s: transform(s) * met.lst(s), self._service, met.plus(atoms))
 
 
 class InvertedRenewals(Renewals):
@@ -156,8 +177,33 @@ class InvertedRenewals(Renewals):
 
     @property
     def rule_error(self) -> float:
-        # Near a singular origin the last terms understate the error of a panel.
-        return self.error + 20 * self._table.error
+        return self.error + 10 * self._table.error  # the errors of the panels add up
+
+    def plus_idle_work(self, transform: Transform, atoms: Atoms) -> Cdf:
+        # The cut at D leaves no transform in closed form, so the sum is taken after inverting.
+        alone = InvertedCdf(transform, self._service, atoms)
+        unit = max(self._D, self._service.mean())
+
+        @cache
+        def piece(octave: int) -> Piecewise:
+            high = math.ldexp(unit, octave)
+            edges = panel_edges(self._service, high / 2 if octave else 0.0, high)
+            return Piecewise.fit(alone, edges, self._tol / 100)
+
+        def at(x: float) -> tuple[float, float]:
+            if x == 0:
+                return float(atoms.cdf(np.zeros(1))[0]) / self.count, self.error
+            error = self.rule_error
+            first, last = (math.ceil(math.log2(max(y / unit, 1))) for y in (x - self._D, x))
+            table = Piecewise.joined([piece(octave) for octave in range(first, last + 1)])
+            nodes, weights = self.rule_from_empty(x, x - table.edges)
+            return weights @ table(x - nodes)[:, 0] / self.count, error + 10 * table.error
+
+        def cdf(x: Array, tol: float) -> tuple[Array, Array]:
+            values, errors = np.array([at(min(y, 1e100 * unit)) for y in x.tolist()]).T
+            return values, errors
+
+        return cdf
 
 
 def panel_edges(service: TimeLaw, low: float, high: float) -> Array:

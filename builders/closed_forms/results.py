@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from builders.closed_forms.numerics.accuracy import rounding_report
+from builders.closed_forms.numerics.laws import Moments
 from chains.distribution import described
 from chains.errors import ChainError, NoClosedForm
 from chains.laws import Counting, Law, Tabulated
 from chains.laws.base import Array
 from chains.limits import require
 from chains.report import GRID_TOL, Report, checked_tol
-
-from builders.closed_forms.numerics.accuracy import rounding_report
-from builders.closed_forms.numerics.laws import Moments
 
 
 class SteadyState:
@@ -27,7 +26,7 @@ class SteadyState:
     ----------
     throughput, utilization, mean_waiting_time, mean_idle_period : float
     report : Report
-        The error of the means and of `prob`. Each law has a report of its own.
+        The error of the means. Each law has its own report; that of `queue_length` covers `prob`.
     """
 
     throughput: float
@@ -70,14 +69,10 @@ class SteadyState:
     def queue_length(self) -> Law:
         """The law of the number in the system at an arbitrary time."""
         if math.isfinite(self._most_customers):
-            return law_of_counts(
-                self._table(int(self._most_customers) + 1).sum(axis=0), self.report
-            )
+            return law_of_counts(self._totals(int(self._most_customers) + 1), self._table_report)
         if math.isfinite(self.mean_queue_length):
             require("a table of the queue length", states=self.mean_queue_length)
-        return Counting(
-            lambda count: self._table(count).sum(axis=0), self.report, Moments(self._queue_moment)
-        )
+        return Counting(self._totals, self._table_report, Moments(self._queue_moment))
 
     @cached_property
     def at_departures(self) -> Law:
@@ -97,6 +92,13 @@ class SteadyState:
     @property
     def _server_probs(self) -> tuple[float, float]:
         return 1 - self.utilization, self.utilization
+
+    @property
+    def _table_report(self) -> Report:
+        return self.report
+
+    def _totals(self, count: int) -> Array:
+        return self._table(count).sum(axis=0)
 
     def _table(self, count: int) -> Array:
         if self._longest_table.shape[1] < count:

@@ -13,11 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from chains.errors import UnstableModel
-from chains.laws import Exponential, Law, TimeLaw
-from chains.laws.base import Array
-from chains.report import Report
-
 from builders.closed_forms.base import Formulas, Start
 from builders.closed_forms.busy_periods import busy_period
 from builders.closed_forms.numerics import joint
@@ -25,6 +20,10 @@ from builders.closed_forms.numerics.laws import inverted_law
 from builders.closed_forms.numerics.series import lst, residual_lst
 from builders.closed_forms.pollaczek import OrdinaryQueue
 from builders.closed_forms.results import SteadyState
+from chains.errors import UnstableModel
+from chains.laws import Exponential, Law, TimeLaw
+from chains.laws.base import Array
+from chains.report import Report
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from builders.closed_forms.numerics.exponentials import exp_sum
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 
@@ -46,11 +47,8 @@ class Atoms(NamedTuple):
         return merged(values[kept], probs[kept])
 
     def lst(self, s: Array) -> Array:
-        """The Laplace-Stieltjes transform."""
-        blocks = np.array_split(s, 1 + len(s) * len(self.values) // 2**18)
-        return np.concatenate(
-            [np.exp(np.outer(-part, self.values)) @ self.probs for part in blocks]
-        )
+        """The Laplace-Stieltjes transform, at evenly spaced s."""
+        return exp_sum(-s, self.values, self.probs)
 
 
 AT_ZERO = Atoms(np.zeros(1), np.ones(1))
@@ -148,4 +146,4 @@ def lattice_span(points: Array) -> float | None:
             parts = math.lcm(parts, fraction.denominator)
             if parts > _MOST_POINTS or abs(fraction - ratio) > SAME * ratio:
                 return None
-    return points[0] / parts
+    return float(points[0]) / parts

@@ -17,13 +17,13 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import hermite_e, polynomial
 
+from builders.closed_forms.numerics.accuracy import EPS
+from builders.closed_forms.numerics.atoms import SAME, all_sums, lattice_span, rough_points
+from builders.closed_forms.numerics.exponentials import exp_table
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
 from chains.progress import progress
-
-from builders.closed_forms.numerics.accuracy import EPS
-from builders.closed_forms.numerics.atoms import SAME, all_sums, lattice_span, rough_points
 
 # Times below are in units of the horizon, and the times asked for lie in (1/2, 1].
 _PERIOD = 6.0
@@ -57,15 +57,23 @@ class Inverter:
     Parameters
     ----------
     transform
-        Takes complex s to ``s * integral of exp(-st) f(t) dt``, with a column for each function.
+        Takes evenly spaced complex s to ``s * integral of exp(-st) f(t) dt``, with a column for
+        each function.
     law
         The functions are smooth except at sums of this law's atoms or kinks.
     columns
         How many functions there are. The error is that of all of them together.
+    atoms
+        How many atoms the transform sums over, besides those of the law. They limit its terms.
     """
 
-    def __init__(self, transform: Callable[[Array], Array], law: TimeLaw, columns: int = 1) -> None:
+    def __init__(
+        self, transform: Callable[[Array], Array], law: TimeLaw, columns: int = 1, atoms: int = 0
+    ) -> None:
         self.transform, self.law, self.columns = transform, law, columns
+        if law.discrete and math.isfinite(law.support()[1]):
+            atoms += 10 * len(law.atoms()[0])
+        self.most_terms = min(_MOST_TERMS, _MOST_WORK / (columns + atoms / 20))
         self._octaves: dict[float, _Octave] = {}
 
     def __call__(self, times: Array, tol: float) -> tuple[Array, Array]:
@@ -86,45 +94,42 @@ class _Octave:
 
     def __init__(self, problem: Inverter, horizon: float) -> None:
         self.transform, self.law, self.columns = problem.transform, problem.law, problem.columns
-        self.horizon = horizon
+        self.horizon, self.most_terms = horizon, problem.most_terms
         self.rough = rough_points(self.law, 2 * horizon) / horizon
         self.span = lattice_span(self.rough) if self.law.discrete and len(self.rough) else None
-        self.block = max(8, min(512, 2**18 // self.columns))
+        self.block = max(8, min(448, 2**18 // self.columns))
         self._kept: dict[tuple[float, int], Array] = {}
 
     def invert(self, times: Array, tol: float) -> tuple[Array, Array]:
         values, errors = np.zeros((len(times), self.columns)), np.full(len(times), math.inf)
-        atoms = len(self.rough) if self.law.discrete and math.isfinite(self.law.support()[1]) else 0
-        most_terms = min(_MOST_TERMS, _MOST_WORK / (self.columns + atoms / 2))
         width, left = _FIRST_WIDTH, np.arange(len(times))
         if self.law.discrete and len(self.rough) and self.span is None:
             # Atoms with no common measure leave ripples at frequencies that are hard to foresee.
             width /= 8
         while len(left):
-            estimate, error, rounding = self._best_kernel(times[left], width, tol)
+            last = _term_count(width / 2) > self.most_terms
+            estimate, error, noise = self._best_kernel(
+                times[left], width, math.inf if last else tol
+            )
             better = error < errors[left]
             values[left[better]], errors[left[better]] = estimate[better], error[better]
-            left = left[errors[left] > np.maximum(tol, 3 * rounding)]
+            left = left[(errors[left] > np.maximum(tol, 3 * noise)) & (not last)]
             width /= 2
-            if _term_count(width) > most_terms:
-                break
         return values, errors
 
     def _best_kernel(self, times: Array, width: float, tol: float) -> tuple[Array, Array, Array]:
-        """Values and errors by the better kernel for each time, and the least that rounding adds."""
+        """Values and errors by the better kernel for each time, and the least rounding error."""
         sides = self._clear_sides(times, 2 * _OFFSET * _COARSER * width)
-        sided = np.flatnonzero(sides)
-        rows = np.append(times, times[sided])
-        fine, change, noise = self._sums(rows, np.append(np.zeros_like(sides), sides[sided]), width)
-        count = len(times)
+        sided, count = np.flatnonzero(sides), len(times)
+        kernels = np.append(np.zeros_like(sides), sides[sided])
+        fine, change, noise = self._sums(np.append(times, times[sided]), kernels, width)
         # The imaginary part gives away a jump at the time itself, where all centred kernels agree.
         values, errors = fine[:count], 4 * np.abs(change[:count]).sum(axis=1) + noise[:count]
+        settled = errors <= np.maximum(tol, 3 * noise[:count])
+        errors[~settled] = math.inf
+        if settled.any():
+            errors[settled] += self._ripples(times[settled], width)
         one_sided = np.abs(change[count:].real).sum(axis=1) + noise[count:]
-        last = 2 * _term_count(width) > _MOST_TERMS
-        wanted = errors < (math.inf if last else max(tol, 1e-3))
-        errors[~wanted] = np.maximum(errors[~wanted], 1.0)
-        if wanted.any():
-            errors[wanted] += self._ripples(times[wanted], width)
         better = one_sided < errors[sided]
         values[sided[better]], errors[sided[better]] = fine[count:][better], one_sided[better]
         return values, errors, noise[:count]
@@ -138,7 +143,7 @@ class _Octave:
         with progress("inverting", count, unit="term") as advance:
             for start in range(0, count, self.block):
                 s, samples = self._samples(0.0, start)
-                waves = np.exp(np.outer(times, s)) * np.where(s.imag == 0, 1, 2) / (_PERIOD * s)
+                waves = exp_table(s, times).T * np.where(s.imag == 0, 1, 2) / (_PERIOD * s)
                 narrow, wide = _filters(s * width), _filters(s * width * _COARSER)
                 weights = waves * narrow[sides]
                 fine += (weights @ samples).real
@@ -147,7 +152,7 @@ class _Octave:
                 size += terms.sum(axis=1)
                 jitter += terms**2 @ s.imag**2  # a phase is rounded in proportion to its size
                 advance(len(s))
-        return fine, change, EPS * (8 * size + np.sqrt(jitter)) + 3e-14
+        return fine, change, EPS * (8 * size + np.sqrt(jitter)) + 1e-13
 
     def _ripples(self, times: Array, width: float) -> Array:
         """The size of oscillations too fast for the series: it would pass them by unseen."""
@@ -160,7 +165,7 @@ class _Octave:
                     s, samples = self._samples(frequency, start)
                     offset = s.imag - frequency
                     window = np.exp(-((_COARSER * width * offset) ** 2) / 2) / (_PERIOD * s)
-                    total += (np.exp(np.outer(times, _DAMPING + 1j * offset)) * window) @ samples
+                    total += (exp_table(_DAMPING + 1j * offset, times).T * window) @ samples
                 sizes += 4 * np.abs(total).sum(axis=1)
         return sizes
 

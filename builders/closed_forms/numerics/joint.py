@@ -12,14 +12,14 @@ from functools import partial
 
 import numpy as np
 
+from builders.closed_forms.numerics.accuracy import EPS, as_probabilities, demand, rounding_report
+from builders.closed_forms.numerics.exponentials import exp_table
+from builders.closed_forms.numerics.inversion import Inverter, octaves, time_scale
 from chains.laws import Gamma, TimeLaw, Uniform
 from chains.laws.base import Array
 from chains.limits import require
 from chains.progress import progress
 from chains.report import GRID_TOL, Report, checked_tol
-
-from builders.closed_forms.numerics.accuracy import EPS, as_probabilities, demand, rounding_report
-from builders.closed_forms.numerics.inversion import Inverter, octaves, time_scale
 
 # joint(s, size)[i, busy, k]: s times the Laplace transform, at s[i], of P(busy, k modulo size).
 # In slots: 1 - x times the generating function at x = exp(-s[i]).
@@ -27,7 +27,7 @@ Joint = Callable[[Array, int], Array]
 
 
 def circle(size: int) -> Array:
-    """The values of 1 - z at the roots of unity, in the order in which `coefficients` takes them."""
+    """The values of 1 - z at the roots of unity, in the order that `coefficients` needs."""
     return -np.expm1(2j * math.pi * np.fft.fftfreq(size))
 
 
@@ -42,20 +42,23 @@ def coefficients(values: Array) -> Array:
 
 
 def complement_table(law: TimeLaw, s: Array, shifts: Array) -> Array:
-    """``1 - lst(s[i] + shifts[j])``: a product of matrices for a law that has no formula."""
-    bounded = math.isfinite(law.support()[1])
-    if isinstance(law, Gamma | Uniform) or law.phase_type() or (law.discrete and not bounded):
-        return law.lst_complement(s[:, None] + shifts)
+    """``1 - lst(s[i] + shifts[j])`` for evenly spaced s: as a matrix product if quicker."""
     fastest, upto = np.abs(s).max() + np.abs(shifts).max(), 40 / s.real.min()
-    if law.has_density and fastest * min(upto, law.isf(1e-17)) > 8000:
+    if law.discrete:
+        direct = math.isinf(law.support()[1])
+    else:
+        has_formula = isinstance(law, Gamma | Uniform) or law.phase_type() is not None
+        direct = has_formula or fastest * min(upto, law.isf(1e-17)) > 30_000
+    if direct:
         return law.lst_complement(s[:, None] + shifts)
-    nodes, weights = law.quadrature(1 / fastest, upto)
-    table = np.zeros((len(s), len(shifts)), dtype=complex)
-    pieces = 1 + len(nodes) * (len(s) + len(shifts)) // 2**20
-    for x, w in zip(np.array_split(nodes, pieces), np.array_split(weights, pieces), strict=True):
-        x = np.minimum(x, 20 * upto)
-        lost = -np.expm1(np.outer(-s, x))
-        table += (lost @ w)[:, None] - ((1 - lost) * w) @ np.expm1(np.outer(x, -shifts))
+    nodes, weights = law.quadrature(2.5 / fastest, upto)
+    matter = (nodes < upto) & (weights * np.minimum(nodes * fastest, 1) > 1e-22)
+    nodes, weights = nodes[matter], weights[matter]
+    table = np.repeat(law.lst_complement(s)[:, None], len(shifts), axis=1)
+    at_once = max(2**20 // (len(s) + len(shifts)), 1)
+    for first in range(0, len(nodes), at_once):
+        x, w = nodes[first : first + at_once], weights[first : first + at_once]
+        table -= exp_table(-s, x) @ (w[:, None] * np.expm1(np.outer(x, -shifts)))
     return table
 
 
@@ -125,11 +128,14 @@ def invert_in_time(
             moved[members], goal / 2
         )
         values = values.reshape(-1, 2, size)
-        error = max(error, errors.max() + _folded(values, most))
+        # The transform's own rounding grows with the spread of the walk, and shows in the total.
+        rounding = 32 * EPS * (start[0] + math.sqrt(arrival_rate * horizon))
+        rounding += np.abs(values.sum(axis=(1, 2)) - 1).max()
+        error = max(error, float(errors.max() + rounding + _folded(values, most)))
         demand(error, goal, f"the law at t={moved[members[errors.argmax()]]:g}")
         for index, table in zip(later[members], values, strict=True):
             tables[index] = table
-    return _tidy(stacked(tables), error), Report(method, 0, error, False, "by Laplace inversion")
+    return tidy(stacked(tables), error), Report(method, 0, error, False, "by Laplace inversion")
 
 
 def _at_size(joint: Joint, size: int, s: Array) -> Array:
@@ -149,29 +155,42 @@ def invert_in_slots(
     require("the transient law", steps=1000 * slots.max(initial=0))
     last = int(slots.max(initial=0))
     size = _size(joint, last + 1, start[0], most)
-    period = 8 * last + 17  # odd, so that only the first term is its own conjugate
+    period = 8 * last + 17
     require("the transient law", steps=4 * period * size, memory=64 * size * (len(slots) + 8))
-    damping, block = 35 / period, max(8, 2**17 // max(size, len(slots)))
+    block = max(8, 2**17 // max(size, len(slots)))
     tables, noise = np.zeros((len(slots), 2 * size)), 0.0
     with progress("inverting", period // 2 + 1, unit="term") as advance:
         for first in range(0, period // 2 + 1, block):
             k = np.arange(first, min(first + block, period // 2 + 1))
-            s = damping + 2j * math.pi / period * k
-            weights = np.where(k == 0, 1, 2) / (period * -np.expm1(-s))
-            samples = joint(s, size).reshape(len(s), -1) * weights[:, None]
-            turns = np.outer(slots.astype(np.int64), k) % period
-            tables += (np.exp(2j * math.pi / period * turns) @ samples).real
+            s, weights = slot_contour(period, k)
+            samples = joint(s, size).reshape(len(s), -1) * (weights / -np.expm1(-s))[:, None]
+            tables += (turns(slots.astype(np.int64), k, period) @ samples).real
             noise += np.abs(samples).sum()
             advance(len(k))
+    damping = s[0].real
     tables = (tables * np.exp(damping * slots)[:, None]).reshape(-1, 2, size)
     tables[slots == 0] = stacked([start_table(*start), tables[:0].sum(axis=0)])[0]
     error = EPS * noise * math.exp(damping * last) * (8 + math.sqrt(size) + start[0] / 4) + 1e-15
     if len(slots):
         error += _folded(tables, most)
-    return _tidy(tables, error), rounding_report(method, error, tol)
+    return tidy(tables, error), rounding_report(method, error, tol)
 
 
-def _tidy(tables: Array, error: float) -> Array:
+def slot_contour(period: int, k: Array) -> tuple[Array, Array]:
+    """Points s and weights that pick a coefficient from a generating function at x = exp(-s).
+
+    The period is odd, and k runs up to half of it: the other points are the conjugates.
+    """
+    return (36 + 2j * math.pi * k) / period, np.where(k == 0, 1, 2) / period
+
+
+def turns(slots: Array | int, k: Array, period: int) -> Array:
+    """The roots of unity for these slots and points, free of the rounding of large angles."""
+    return np.exp(2j * math.pi / period * (np.multiply.outer(slots, k) % period))
+
+
+def tidy(tables: Array, error: float) -> Array:
+    """Joint laws with their rounding errors taken out of the impossible entries."""
     tables = as_probabilities(tables, error)
-    tables[:, 1, 0] = 0.0  # rounding error only: no server is busy with nobody
+    tables[:, 1, 0] = 0.0  # no server is busy with nobody
     return tables

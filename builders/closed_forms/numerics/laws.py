@@ -7,18 +7,19 @@ from functools import partial
 
 import numpy as np
 
+from builders.closed_forms.numerics.accuracy import as_probabilities, demand
+from builders.closed_forms.numerics.atoms import AT_ZERO, Atoms
+from builders.closed_forms.numerics.inversion import Inverter, time_scale
+from builders.closed_forms.numerics.series import Transform, moment_of
 from chains.errors import NoClosedForm
 from chains.laws import Computed, Law, TimeLaw
 from chains.laws.base import Array
 from chains.report import Report
 
-from builders.closed_forms.numerics.accuracy import as_probabilities, demand
-from builders.closed_forms.numerics.atoms import AT_ZERO, Atoms
-from builders.closed_forms.numerics.inversion import Inverter, time_scale
-from builders.closed_forms.numerics.series import Transform, moment_of
+Cdf = Callable[[Array, float], tuple[Array, Array]]  # (points, tol) -> (values, errors)
 
 NO_ATOMS = Atoms(np.empty(0), np.empty(0))
-_MOST_ATOMS_TAKEN_OUT = 5000
+_MOST_ATOMS_TAKEN_OUT = 100_000
 
 
 class Moments(dict[int, float]):
@@ -44,10 +45,11 @@ class InvertedCdf:
     """
 
     def __init__(self, transform: Transform, law: TimeLaw, atoms: Atoms) -> None:
+        cost = 2 * len(atoms.values)  # the transform may hold as many again
         if len(atoms.values) > _MOST_ATOMS_TAKEN_OUT:
             atoms = Atoms(atoms.values[:1], atoms.probs[:1])
         self._atoms, self._scale = atoms, time_scale(law)
-        self._rest = Inverter(lambda s: transform(s) - atoms.lst(s), law)
+        self._rest = Inverter(lambda s: transform(s) - atoms.lst(s), law, atoms=cost)
 
     def __call__(self, x: Array, tol: float) -> tuple[Array, Array]:
         """The values and their errors."""
@@ -61,7 +63,7 @@ class InvertedCdf:
 
 def checked_law(
     what: str,
-    cdf: Callable[[Array, float], tuple[Array, Array]],
+    cdf: Cdf,
     moment: Callable[[int], float],
     pmf: Callable[[Array], Array],
     tol: float,

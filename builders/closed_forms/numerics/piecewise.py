@@ -40,6 +40,8 @@ class Piecewise:
             series = _TO_SERIES @ values.reshape(len(left), _TERMS, -1)
             noise = errors.reshape(nodes.shape).max(axis=1)
             misfit = np.abs(series[:, -2:]).sum(axis=(1, 2))
+            # Against a power of x, a series falls so slowly that its last terms understate it.
+            misfit[(left == 0) & (misfit > 2 * noise)] *= 100
             done = (misfit <= np.maximum(tol, 2 * noise)) | (right - left < 1e-12 * right)
             done |= halvings == _MOST_HALVINGS or len(left) > _MOST_PANELS
             starts.append(left[done])
