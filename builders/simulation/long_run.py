@@ -72,7 +72,7 @@ def long_run(
             if events or goal >= MOST_WORK:
                 raise ToleranceNotMet(
                     f"{done:,} events are too few for sound intervals, as {doubt}. Either {name} "
-                    f"is unstable, or it forgets its past slowly: then try events={10 * done:_}"
+                    f"is unstable, or it forgets its past slowly: then try events={5 * done:_}"
                 )
             goal *= 2
 
@@ -92,7 +92,7 @@ def _judged(sampler: Sampler, visits: np.ndarray, confidence: float) -> tuple[Pa
         )
     looks, doubt = float(len(states)), ""
     for subject, by_state in _watched(space).items():
-        values = by_state[states].astype(float)
+        values = by_state[states]
         if values.min() == values.max():
             continue
         steps = np.diff(np.abs(values[np.minimum(pieces, len(values) - 1)]))
@@ -105,7 +105,6 @@ def _judged(sampler: Sampler, visits: np.ndarray, confidence: float) -> tuple[Pa
             )
         values -= values @ durations / lengths.sum()
         weighted = values * durations
-        # Sums of deviations, scaled so that neither they nor their squares overflow.
         short = np.add.reduceat(weighted, pieces[:-1]) / lengths.sum()
         noise = np.square(short.reshape(BATCHES, -1).sum(axis=1)).sum()
         if noise > 1e-24 * (variance := weighted @ values / lengths.sum()):
@@ -119,19 +118,24 @@ def _judged(sampler: Sampler, visits: np.ndarray, confidence: float) -> tuple[Pa
 def _watched(space: Space) -> dict[str, np.ndarray]:
     """The numbers whose slowest changes set the pace at which the path forgets."""
     states = space.states
-    watched = {"the level": space.levels}
-    for name in states.fields:
-        if (column := states.column(name)).dtype.kind not in "biuf":
-            column = _by_first_sight(column)
-        watched[f"the field {name!r}"] = column
-    if not states.fields:
-        labels = as_column(list(states))
-        watched["the state"] = labels if labels.dtype.kind in "biuf" else np.arange(len(states))
+    columns = {f"the field {name!r}": states.column(name) for name in states.fields}
+    if not columns:
+        labels = list(states)
+        if all(isinstance(s, tuple) and len(s) == len(labels[0]) for s in labels):
+            parts = enumerate(zip(*labels, strict=True))
+            columns = {f"entry {place} of the state": as_column(part) for place, part in parts}
+        else:
+            columns = {"the state": as_column(labels)}
+    watched = {"the level": space.levels} | {k: _as_numbers(v) for k, v in columns.items()}
     # The level is usually a copy of a field.
-    distinct = {np.asarray(v, dtype=float).tobytes(): (k, v) for k, v in watched.items()}
+    distinct = {values.tobytes(): (subject, values) for subject, values in watched.items()}
     return {k: v for k, v in distinct.values() if np.isfinite(v).all() and v.min() < v.max()}
 
 
-def _by_first_sight(column: np.ndarray) -> np.ndarray:
+def _as_numbers(column: np.ndarray) -> np.ndarray:
+    """Labels get scattered numbers, so that the order in which they were met shows no trend."""
+    if column.dtype.kind in "biuf":
+        return column.astype(float)
     numbers: dict[object, int] = {}
-    return np.array([numbers.setdefault(value, len(numbers)) for value in column.tolist()])
+    met = np.array([numbers.setdefault(value, len(numbers)) for value in column.tolist()])
+    return met * math.sqrt(2) % 1

@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from builders.simulation.estimates import Estimate
-from builders.simulation.steady import TooRare
 from builders.studies.measures import Measure, Measures, OfLaw, named, usual_measures
 from builders.studies.tables import Table, describe
-from chains.errors import ChainError, InvalidModel, NoClosedForm
+from chains.errors import ChainError, InvalidModel, NoClosedForm, ToleranceNotMet, TooLarge
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,17 +65,20 @@ def compare(
         return route.transient(times, tol=tol, **start)
 
     results = {"chain": solved(model)}
-    no_formula = ""
+    left_out: dict[str, str] = {}
     try:
         if initial is not None:
             raise NoClosedForm("formulas start from customers= and busy=, not from initial=")
         results["closed form"] = solved(model.closed_form)
     except NoClosedForm as error:
-        no_formula = str(error)
+        left_out["the closed form"] = str(error)
     options = dict(simulate) if isinstance(simulate, Mapping) else {}
     if simulate or seed is not None or isinstance(simulate, Mapping):
         results["simulation"] = model.simulate(times, **{"seed": seed, **start, **options})
-    return Comparison(describe(model), results, list(_rows(results, times, chosen)), no_formula)
+    rows = list(_rows(results, times, chosen, left_out))
+    if chosen is None:  # a usual measure is worth a row only beside something else
+        rows = [row for row in rows if row.is_compared] or rows
+    return Comparison(describe(model), results, rows, left_out)
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,10 @@ class _Row:
     formula: float | None
     formula_error: float
     simulation: Estimate | None
+
+    @property
+    def is_compared(self) -> bool:
+        return self.formula is not None or self.simulation is not None
 
     @property
     def difference(self) -> float | None:
@@ -109,26 +115,32 @@ class _Row:
         return all(verdicts) if verdicts else None
 
 
-def _rows(results: dict[str, Any], times: Any, chosen: Any) -> Iterator[_Row]:
+def _rows(
+    results: dict[str, Any], times: Any, chosen: Any, left_out: dict[str, str]
+) -> Iterator[_Row]:
     for place, t in enumerate([None] if times is None else times.tolist()):
         now = {route: each if t is None else each[place] for route, each in results.items()}
-        for name, measure in (chosen or dict(usual_measures(now["chain"]))).items():
+        for name, measure in (chosen or usual_measures(now["chain"], left_out)).items():
+            values = {}
+            for route, result in now.items():
+                try:
+                    values[route] = measure(result)
+                except (NoClosedForm, AttributeError):
+                    if route == "chain":
+                        raise
+                except (ToleranceNotMet, TooLarge) as error:
+                    left_out[f"{name} by the {route}"] = str(error)
+            if "chain" not in values:
+                continue
+            chain = _with_error(name, values["chain"], measure, now["chain"])
             formula: tuple[float | None, float] = None, 0.0
-            if (value := _if_known(measure, now.get("closed form"))) is not None:
-                formula = _with_error(name, value, measure, now["closed form"])
-            chain = _with_error(name, measure(now["chain"]), measure, now["chain"])
-            estimate = _if_known(measure, now.get("simulation"))
-            # Arithmetic on estimates gives a bare number, which can be held to nothing.
-            yield _Row(
-                t, name, *chain, *formula, estimate if isinstance(estimate, Estimate) else None
-            )
-
-
-def _if_known(measure: Measure, result: Any) -> Any:
-    try:
-        return None if result is None else measure(result)
-    except (NoClosedForm, AttributeError, TooRare):
-        return None
+            if "closed form" in values:
+                formula = _with_error(name, values["closed form"], measure, now["closed form"])
+            estimate = values.get("simulation")
+            if estimate is not None and not isinstance(estimate, Estimate):
+                estimate = None
+                left_out[f"{name} by the simulation"] = "arithmetic on estimates has no interval"
+            yield _Row(t, name, *chain, *formula, estimate)
 
 
 def _with_error(name: str, value: Any, measure: Measure, result: Any) -> tuple[float, float]:
@@ -154,12 +166,12 @@ class Comparison(Table):
     """
 
     def __init__(
-        self, name: str, results: dict[str, Any], rows: list[_Row], no_formula: str
+        self, name: str, results: dict[str, Any], rows: list[_Row], left_out: dict[str, str]
     ) -> None:
         self.chain = results["chain"]
         self.closed_form = results.get("closed form")
         self.simulation = results.get("simulation")
-        self._name, self._results, self._rows, self._no_formula = name, results, rows, no_formula
+        self._name, self._results, self._rows, self._left_out = name, results, rows, left_out
         self._timed = hasattr(self.chain, "times")
         # Bonferroni: among many rows, some would miss a 95% interval by chance alone.
         confidence = 1 - _FALSE_ALARM / max(1, len(rows))
@@ -220,8 +232,7 @@ class Comparison(Table):
 
     def _notes(self) -> list[str]:
         notes = [f"{route}: {result.report!r}" for route, result in self._results.items()]
-        if self._no_formula:
-            notes.append(f"no closed form: {self._no_formula}")
+        notes += [f"left out, {what}: {why}" for what, why in self._left_out.items()]
         if self.agree is None:
             hint = "" if self.simulation is not None else ": pass simulate=True"
             return [*notes, f"There is nothing to compare the chain with{hint}."]
@@ -247,4 +258,4 @@ class Comparison(Table):
 
 
 def _formatted(value: float | None, spec: str) -> str:
-    return "" if value is None else format(value, spec)
+    return "" if value is None else format(value, spec) if value else "0"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from chains.errors import ChainError, InvalidModel
+from chains.errors import ChainError, ToleranceNotMet, TooLarge
 
 Measure = Callable[[Any], Any]
 Measures = str | Measure | Iterable[str | Measure] | Mapping[str, str | Measure]
@@ -73,28 +73,35 @@ class OfLaw:
         return self.read(getattr(result, self.law))
 
 
-def usual_measures(result: Any) -> Iterator[tuple[str, Measure]]:
-    """The means of a chain's result, and its laws where they hold most of their mass."""
-    if not offers(result, "queue_length"):
-        yield from field_means(result).items()
-        for place in np.argsort(-result.probabilities, kind="stable")[:_LIKELIEST_STATES]:
-            state = result.states[place]
-            yield f"P({state!r})", methodcaller("pmf", state)
-        return
-    for name in _NUMBERS:
-        if offers(result, name):
-            yield name, attrgetter(name)
-    for name, levels in _LAWS.items():
-        if not offers(result, name):
-            continue
-        law = getattr(result, name)
-        for level in levels:
-            point = float(law.ppf(level)) if level else 0.0
-            if name in _COUNTS:
-                yield f"P({name} = {point:.0f})", OfLaw(name, methodcaller("pmf", round(point)))
-            else:
-                point = float(f"{point:.3g}")
-                yield f"P({name} <= {point:g})", OfLaw(name, methodcaller("cdf", point))
+def usual_measures(result: Any, left_out: dict[str, str]) -> dict[str, Measure]:
+    """The means of a chain's result, and its laws where they hold most of their mass.
+
+    A field that is out of reach goes into `left_out`, with the reason.
+    """
+    if not offers(result, "utilization") and not offers(result, "mean_queue_length"):
+        likeliest = np.argsort(-result.probabilities, kind="stable")[:_LIKELIEST_STATES]
+        states = [result.states[place] for place in likeliest]
+        return field_means(result) | {f"P({s!r})": methodcaller("pmf", s) for s in states}
+    measures: dict[str, Measure] = {}
+    for name in (*_NUMBERS, *_LAWS):
+        try:
+            if offers(result, name):
+                measures.update(
+                    _points(result, name) if name in _LAWS else {name: attrgetter(name)}
+                )
+        except (ToleranceNotMet, TooLarge) as error:
+            left_out[name] = str(error)
+    return measures
+
+
+def _points(result: Any, name: str) -> Iterator[tuple[str, Measure]]:
+    for level in _LAWS[name]:
+        point = float(getattr(result, name).ppf(level)) if level else 0.0
+        if name in _COUNTS:
+            yield f"P({name} = {point:.0f})", OfLaw(name, methodcaller("pmf", round(point)))
+        else:
+            point = float(f"{point:.3g}")
+            yield f"P({name} <= {point:g})", OfLaw(name, methodcaller("cdf", point))
 
 
 def field_means(result: Any) -> dict[str, Measure]:
@@ -111,5 +118,7 @@ def offers(result: Any, name: str) -> bool:
     """Whether a result has a field. A policy that counts no customers has no queue length."""
     try:
         return getattr(result, name) is not None
-    except (AttributeError, InvalidModel):
+    except (ToleranceNotMet, TooLarge):  # it has the field, which is out of reach
+        raise
+    except (AttributeError, ChainError):
         return False

@@ -50,7 +50,11 @@ def plot_laws(results: dict[str, Any], name: str | None, log: bool, ax: Any) -> 
         estimate = getattr(laws["simulation"], function)(marks)
         shown = estimate.value > 0 if log else slice(None)
         draw_marks(ax, marks[shown], estimate[shown], **_SIMULATION)
-    return _finished(ax, name, label, log)
+    # A legend lists lines before bars, whatever the order of drawing.
+    handles, labels = ax.get_legend_handles_labels()
+    order = sorted(range(len(labels)), key=lambda i: labels[i] != "chain")
+    ax.legend([handles[i] for i in order], [labels[i] for i in order], frameon=False)
+    return _finished(ax, name, label, log, legend=False)
 
 
 def _laws(results: dict[str, Any], name: str | None) -> tuple[str, dict[str, Any]]:

@@ -92,7 +92,10 @@ def _read(measures: Mapping[str, Measure], result: Any) -> dict[str, Any]:
 
 def _read_usual(result: Any) -> dict[str, Any]:
     usual = {name: getattr(result, name) for name in _USUAL_MEASURES if offers(result, name)}
-    return usual or _read(field_means(result), result)
+    usual = usual or _read(field_means(result), result)
+    if not usual:
+        raise ChainError("the states hold no customers and no other numbers: give measures=")
+    return usual
 
 
 class Sweep(Table):
