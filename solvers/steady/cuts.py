@@ -20,26 +20,43 @@ def solve_by_cuts(
         return None
     if method != "recursion" and (method not in ("auto", "direct") or is_small(size, bandwidth)):
         return None
-    reach = lower * upper
-    if method != "recursion" and reach > _LENGTH_PER_MOVE and _is_sparse(moves):
+    if lower == upper:
+        probabilities, reason = _birth_death(moves), "the chain moves only between neighbours"
+    elif method == "recursion" or lower * upper <= _LENGTH_PER_MOVE or not _is_sparse(moves):
+        probabilities = _skip_free(moves, lower * upper, backwards=lower > 1)
+        reason = f"the chain moves {'up' if lower > 1 else 'down'} one state at a time"
+    else:
         return None
+    if probabilities is None:
+        return None
+    return probabilities, Report("cut recursion", size, rounding_error(size), False, reason)
+
+
+def _birth_death(moves: sparse.csr_array) -> np.ndarray | None:
+    from solvers.kernels.birth_death import product_form
+
+    size = moves.shape[0]
+    if moves.nnz < 2 * (size - 1):
+        return None
+    probabilities = np.empty(size)
+    product_form(moves.data, probabilities)
+    return probabilities
+
+
+def _skip_free(moves: sparse.csr_array, reach: int, backwards: bool) -> np.ndarray | None:
     from solvers.kernels import cuts, wide
 
-    if lower > 1:  # number the states backwards
-        data, indices = moves.data[::-1].copy(), size - 1 - moves.indices[::-1]
-        arrays = data, indices, moves.indptr[-1] - moves.indptr[::-1]
-    else:
-        arrays = moves.data, moves.indices, moves.indptr
-    weights = np.zeros(size, wide.DTYPE)
-    step = max(1, _WORK_PER_CALL // reach)
+    size, arrays = moves.shape[0], (moves.data, moves.indices, moves.indptr)
+    if backwards:
+        indptr = moves.indptr[-1] - moves.indptr[::-1]
+        arrays = moves.data[::-1].copy(), size - 1 - moves.indices[::-1], indptr
+    weights, step = np.zeros(size, wide.DTYPE), max(1, _WORK_PER_CALL // reach)
     for first in range(0, size, step):
         if not cuts.balance(*arrays, weights, first, min(first + step, size)):
             return None
     probabilities = np.empty(size)
     wide.normalise(weights, np.array([0, size]), probabilities)
-    reason = f"the chain moves {'up' if lower > 1 else 'down'} one state at a time"
-    report = Report("cut recursion", size, rounding_error(size), False, reason)
-    return probabilities[::-1].copy() if lower > 1 else probabilities, report
+    return probabilities[::-1].copy() if backwards else probabilities
 
 
 def _is_sparse(moves: sparse.csr_array) -> bool:

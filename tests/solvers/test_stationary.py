@@ -118,7 +118,8 @@ class TestChoice:
     @pytest.mark.parametrize(
         ("rates", "method", "reason"),
         [
-            (mm1(1000), "cut recursion", "down one state"),
+            (mm1(1000), "cut recursion", "between neighbours"),
+            (mm1(1000) + 0.01 * sparse.eye_array(1000, k=7), "cut recursion", "down one state"),
             (mm1(1000) + sparse.eye_array(1000, k=-7), "cut recursion", "up one state"),
             (independent(mm1(500), matrices.random_rates(4)), "banded GTH", "longer than 4"),
             (tandem(90), "multifrontal GTH", "nested dissection"),

@@ -34,8 +34,10 @@ def test_stationary_of_a_periodic_chain(method, rates):
     assert_all_digits(stationary(chain, method=method).probabilities, want)
 
 
+@pytest.mark.parametrize("reach", [1, 7])
 @given(rate_matrices("skip-free"))
-def test_cut_recursion(rates):
+def test_cut_recursion(reach, rates):
+    rates = np.triu(np.tril(rates, reach), -reach)
     result = stationary(CTMC(rates), method="recursion")
     assert result.report.method == "cut recursion"
     assert_all_digits(result.probabilities, exact.long_run(rates))

@@ -1,0 +1,44 @@
+"""The stationary law of a chain that moves only between neighbours, with no working space."""
+
+import numpy as np
+
+from solvers.kernels.pointers import at, pointer_kernel
+from solvers.kernels.wide import LOOSE, ZERO, narrow, over, plus, scaled, widen
+
+_LOW, _HIGH = 2.0**-LOOSE, 2.0**LOOSE
+# A factor below 1 is applied in two steps, so that it may be smaller than any double.
+_LIFT = 3 * LOOSE
+_DROP = 2.0**-_LIFT
+
+
+@pointer_kernel
+def product_form(rates: np.ndarray, shares: np.ndarray) -> None:
+    """Fill `shares` from `rates`, which holds the move up and the move down across each cut.
+
+    A weight is the product of the rates up over that of the rates down. A product of ratios
+    would repeat the same rounding error at every step. The first pass only finds the total.
+    """
+    rate, share, size, total = at(rates, 0), at(shares, 0), len(shares), ZERO
+    for is_final in range(2):
+        i, ups, downs, exponent = 0, 1.0, 1.0, 0.0
+        while i < size:  # over the stretches in which both products stay in range
+            factor = over(complex(1.0, exponent), total)
+            drop, lift = (_DROP, _LIFT) if factor.imag < 0 else (1.0, 0)
+            lifted = narrow(complex(factor.real, factor.imag + lift))
+            stretch = lost = 0.0
+            while True:
+                weight = ups / downs
+                if is_final:
+                    share[i] = weight * lifted * drop
+                else:
+                    lost += (stretch - (stretch + weight)) + weight
+                    stretch += weight
+                i += 1
+                up, down = (rate[2 * i - 2], rate[2 * i - 1]) if i < size else (0.0, 0.0)
+                if not (_LOW < ups * up < _HIGH and _LOW < downs * down < _HIGH):
+                    break
+                ups, downs = ups * up, downs * down
+            if not is_final:
+                total = plus(total, scaled(widen(stretch + lost), complex(1.0, exponent)))
+            above, below = scaled(widen(ups), widen(up)), scaled(widen(downs), widen(down))
+            ups, downs, exponent = above.real, below.real, exponent + above.imag - below.imag
