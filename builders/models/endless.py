@@ -63,7 +63,7 @@ class EndlessSteadyState(WaitingSteadyState):
     @cached_property
     def queue_length(self) -> Law:
         """The law of the number in the system."""
-        return _QueueLength(self._table, self._more_than, self._moment, self.report)
+        return Counting(self._table, self.report, self._moment, self._more_than)
 
     @cached_property
     def at_departures(self) -> Law:
@@ -99,7 +99,7 @@ class EndlessSteadyState(WaitingSteadyState):
         if customers is None:
             if callable(event) and self._left > _NEGLIGIBLE:
                 chosen = self.states.matching(**fields)
-                self._added_above(event, self._space.serving[chosen])
+                self._added_above(event, self._space.serving[chosen])  # 0, or it raises
             return super().prob(event, **fields)
         listed = isinstance(customers, list | set | frozenset | range | np.ndarray)
         wanted = np.array(list(customers) if listed else [customers])
@@ -174,23 +174,6 @@ class EndlessSteadyState(WaitingSteadyState):
             f"the levels from {self._top:,} on hold the probability {self._left:.1e}, and {what} "
             "cannot be summed over them: use queue_length, or pass max_level to accept a truncation"
         )
-
-
-class _QueueLength(Counting):
-    """A counting law with every moment known."""
-
-    def __init__(
-        self,
-        table: Callable[[int], np.ndarray],
-        tail: Callable[[int], np.ndarray],
-        moment: Callable[[int], float],
-        report: Report,
-    ) -> None:
-        super().__init__(table, report, tail=tail)
-        self._known_moment = moment
-
-    def _moment(self, n: int) -> float:
-        return self._known_moment(n)
 
 
 def _differences(values: list[int]) -> np.ndarray:

@@ -43,6 +43,7 @@ def eliminate(
     data: np.ndarray,
     window: np.ndarray,
     ends: np.ndarray,
+    trapped: np.ndarray,
     inflows: np.ndarray,
     pivots: np.ndarray,
     begin: int,
@@ -52,6 +53,8 @@ def eliminate(
 
     `window` holds the pivot's row and those that can step down to it, and `ends` their last
     columns. The first call has ``begin = 1 - len(window)``, to fill it.
+
+    The pivot is 0 at the top state of a closed class, and `trapped` holds the flow into those.
     """
     size, slots = len(pivots), len(window)
     for state in range(begin, size):
@@ -61,21 +64,25 @@ def eliminate(
         if entering < size:
             slot = entering % slots
             ends[slot] = _load(window[slot], entering, pool, pieces, indptr, indices, data)
+            trapped[slot] = 0.0
         if state < 0:
             continue
         end = ends[state % slots]
         above = window[state % slots][state + 1 : end]
-        pivot = 0.0
+        pivot = trapped[state % slots]
         for j in range(len(above)):
             pivot += above[j]
         pivots[state] = pivot
         for step in range(1, min(slots, size - state)):
             slot = (state + step) % slots
             inflow = inflows[state, step - 1] = window[slot, state]
-            if inflow > 0 and pivot > 0:
+            if pivot == 0:
+                trapped[slot] += inflow
+            elif inflow > 0:
                 target, share = window[slot][state + 1 : end], inflow / pivot
                 for j in range(len(above)):
                     target[j] += share * above[j]
+                trapped[slot] += share * trapped[state % slots]
                 ends[slot] = max(ends[slot], end)
                 budget -= len(above)
         for j in range(len(above)):

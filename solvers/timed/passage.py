@@ -16,7 +16,7 @@ from solvers.elimination.choice import rounding_error
 from solvers.elimination.graphs import merged
 from solvers.passage.law import Moments, PassageLaw
 from solvers.passage.result import FirstPassage
-from solvers.passage.solve import _fates, first_passage
+from solvers.passage.solve import fates, first_passage
 from solvers.timed.layout import Layout
 from solvers.timed.phases import Phases, in_phases, without_loops
 from solvers.timed.repeats import rising_order
@@ -34,7 +34,7 @@ def timed_first_passage(
     layout = Layout.of(chain, stopped=target)
     if phases := in_phases(layout):
         return _by_phases(chain, phases, target, method, tol)
-    hopeless, sure = _fates(sparse.csr_array(layout.keeps + layout.drops + layout.rings), target)
+    hopeless, sure = fates(sparse.csr_array(layout.keeps + layout.drops + layout.rings), target)
     equations = PassageEquations(layout, target, hopeless.any(), method, tol)
     probability = (target | sure).astype(float)
     if (doubtful := ~(target | hopeless | sure)).any():

@@ -14,7 +14,7 @@ from chains.report import Report, checked_tol
 from chains.structure import closed_classes
 from chains.timed import TimedChain
 from solvers.elimination.choice import check_reached, rounding_error
-from solvers.steady.solve import _not_unique, stationary
+from solvers.steady.solve import not_unique, stationary
 from solvers.timed.layout import Layout
 from solvers.timed.phases import Phases, in_phases, without_loops
 from solvers.timed.repeats import rising_order
@@ -41,7 +41,7 @@ def timed_steady_state(
     if len(classes) == 1:
         start = None
     elif start is None:
-        raise _not_unique(chain, classes)
+        raise not_unique(chain, classes)
     layout = Layout.of(chain)
     if phases := in_phases(layout):
         time, rings, report = _by_phases(phases, start, method, tol)

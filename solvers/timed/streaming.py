@@ -29,17 +29,20 @@ def balance_by_streaming(rows: ShiftedRows, recurrent: np.ndarray) -> np.ndarray
 
     size, down, matrix = _for_kernel(rows)
     window, ends = np.zeros((down + 1, size)), np.zeros(down + 1, dtype=np.int64)
-    inflows, pivots = np.zeros((size, down)), np.zeros(size)
+    trapped, inflows, pivots = np.zeros(down + 1), np.zeros((size, down)), np.zeros(size)
     state = -down
     with progress("eliminating", size + down, unit="state") as advance:
         while state < size:
-            reached = eliminate(*matrix, window, ends, inflows, pivots, state, _WORK_AT_ONCE)
+            reached = eliminate(
+                *matrix, window, ends, trapped, inflows, pivots, state, _WORK_AT_ONCE
+            )
             advance(reached - state)
             state = reached
-    if not (pivots[recurrent[:-1]] > 0).all():
+    tops = recurrent[pivots[recurrent] == 0]
+    if len(tops) != 1:
         return None
     mantissas, powers = np.zeros(size), np.zeros(size, dtype=np.int64)
-    substitute(inflows, pivots, recurrent[-1], mantissas, powers)
+    substitute(inflows, pivots, tops[0], mantissas, powers)
     return np.ldexp(mantissas, powers - powers[mantissas > 0].max())
 
 

@@ -75,6 +75,14 @@ def test_streamed_elimination(rows):
     np.testing.assert_allclose(totals[~target], want[~target], rtol=1e-13)
 
 
+def test_streamed_elimination_counts_the_closed_classes():
+    rates = np.array([[0, 1.0, 0, 0], [3, 0, 0, 0], [0, 1, 0, 1], [0, 0, 1, 0]])
+    balanced = balance_by_streaming(ShiftedRows(sparse.csr_array(rates)), np.arange(4))
+    assert balanced / balanced.sum() == pytest.approx([0.75, 0.25, 0, 0])
+    rates[2, 1] = 0
+    assert balance_by_streaming(ShiftedRows(sparse.csr_array(rates)), np.arange(4)) is None
+
+
 def test_thinning_keeps_a_binomial_law_binomial():
     size = 12
     data, indices, indptr = np.empty(200), np.empty(200, np.int32), np.zeros(size + 1, np.int32)

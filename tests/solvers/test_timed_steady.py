@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 
 import chains
-from chains import CTMC, Timer, TimedChain
+from chains import CTMC, TimedChain, Timer
 from solvers import embedded, stationary
 from solvers.timed import repeats
 from solvers.timed.steady import timed_steady_state
