@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from builders.rules.arrays import columns_of
+from builders.rules.arrays import columns_of, fields_of
 from chains.errors import ChainError, InvalidModel, TooLarge
-from chains.limits import current_limits
+from chains.limits import current_limits, require
 from chains.states import States
 from chains.timed import PROBABILITY_SLACK, TimerTable
 
 MOST_MOVES = 1_000_000
 _MOVES_SHOWN = 6
+_BYTES_A_STATE, _BYTES_AN_EDGE = 250, 150
 
 
 class EndlessStates(InvalidModel, TooLarge):
@@ -112,8 +113,21 @@ def require_hashable(state: Any, subject: str) -> None:
         ) from None
 
 
-def too_many_states(model: Any, sample: States, max_level: float, move: Any) -> TooLarge:
-    """Explain a state space that passed its limit, from a sample of it and its last move."""
+def successors(model: Any, state: Any) -> list[Any]:
+    """Return the states that a move or a ring leads to from `state`."""
+    edges = checked_moves(model, state) + checked_timer(model, state, TimerTable(InvalidModel))[1]
+    return [following for following, _ in edges]
+
+
+def passes_limit(model: Any, states: int, edges: int) -> bool:
+    """Whether rules have made too many states; the other limits raise their own errors."""
+    memory = _BYTES_A_STATE * states + _BYTES_AN_EDGE * edges
+    require(type(model).__name__, states=states, nonzeros=edges, memory=memory)
+    return states > current_limits().rule_states
+
+
+def too_many_states(model: Any, sample: States, max_level: float) -> TooLarge:
+    """Explain a state space that passed its limit, from a sample of it."""
     limit = current_limits().rule_states
     head = f"{type(model).__name__} has more than {limit:,.0f} states"
     if model._defines("level"):
@@ -130,8 +144,15 @@ def too_many_states(model: Any, sample: States, max_level: float, move: Any) -> 
     widest = int(np.argmax(variety))
     names = getattr(sample[0], "_fields", None)
     field = f"the field {names[widest]!r}" if names else "the state"
+
+    def size(state: Any) -> float:
+        value = fields_of(state)[widest]
+        return abs(value) if _is_number(value) else len(repr(value))
+
+    last = max(sample, key=size)
+    onward = max(successors(model, last), key=size, default=last)
     return EndlessStates(
-        f"{head}: {field} keeps growing, as in the move from {move[0]!r} to {move[1]!r}, and "
+        f"{head}: {field} keeps growing, as in the move from {last!r} to {onward!r}, and "
         f"`level` ignores it. Make level(s) grow with it; if it does have an end, {remedy}"
     )
 

@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from builders.rules import arrays, checks
+from builders.rules.batch import ArrayRules
 from builders.rules.box import search_box
 from builders.rules.found import CUT, Edges, Found, positions_after
+from builders.rules.frontier import search_frontiers
 from builders.rules.walk import walk
 from chains.chain import CTMC, DTMC, Chain
 from chains.errors import ChainError, InvalidModel
@@ -25,12 +27,24 @@ def explore(model: Any, starts: Sequence[Any], max_level: float) -> "Space":
                 f"max_level={max_level:g} is below the level {level:g} of the start {state!r}: "
                 "raise it, or leave it out"
             )
-    found = None
-    if arrays.takes_arrays(model.moves) and (
-        arrays.takes_arrays(model.timer) or not model._defines("timer")
-    ):
-        found = search_box(model, starts, max_level)
-    return Space(model, _by_level(found or walk(model, starts, max_level)), max_level)
+    found = _on_arrays(model, starts, max_level) or walk(model, starts, max_level)
+    return Space(model, _by_level(found), max_level)
+
+
+def _on_arrays(model: Any, starts: Sequence[Any], max_level: float) -> Found | None:
+    plain_timer = model._defines("timer") and not arrays.takes_arrays(model.timer)
+    if plain_timer or not arrays.takes_arrays(model.moves):
+        return None
+    for search in search_box, search_frontiers:
+        try:
+            with np.errstate(all="ignore"):
+                return search(ArrayRules(model, starts), max_level)
+        except (ChainError, MemoryError):
+            raise
+        except Exception:
+            # A rule may fail on cells that are no states. The walk names any real fault.
+            continue
+    return None
 
 
 class Space:
@@ -47,6 +61,11 @@ class Space:
     def is_cut(self) -> bool:
         """Whether any edge leads above the truncation."""
         return self.found.highest_cut > 0
+
+    @property
+    def cut_from(self) -> np.ndarray:
+        """The position of the source of each edge that is cut."""
+        return np.concatenate([e.source[e.target == CUT] for e in (self.moves, self.rings)])
 
     @cached_property
     def states(self) -> States:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import solvers
+from builders.rules import checks
 from builders.rules.found import CUT, Edges
 from builders.rules.growth import first_level, next_level, out_of_patience
 from builders.rules.space import Space, explore
@@ -116,8 +117,7 @@ def _escape(space: Space, starts: dict[Any, float]) -> float:
     """The probability of meeting the truncation before settling in a closed class."""
     settled = np.zeros(len(space), dtype=bool)
     settled[np.concatenate(closed_classes(space.chain()._graph))] = True
-    cut_from = np.concatenate([e.source[e.target == CUT] for e in (space.moves, space.rings)])
-    if settled[cut_from].all():
+    if settled[space.cut_from].all():
         return 0.0
     passage = solvers.first_passage(space.leaky_chain(stop=settled), [len(space)])
     return float(initial_vector(space.states, starts) @ passage.probability[:-1])
@@ -168,13 +168,5 @@ def _give_up(space: Space, tail: _Tail, needed: float, tol: float | None) -> boo
 
 
 def _a_cut_move(space: Space) -> str:
-    from builders.rules import checks
-
-    for edges in space.moves, space.rings:
-        for source in edges.source[edges.target == CUT][-1:]:
-            state, model = space.states[source], space.model
-            ways = checks.checked_moves(model, state)
-            if edges is space.rings:
-                ways = checks.checked_timer(model, state, space.found.timers)[1]
-            return f"{state!r} to {max((to for to, _ in ways), key=model.level)!r}"
-    return "none"
+    state = space.states[space.cut_from.max()]
+    return f"{state!r} to {max(checks.successors(space.model, state), key=space.model.level)!r}"

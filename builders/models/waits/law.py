@@ -17,6 +17,7 @@ from chains.laws.base import Array
 from chains.report import GRID_TOL, Report, checked_tol
 
 _MOST_CELLS, _MOST_FIRST_CELLS, _FEWEST_LEVELS = 2**21, 2**16, 5
+_LARGEST_TABLE = 2**24
 _CELLS_BETWEEN_JUMPS = 8
 # What a law that no grid resolves must still meet, if no tol was given.
 _LAST_RESORT = 1e-4
@@ -39,7 +40,7 @@ class Wait:
     pace
         The fastest rate of arrivals.
     width
-        Numbers that `series` stores for each point of a grid.
+        Numbers that `series` stores for each point of a grid that a service can reach.
     """
 
     series: Callable[[Terms], Array]
@@ -130,7 +131,10 @@ class WaitLaw(Computed):
             pieces = 1
         cells = max(cells, pieces * _CELLS_BETWEEN_JUMPS)
         scattered = service.discrete and self._lattice is None
-        most = min(_MOST_CELLS, 2**26 / wait.width)
+        covered = min(service.isf(1e-20) / reach, 1.0)
+        most = min(_MOST_CELLS, _LARGEST_TABLE / (wait.width * covered))
+        while cells > max(most / 2 ** (_FEWEST_LEVELS - 1), 32, pieces * _CELLS_BETWEEN_JUMPS):
+            cells //= 2
         if scattered:  # on a coarse grid, atoms can agree from one step to the next by chance
             cells = max(cells, 2 ** int(math.log2(most / 128)))
         levels = max(_FEWEST_LEVELS, 1 + int(math.log2(most / cells)))

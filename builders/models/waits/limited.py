@@ -16,10 +16,12 @@ from builders.models.waits.terms import Grid, Moments, Terms, plus
 from chains.chain import CTMC
 from chains.laws import TimeLaw
 from chains.laws.base import Array
+from chains.laws.poisson import poisson_mixture
 from chains.limits import require
 from solvers.timed.weights import poisson_tails
 
 _NEGLIGIBLE = 1e-20
+_EVENTS_BETWEEN_MARKS = 17  # more than this has a probability below 1e-13
 
 
 def among_admitted(service: TimeLaw, found: Array, rates: Array) -> Wait:
@@ -48,7 +50,8 @@ class _Growth:
 
     def __init__(self, service: TimeLaw, starts: Array, rates: Array) -> None:
         self.service, self.rates, self.pace = service, rates, float(rates.max())
-        self.starts = np.append(starts, 0.0)
+        self.starts, self.rising = np.append(starts, 0.0), rates / self.pace
+        self._run_down: dict[float, Array] = {}
         self.chain = CTMC(sparse.diags_array(rates, offsets=1, format="csr"))
         # By then every level has been passed, all but surely.
         stays = 1 / rates
@@ -61,7 +64,7 @@ class _Growth:
         cells = grid.cells_of(self.service)
         require("the waiting time", memory=64 * cells * len(self.starts))
         points = grid.step * np.arange(cells + 1)
-        end, breaks = points[-1], np.append(points, points[-1] + self._later_breaks())
+        end = float(points[-1])
         nodes, masses = self.service.quadrature(upto=end, breaks=points, degree=2)
         places, masses = nodes[nodes <= end] / grid.step, masses[nodes <= end]
         cell = np.minimum(places.astype(int), cells - 1)
@@ -70,18 +73,15 @@ class _Growth:
         passed = self._passed(self._after(self.starts, points), self.starts)
         tails = fftconvolve(passed[:, ::-1], probs[None, :], axes=1)[:, cells:]
         if self.service.sf(end) > _NEGLIGIBLE:  # a longer service is first run down to `end`
-            nodes, masses = self.service.quadrature(upto=breaks[-1], breaks=breaks[cells:])
-            nodes, masses = nodes[nodes > end], masses[nodes > end]
-            spent, group = np.unique(np.minimum(nodes - end, self.saturated), return_inverse=True)
-            at_end = np.bincount(group, masses) @ self._after(self.starts, spent)
-            tails += self._passed(self._after(at_end, points[::-1]), masses.sum() * self.starts)
+            later = self._after(self._run_down_to(end), points[::-1])
+            tails += self._passed(later, self.service.sf(end) * self.starts)
         by_cell = np.column_stack([tails[:, 0], (tails[:, 1:] + tails[:, :-1]) / 2])
         return -np.diff(by_cell, axis=1)
 
     def rest_moments(self, terms: Terms) -> Array:
         """The same as series of moments, by uniformisation."""
         assert isinstance(terms, Moments)
-        order, rising = terms.count - 1, self.rates / self.pace
+        order, rising = terms.count - 1, self.rising
         present, sums = self.starts[:-1].copy(), np.zeros((len(rising), order + 1))
         weights, event = np.empty((order + 1, 0)), 0
         while True:
@@ -89,21 +89,56 @@ class _Growth:
             if event >= weights.shape[1]:
                 require("the moments of the waiting time", steps=event * len(rising) / 10)
                 weights = poisson_tails(self.service, self.pace, 4 * event + 60, order)[1]
-            arriving = present * rising
-            sums += np.outer(arriving, weights[:, event])
-            present = present * (1 - rising) + np.append(0.0, arriving[:-1])
+            sums += np.outer(present * rising, weights[:, event])
+            present = self._stepped(present)
             if (present.sum() * weights[:, event] <= _NEGLIGIBLE * sums.sum(axis=0)).all():
                 return sums / (self.pace * terms.unit) ** np.arange(order + 1)
 
-    def _later_breaks(self) -> Array:
-        """Times at which the growth is in step with a Poisson count of spread 1/2 in its root."""
-        roots = np.arange(1.0, math.sqrt(self.pace * self.saturated) + 2, 2.0)
-        return roots**2 / self.pace
+    def _run_down_to(self, end: float) -> Array:
+        """Where the chain stands when a service that is longer than `end` has `end` left."""
+        if end not in self._run_down:
+            count = math.ceil(self.pace * self.saturated)
+            require("the waiting time", steps=count * len(self.rates) / 10)
+            # As a function of the root of its mean, a Poisson probability is 1/2 wide.
+            breaks = end + np.arange(0.0, math.sqrt(count) + 9) ** 2 / self.pace
+            nodes, masses = self.service.quadrature(upto=breaks[-1], breaks=breaks)
+            nodes, masses = nodes[nodes > end], masses[nodes > end]
+            with np.errstate(over="ignore"):
+                events, more = poisson_mixture(self.pace * (nodes - end), masses, count)
+            present, total = self.starts[:-1], np.zeros(len(self.rates))
+            for chance, left in zip(events, more, strict=True):
+                total += chance * present
+                present = self._stepped(present)
+                if left * present.sum() < _NEGLIGIBLE:
+                    break
+            self._run_down[end] = np.append(
+                total, max(masses.sum() * self.starts.sum() - total.sum(), 0)
+            )
+        return self._run_down[end]
+
+    def _stepped(self, present: Array) -> Array:
+        """The levels after one event of the uniformised chain."""
+        following = present * (1 - self.rising)
+        following[1:] += (present * self.rising)[:-1]
+        return following
 
     def _after(self, vector: Array, times: Array) -> Array:
-        mass = vector.sum()
-        times = np.minimum(times, self.saturated)
-        return np.asarray(mass * solvers.transient(self.chain, vector / mass, times).probabilities)
+        """The chain from `vector` at many times: by the solver to marks, and by events between."""
+        mass, events = vector.sum(), self.pace * np.minimum(times, self.saturated)
+        marks, mark_of = np.unique(np.floor(events), return_inverse=True)
+        at_marks = solvers.transient(self.chain, vector / mass, marks / self.pace).probabilities
+        jump = sparse.eye_array(len(vector)) + self.chain.matrix / self.pace
+        since = (events - marks[mark_of])[:, None]
+        counts = np.arange(_EVENTS_BETWEEN_MARKS)
+        weights = mass * np.exp(-since) * np.cumprod(np.where(counts, since / counts.clip(1), 1), 1)
+        jumped = [at_marks]
+        for _ in counts[1:]:
+            jumped.append(jumped[-1] @ jump)
+        result = np.empty((len(times), len(vector)))
+        for mark in range(len(marks)):
+            chosen = mark_of == mark
+            result[chosen] = weights[chosen] @ np.array([rows[mark] for rows in jumped])
+        return result
 
     @staticmethod
     def _passed(later: Array, before: Array) -> Array:

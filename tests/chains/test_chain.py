@@ -1,0 +1,199 @@
+import pickle
+import tracemalloc
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+from chains import CTMC, DTMC, ChainError, InvalidChain, TimedChain, Timer, TooLarge, limits
+from chains.ingest import _take_apart_compiled, take_apart_plainly
+
+P = np.array([[0.5, 0.5, 0], [0.25, 0, 0.75], [0, 1, 0]])
+
+
+class Place(NamedTuple):
+    floor: int
+    room: str
+
+
+@pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr", "lil", "dok", "dia"])
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.csr_matrix])
+def test_every_sparse_format_gives_the_same_chain(form, kind):
+    assert np.array_equal(DTMC(kind(P).asformat(form)).matrix.toarray(), P)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [P.tolist(), np.asfortranarray(P), P.astype("f4"), P.astype("f2"), P.astype(">f8")],
+)
+def test_every_dense_form_gives_the_same_chain(given):
+    assert np.array_equal(DTMC(given).matrix.toarray(), P)
+
+
+def test_fractions_and_integers():
+    assert DTMC([[Fraction(1, 3), Fraction(2, 3)], [1, 0]]).matrix[0, 1] == 2 / 3
+    assert CTMC(np.array([[0, 200], [100, 0]], dtype=np.uint8)).matrix[0, 0] == -200
+
+
+def test_single_precision_rows_are_made_to_sum_to_one():
+    chain = DTMC(np.full((3, 3), 1 / 3, dtype=np.float32))
+    assert chain.matrix.sum(axis=1) == pytest.approx(1, abs=1e-15)
+
+
+def test_duplicates_are_added_and_the_callers_matrix_is_left_alone():
+    data, columns = np.array([0.25, 0.5, 0.25, 0.0, 1.0]), np.array([1, 0, 1, 1, 0], dtype=np.int64)
+    given = sparse.csr_array((data, columns, np.array([0, 3, 5], dtype=np.int64)))
+    given.data.flags.writeable = given.indices.flags.writeable = False
+    chain = DTMC(given)
+    assert chain.matrix.toarray().tolist() == [[0.5, 0.5], [1, 0]]
+    assert chain.moves.indices.dtype == np.int32
+    assert given.indices.tolist() == [1, 0, 1, 1, 0]
+
+
+@given(st.integers(0, 2**32), st.integers(1, 30), st.booleans())
+def test_the_compiled_copy_equals_the_plain_one(seed, size, dense):
+    rng = np.random.default_rng(seed)
+    matrix = rng.random((size, size)) * (rng.random((size, size)) < 0.3)
+    matrix = matrix if dense else sparse.csr_array(matrix)
+    fast, plain = _take_apart_compiled(matrix), take_apart_plainly(matrix)
+    assert np.array_equal(fast.moves.toarray(), plain.moves.toarray())
+    assert np.array_equal(fast.diagonal, plain.diagonal)
+    assert fast.exit_rates == pytest.approx(plain.exit_rates, rel=1e-14)
+    assert fast.bandwidth == CTMC(plain.moves).bandwidth
+
+
+@pytest.mark.parametrize("value", [-1.0, np.nan, np.inf])
+@pytest.mark.parametrize("size", [3, 30_000])
+def test_a_bad_rate_is_named_with_its_states(value, size):
+    rates = sparse.eye_array(size, k=1, format="csr")
+    rates.data[1] = value
+    with pytest.raises(InvalidChain, match=f"{value:g} of the move from state 1 to state 2"):
+        CTMC(rates)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: DTMC([[0.3333] * 3] * 3), "0.9999.*normalize"),
+        (lambda: DTMC(P.T), "column.*transposed"),
+        (lambda: CTMC([[-3, 1], [3, -1]]), "column.*transposed"),
+        (lambda: DTMC([[-1, 1], [2, -2]]), "CTMC"),
+        (lambda: CTMC(P), "DTMC"),
+        (lambda: DTMC([[1, 0], [0, 0]], ["a", "gap"], normalize=True), "'gap'.*absorbing"),
+        (lambda: DTMC([[1, 0]]), r"shape \(1, 2\)"),
+        (lambda: DTMC([[1], [0, 1]]), "equally long"),
+        (lambda: DTMC([[1j]]), "complex"),
+        (lambda: DTMC([]), "shape"),
+        (lambda: DTMC(P, states="ab"), "2 labels"),
+        (lambda: DTMC(P, states="aba"), "'a' occurs twice"),
+        (lambda: DTMC(P, states={"x": [1, 2, 1]}), "occurs twice"),
+        (lambda: DTMC(P, states=[[0], [1], [2]]), "not hashable"),
+        (lambda: DTMC(pd.DataFrame(P, list("abc"), list("abd"))), "'c', 'd'"),
+    ],
+)
+def test_bad_input_gets_its_cause(make, words):
+    with pytest.raises(InvalidChain, match=words):
+        make()
+
+
+def test_malformed_sparse_indices_are_refused():
+    broken = sparse.eye_array(30_000, format="csr")
+    broken.indices[5] = 10**6
+    with pytest.raises(InvalidChain, match="malformed"):
+        DTMC(broken)
+
+
+def test_counts_can_be_normalised():
+    assert DTMC([[1, 3], [2, 0]], normalize=True).matrix.toarray().tolist() == [
+        [0.25, 0.75],
+        [1, 0],
+    ]
+
+
+def test_a_dataframe_is_matched_by_name():
+    chain = DTMC(pd.DataFrame(P, list("abc"), list("abc"))[["c", "a", "b"]])
+    assert chain.states == ["a", "b", "c"]
+    assert np.array_equal(chain.matrix.toarray(), P)
+
+
+def test_limits_refuse_and_can_be_raised():
+    with pytest.raises(TooLarge, match=r"limits\(states="):
+        DTMC(sparse.coo_array((10**12, 10**12)))
+    with limits(states=2):
+        with pytest.raises(TooLarge):
+            DTMC(P)
+        with limits(states=3):
+            assert len(DTMC(P)) == 3
+
+
+def test_classes_and_period():
+    chain = DTMC([[0.5, 0.25, 0, 0.25], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]], "abcd")
+    assert chain.classes() == [["a"], ["b", "c"], ["d"]]
+    assert chain.classes(closed=True) == [["b", "c"], ["d"]]
+    assert chain.period == 2
+    assert DTMC(np.roll(np.eye(6), 1, axis=1)).period == 6
+    assert DTMC(P).period == DTMC([[1]]).period == CTMC([[0, 1], [1, 0]]).period == 1
+
+
+@pytest.mark.parametrize("chain", [DTMC(P, "abc"), CTMC([[0, 2], [3, 0]], [(0, 1), "x"])])
+def test_networkx_there_and_back(chain):
+    back = type(chain).from_networkx(chain.to_networkx())
+    assert back.states == chain.states
+    assert np.array_equal(back.matrix.toarray(), chain.matrix.toarray())
+
+
+def test_a_random_walk_on_an_undirected_graph():
+    assert DTMC.from_networkx(nx.path_graph(3), normalize=True).matrix[1, 0] == 0.5
+
+
+def test_named_tuples_and_dataclasses_give_fields():
+    @dataclass(frozen=True)
+    class Cell:
+        floor: int
+
+    places = [Place(0, "a"), Place(1, "a"), Place(1, "b")]
+    chain = pickle.loads(pickle.dumps(DTMC(P, places, labels={"up": lambda s: s.floor > 0})))
+    assert chain.states == places
+    assert type(chain.states[-1]) is Place
+    assert chain.states.index((1, "a")) == 1
+    assert chain.labels["up"].tolist() == [False, True, True]
+    assert DTMC(P, map(Cell, range(3))).states.column("floor").tolist() == [0, 1, 2]
+    with pytest.raises(ChainError, match="floor, room"):
+        chain.states.column("flor")
+
+
+def test_many_states_cost_no_objects():
+    size = 200_000
+    rates, columns = sparse.eye_array(size, k=1, format="csr"), np.divmod(np.arange(size), 1000)
+    CTMC(rates)
+    tracemalloc.start()
+    chain = CTMC(rates, {"a": columns[0], "b": columns[1]})
+    assert chain.states.index((150, 7)) == 150_007
+    objects = sum(stat.count for stat in tracemalloc.take_snapshot().statistics("filename"))
+    tracemalloc.stop()
+    assert objects < size / 20
+
+
+def test_a_timed_chain_holds_each_name_to_one_law():
+    rates = [[0, 1, 0], [0, 0, 0], [0, 0, 0]]
+    timers = {0: Timer("t", 2, then=2), 1: Timer("t", 2, then={0: 0.5, 2: 0.5})}
+    chain = TimedChain(rates, timers)
+    assert chain.timer_of.tolist() == [0, 0, -1]
+    assert chain.rings.toarray()[1].tolist() == [0.5, 0, 0.5]
+    assert chain.classes() == [[0, 1], [2]]
+    assert chain.to_networkx().number_of_edges() == 4
+    with pytest.raises(InvalidChain, match="two laws"):
+        TimedChain(rates, [Timer("t", 2, 2), Timer("t", 3, 2), None])
+    with pytest.raises(InvalidChain, match=r"sum to 0\.5"):
+        TimedChain(rates, {0: Timer("t", 2, {1: 0.5})})
+
+
+def test_repr_tells():
+    assert repr(DTMC(P, "abc")) == "<DTMC: 3 states, 5 transitions, named ['a', 'b', 'c']>"

@@ -1,0 +1,59 @@
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import builders
+import chains
+import solvers
+
+ROOT = Path(__file__).parent.parent
+
+
+def imports(folder):
+    for path in (ROOT / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((path, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{path} hides the direction of an import"
+                yield from ((path, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    ("folder", "forbidden"),
+    [
+        ("chains", r"solvers|builders"),
+        ("solvers", r"builders"),
+        ("builders/closed_forms", r"solvers|builders(?!\.closed_forms)"),
+        ("builders/models", r"builders\.closed_forms"),
+        ("builders/rules", r"builders\.(closed_forms|models)"),
+        ("builders/simulation", r"solvers|builders\.closed_forms"),
+    ],
+)
+def test_imports_go_down_and_the_routes_stay_apart(folder, forbidden):
+    found = list(imports(folder))
+    assert found
+    assert [(str(path), name) for path, name in found if re.match(forbidden, name)] == []
+
+
+def test_solvers_know_nothing_of_queues():
+    for path in (ROOT / "solvers").rglob("*.py"):
+        assert not re.search(r"customer|server|queueing", path.read_text(encoding="utf-8")), path
+
+
+@pytest.mark.parametrize("package", [chains, solvers, builders])
+def test_every_public_name_is_documented(package):
+    assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
+
+
+def test_heavy_libraries_are_imported_at_first_use():
+    code = "import sys, chains, solvers, builders; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    heavy = {"numba", "matplotlib", "networkx", "mpmath", "pandas", "tqdm", "scipy.stats"}
+    assert heavy.isdisjoint(loaded.stdout.split())
