@@ -17,7 +17,7 @@ from chains.states import NumberedStates
 # Rows nearer than the first are kept digit for digit; nearer than the second, rescaled unremarked.
 _EXACT_ENOUGH, _ARITHMETIC_SLACK = 1e-13, 1e-10
 # Digits are looked up for the rows that miss by most. The rest miss by less than rounding does.
-_ROWS_AUDITED, _ENTRIES_AUDITED = 100, 5_000
+_ROWS_AUDITED, _ENTRIES_AUDITED = 100, 1_000
 
 
 def assemble(
@@ -48,8 +48,8 @@ class _Draft:
         self.normalize, self.transposed = normalize, transposed
         self.states = entries.states or NumberedStates(entries.size)
         self.on_diagonal = entries.rows == entries.columns
-        self.refuse_entries(~np.isfinite(entries.values), "is not a finite number")
-        self.refuse_entries((entries.values < 0) & ~self.on_diagonal, "is negative")
+        self.refuse_entries(~np.isfinite(entries.values), "is not a finite number: correct it")
+        self.refuse_entries((entries.values < 0) & ~self.on_diagonal, "is negative: correct it")
         self.listed = np.bincount(entries.rows, minlength=entries.size) > 0
         self.diagonal = self.sums(entries.rows[self.on_diagonal], entries.values[self.on_diagonal])
         self.leaving = self.sums(entries.rows, np.where(self.on_diagonal, 0, entries.values))

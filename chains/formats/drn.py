@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import islice, repeat
+from itertools import compress
 
 import numpy as np
 
@@ -21,16 +21,13 @@ from chains.formats.entries import (
 from chains.formats.listing import transitions
 from chains.formats.notes import apply_notes, kind_of, label_notes, state_notes
 from chains.formats.numerals import numbers
-from chains.formats.records import Records
+from chains.formats.records import Records, parsed
 from chains.formats.source import Source, shown
 from chains.ingest import row_sums
 
-_MODEL = re.compile(r"@model[ \t]*$", re.MULTILINE)
-# Number, exit rate and labels; then rewards, comments and the one action, which are passed over.
-_STATE = re.compile(
-    r"\nstate[ \t]+(\d{1,18})\b[ \t]*(?:!(\S+)[ \t]*)?(?:\[[^]\n]*\])?(.*)"
-    r"(?:\s*+//.*)*+(?:\s*+action\b.*)?"
-)
+# Up to the labels: the number, the exit rate and the rewards.
+_STATE = re.compile(r"\s*\S+\s+\S+\s*(?:!\S+\s*)?(?:\[[^]]*\])?")
+_PLACEHOLDER = re.compile(r"\$\w+")
 _LABEL = re.compile(r'"([^"]*)"|([^\s"]+)')
 # Old versions of Storm print six digits.
 _EXIT_RATE_SLACK = 1e-4
@@ -39,12 +36,13 @@ _Sections = dict[str, tuple[int, list[str]]]
 
 
 def read_drn(source: Source) -> Entries:
-    if not (model := _MODEL.search(source.text)):
+    model = next((i for i, text in enumerate(source.lines) if text.strip() == "@model"), None)
+    if model is None:
         raise source.fault("there is no line '@model': export the chain again")
-    head = source.text[: model.start()].split("\n")
+    head = source.lines[:model]
     sections = _sections(head)
     kind, size = _kind_and_size(source, sections)
-    body = _Body(source, source.text[model.end() :], len(head) - 1)
+    body = _Body(source, model + 1, timed=kind == "ctmc")
     check_count(source, len(body.states), size, "states", sections["nr_states"][0])
     if (np.sort(body.states) != np.arange(size)).any():
         raise source.fault(f"the states are not numbered from 0 to {size - 1}, each once")
@@ -111,50 +109,54 @@ def _placeholders(sections: _Sections) -> dict[str, str]:
 
 
 class _Body:
-    """What follows ``@model``, cut at each state."""
+    """The lines after ``@model``, sorted by their first letter into states, actions and moves."""
 
-    def __init__(self, source: Source, text: str, line: int) -> None:
-        self._source, self._text, self._line = source, text, line
-        before, *parts = _STATE.split(text)
-        if re.sub("//.*", "", before).strip():
-            raise source.fault(f"expected 'state 0', but found {shown(before)}", line + 1)
-        self.states = np.array(parts[0::4], dtype=np.int64)
-        self._exit_rates, self._labels, self._blocks = parts[1::4], parts[2::4], parts[3::4]
-        self._block_lines: list[int] = []
+    def __init__(self, source: Source, start: int, timed: bool) -> None:
+        self._source = source
+        letters = _first_letters(source)
+        letters[:start] = ord("\n")
+        self._is_move = ~np.isin(letters, list(b"\n/sa"), kind="table")
+        self._is_state = letters == ord("s")
+        self._state_lines = np.flatnonzero(self._is_state)
+        self._action_lines = np.flatnonzero(letters == ord("a"))
+        self._headers = list(compress(source.lines, self._is_state.tolist()))
+        table = _leading_words(self._headers, timed)
+        if table is None or (table["word"] != "state").any():
+            line = next(
+                i for i in self._state_lines.tolist() if not _is_header(source.lines[i], timed)
+            )
+            expected = "state n !rate" if timed else "state n"
+            raise source.fault(
+                f"expected '{expected}', but found {shown(source.lines[line])}", line
+            )
+        self.states = np.ascontiguousarray(table["number"])
+        self._exit_rates = table["rate"].tolist() if timed else []
 
     def entries(self, placeholders: dict[str, str]) -> Entries:
-        blocks = self._blocks
-        if "//" in (moves := "".join(blocks)):
-            blocks = [re.sub("//.*", "", block) for block in blocks]
-            moves = "".join(blocks)
-        if "action" in moves:
-            k = next(k for k, block in enumerate(blocks) if "action" in block)
-            sign = f"state {self.states[k]} has several actions"
-            raise decision_process(self._source, sign, self._line_of_block(k))
+        source, owner = self._source, np.cumsum(self._is_state) - 1
+        if (repeated := np.diff(owner[self._action_lines], prepend=-2) == 0).any():
+            line = int(self._action_lines[repeated.argmax()])
+            raise decision_process(source, "a state has several actions", line)
+        lines = np.flatnonzero(self._is_move)
+        if len(lines) and owner[lines[0]] < 0:
+            raise source.fault("expected 'state 0' before the first move", int(lines[0]))
+        moves = list(compress(source.lines, self._is_move.tolist()))
         if placeholders:
-            moves = re.sub(r"\$\w+", lambda name: placeholders.get(name[0], name[0]), moves)
-
-        def line_number(position: int) -> int:
-            ends = np.cumsum(_counts(blocks, "\n")) if not known_ends else known_ends[0]
-            known_ends[:] = [ends]
-            k = int(np.searchsorted(ends, position, side="right"))
-            return self._line_of_block(k) + 1 + position - int(ends[k - 1] if k else 0)
-
-        known_ends: list[np.ndarray] = []
-        lines = moves.replace(":", " ").split("\n")[1:]
-        records = Records(self._source, lines, line_number, "target value")
-        rows = np.repeat(self.states, _counts(blocks, ":"))
-        if len(rows) != len(records.values):
-            raise self._source.fault("each move must be one line of the form 'target : value'")
+            moves = [_PLACEHOLDER.sub(lambda x: placeholders.get(x[0], x[0]), m) for m in moves]
+        records = Records(source, moves, lambda k: int(lines[k]), "target value", delimiter=":")
+        if len(records.values) != len(lines):
+            raise source.fault("each move must be one line of the form 'target : value'")
+        rows = self.states[owner[lines]]
         self._check_exit_rates(rows, records.values, placeholders)
         size, columns = len(self.states), records.states[0]
         return Entries(size, rows, columns, records.values, records.locate, MODEL_CHECKER)
 
     def labels(self) -> dict[str, np.ndarray]:
-        by_text, members = defaultdict(list), defaultdict(list)
-        for state, text in zip(self.states.tolist(), self._labels, strict=True):
-            if text:
-                by_text[text].append(state)
+        by_text = defaultdict(list)
+        members: dict[str, list[int]] = defaultdict(list)
+        lengths = np.fromiter(map(len, map(str.split, self._headers)), int, len(self._headers))
+        for k in np.flatnonzero(lengths > 2 + bool(self._exit_rates)).tolist():
+            by_text[_STATE.sub("", self._headers[k], count=1)].append(self.states.item(k))
         for text, states in by_text.items():
             for quoted, bare in _LABEL.findall(text):
                 members[quoted or bare] += states
@@ -164,11 +166,11 @@ class _Body:
         self, rows: np.ndarray, values: np.ndarray, placeholders: dict[str, str]
     ) -> None:
         """No sum to 1 guards a CTMC against lost lines, but its exit rates do."""
-        if not any(self._exit_rates):
+        if not self._exit_rates:
             return
-        texts = self._exit_rates
-        if placeholders or None in texts:
-            texts = [placeholders.get(text, text or "") for text in texts]
+        texts = "\n".join(self._exit_rates).replace("!", "").split("\n")
+        if placeholders:
+            texts = [placeholders.get(text, text) for text in texts]
         declared, found = numbers(texts), np.bincount(rows, values, len(texts))[self.states]
         with np.errstate(all="ignore"):
             off = np.abs(found - declared) > _EXIT_RATE_SLACK * declared
@@ -177,19 +179,21 @@ class _Body:
             raise self._source.fault(
                 f"state {self.states[k]} has the exit rate {texts[k]}, but its rates sum to "
                 f"{found[k]:.12g}: the file may be cut short; export it again",
-                self._line_of_block(k),
+                int(self._state_lines[k]),
             )
 
-    def _line_of_block(self, k: int) -> int:
-        """The last line before the moves of the `k`th state."""
-        if k >= len(self._block_lines):
-            self._block_lines, line, position = [], self._line, 0
-            for state in islice(_STATE.finditer(self._text), 2 * k + 1):
-                line += self._text.count("\n", position, state.end())
-                position = state.end()
-                self._block_lines.append(line)
-        return self._block_lines[k]
+
+def _leading_words(headers: list[str], timed: bool) -> np.ndarray | None:
+    dtype = [("word", "U6"), ("number", "i8"), ("rate", "O")][: 2 + timed]
+    return parsed(headers, dtype, usecols=range(len(dtype)))
 
 
-def _counts(blocks: list[str], mark: str) -> np.ndarray:
-    return np.fromiter(map(str.count, blocks, repeat(mark)), np.int64, len(blocks))
+def _is_header(text: str, timed: bool) -> bool:
+    table = _leading_words([text], timed)
+    return table is not None and bool((table["word"] == "state").all())
+
+
+def _first_letters(source: Source) -> np.ndarray:
+    """The first byte of each line after its indentation; a line end if it is blank."""
+    codes = np.frombuffer(f"\n{source.text}\n".encode().translate(None, b" \t"), np.uint8)
+    return codes[np.flatnonzero(codes == ord("\n"))[: len(source.lines)] + 1]

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 
@@ -111,18 +111,24 @@ def _transitions(source: Source, start: int) -> Entries:
 
 def _row_form(source: Source, start: int) -> Entries:
     """Read lines of ``source value:target value:target:action ...``."""
-    lines, origins, lengths, items = [], [], [], []
-    for line, text in source.filled_lines(start):
-        origin, *moves = text.split()
-        if not (origin.isdecimal() and len(origin) < 19):
-            raise source.fault(f"expected 'source value:target ...', found {shown(text)}", line)
-        lines.append(line)
-        origins.append(int(origin))
-        lengths.append(len(moves))
-        items += moves
-    line_of = np.repeat(lines, lengths)
-    records = Records(
-        source, items, lambda k: int(line_of[k]), "value target", delimiter=":", actions=True
+    lines = source.lines[start:]
+    if source.text.find("#", sum(map(len, source.lines[:start])) + start) >= 0:
+        lines = [line.partition("#")[0] for line in lines]
+    words = "\n".join(lines).split()
+    counts = np.fromiter(map(len, map(str.split, lines)), np.int64, len(lines))
+    filled = np.flatnonzero(counts)
+    is_move = np.ones(len(words), bool)
+    is_move[(np.cumsum(counts) - counts)[filled]] = False
+    line_of_move = np.repeat(filled + start, counts[filled] - 1)
+    sources = list(compress(words, (~is_move).tolist()))
+    origins = Records(source, sources, lambda k: start + int(filled[k]), "source")
+    moves = Records(
+        source,
+        list(compress(words, is_move.tolist())),
+        lambda k: int(line_of_move[k]),
+        "value target",
+        delimiter=":",
+        actions=True,
     )
-    rows = np.repeat(np.array(origins, dtype=np.int64), lengths)
-    return Entries(0, rows, records.states[0], records.values, records.locate, MODEL_CHECKER)
+    rows = np.repeat(origins.states[0], counts[filled] - 1)
+    return Entries(0, rows, moves.states[0], moves.values, moves.locate, MODEL_CHECKER)

@@ -106,7 +106,8 @@ def name_from(cell: str) -> tuple[Any, tuple[str, ...]]:
 
 def names_from(cells: list[str]) -> tuple[list[Any], tuple[str, ...]]:
     """Return the states that the cells name, and their field names if all have the same."""
-    if all(map(_is_word, cells)):
+    starts = "".join([cell[:1] or " " for cell in cells])
+    if starts.isalpha() and "".join(cells).isascii() and _CONSTANTS.keys().isdisjoint(cells):
         return cells, ()
     names, fields = zip(*map(name_from, cells), strict=True)
     return list(names), fields[0] if len(set(fields)) == 1 and _are_fields(fields[0]) else ()

@@ -8,16 +8,24 @@ from decimal import Decimal
 import numpy as np
 
 _DECIMAL = r"[+-]?(?:\d{1,800}(?:[.,]\d{0,800})?|[.,]\d{1,800})"
-_NUMBER = re.compile(
-    rf"({_DECIMAL})(?:[eEdD]([+-]?\d{{1,4}}))?\s?([%\N{{FULLWIDTH PERCENT SIGN}}])?"
+_NUMBER = re.compile(rf"({_DECIMAL})(?:[eEdD]([+-]?\d{{1,4}}))?\s?(%)?")
+# Thousands are marked by something that cannot be the decimal mark: it is no point or comma, or
+# it comes twice, or the other one follows.
+_THOUSANDS = re.compile(
+    r"[+-]?\d{1,3}(?:(['\u2019\xa0\u2009\u202f])|([.,])(?=\d{3}[.,]))\d{3}(?:(?:\1|\2)\d{3}){0,9}"
+    r"(?:(?!\2)[.,]\d+)?"
 )
 _FRACTION = re.compile(r"([+-]?\d{1,1000}) ?/ ?(\d{1,1000})")
+# The full-width forms of East Asian keyboards, and the minus sign of word processors.
+_TO_ASCII = {0xFEE0 + code: code for code in range(33, 127)} | {0x2212: ord("-")}
 _SINGLE_PRECISION_SLACK = 4 * float(np.finfo(np.float32).eps)
 
 
 def number(text: str) -> float:
     """Return the value of ``0.5``, ``0,5``, ``5e-1``, ``50%`` or ``1/2``; NaN for anything else."""
     try:
+        if text.isascii() and text.replace(".", "", 1).isdigit() and len(text) < 300:
+            return float(text)
         if fraction := _FRACTION.fullmatch(text):
             return int(fraction[1]) / int(fraction[2])
         value = float(_plain(text) or "nan")
@@ -70,7 +78,11 @@ def explained_by_rounding(miss: float, total: float, printed: Sequence[str]) -> 
 
 
 def _plain(text: str) -> str | None:
-    if not (parts := _NUMBER.fullmatch(text.replace("\N{MINUS SIGN}", "-"))):
+    if grouped := _THOUSANDS.fullmatch(text):
+        text = text.replace(grouped[1] or grouped[2], "")
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    if not (parts := _NUMBER.fullmatch(text)):
         return None
     exponent = int(parts[2] or 0) - (2 if parts[3] else 0)
     return f"{parts[1].replace(',', '.')}e{exponent}"

@@ -15,7 +15,7 @@ _SAMPLE = 1000
 
 def parsed(lines: list[str], dtype: Any, **options: Any) -> np.ndarray | None:
     """Return what ``numpy.loadtxt`` makes of the lines, or None if they do not fit `dtype`."""
-    options.setdefault("comments", None)
+    options = {"comments": None, "ndmin": 1} | options
     # Its parser of integers can crash the process on a character beyond ASCII.
     has_integers = any(
         field[0].base.kind == "i" for field in (np.dtype(dtype).fields or {}).values()
@@ -26,7 +26,7 @@ def parsed(lines: list[str], dtype: Any, **options: Any) -> np.ndarray | None:
         warnings.filterwarnings("ignore", "loadtxt: input contained no data")
         warnings.filterwarnings("error", "loadtxt", DeprecationWarning)  # 1.5 as an integer
         try:
-            return np.loadtxt(lines, dtype=dtype, ndmin=1, **options)
+            return np.loadtxt(lines, dtype=dtype, **options)
         except (ValueError, OverflowError, DeprecationWarning):
             return None
 
@@ -83,7 +83,7 @@ class Records:
         position = k if len(self.values) == len(self._lines) else self._positions[k]
         words = self._lines[position].partition(self._comment)[0].split(self._delimiter)
         printed = words[self._fields.index("value")] if "value" in self._fields else "1"
-        return self._line_number(position), printed
+        return self._line_number(position), printed.strip()
 
     @cached_property
     def _positions(self) -> list[int]:

@@ -11,7 +11,7 @@ from chains.plots.canvas import axes_for, check_kind, shades, state_text, whole_
 from chains.plots.diagram import draw_diagram
 
 _MOST_STATES_DRAWN, _MOST_MOVES_DRAWN = 60, 400
-_SMALL_STATES, _SMALL_MOVES = 20, 60
+_SMALL_STATES, _SMALL_MOVES = 20, 40
 _MOST_PIXELS, _MOST_NAMES = 250, 30
 
 
@@ -47,16 +47,16 @@ def _draw_sparsity(chain: Chain, ax: Any) -> Any:
     image = np.bincount(pixels, matrix.data if by_value else None, side**2).reshape(side, side)
     colours = ListedColormap(shades()(np.linspace(0.35, 1, 256))).with_extremes(bad="white")
     amounts = image[image > 0]
-    varied = len(amounts) > 0 and amounts.min() < amounts.max()
-    # The lower end stays within what a logarithmic axis can place ticks on.
-    norm = LogNorm(max(amounts.min(), 1e-300), amounts.max()) if varied else None
+    varied = len(amounts) > 0 and amounts.max() > (1 if by_value else 10) * amounts.min()
+    # Entries more than a hundred decades below the largest all get the palest shade.
+    norm = LogNorm(max(amounts.min(), 1e-100 * amounts.max()), amounts.max()) if varied else None
     end = side * block - 0.5
     picture = ax.imshow(
         np.ma.masked_equal(image if varied else image > 0, 0),
         cmap=colours,
         interpolation="none",
         extent=(-0.5, end, end, -0.5),
-        **({"norm": norm} if varied else {"vmin": 0, "vmax": 1.5}),
+        **({"norm": norm} if varied else {"vmin": 0, "vmax": 1.4}),
     )
     if varied:
         value = "probability" if is_discrete else "rate"

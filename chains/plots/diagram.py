@@ -103,7 +103,7 @@ class _Pen:
         self.ax.add_patch(Circle(centre, _RADIUS, fc=fill, ec=edge, linewidth=1.4, zorder=3))
         name = ", ".join(map(str, state)) if isinstance(state, tuple) else str(state)
         lines = textwrap.wrap(name[:200], 9, max_lines=3, placeholder="…") or [""]
-        size = self.font * min(1.05, 6.6 / max(1, *map(len, lines)), 2.6 / len(lines))
+        size = self.font * min(1.05, 5.8 / max(1, *map(len, lines)), 2.6 / len(lines))
         text = "\n".join(map(plain_text, lines))
         self.ax.text(*centre, text, fontsize=size, color=INK, ha="center", va="center", zorder=4)
 
@@ -141,7 +141,7 @@ class _Pen:
         # As near the middle as the states and the other labels allow.
         places = curve[(len(curve) * np.array([0.47, 0.38, 0.58, 0.28, 0.68, 0.2])).astype(int)]
         room = np.abs(places[:, None] - np.array(self._labels)).min(axis=1)
-        self._label(places[np.minimum(room, 0.26).argmax()], text, style)
+        self._label(places[np.minimum(room, 0.19).argmax()], text, style)
 
     def _label(self, place: complex, text: str, style: dict[str, Any]) -> None:
         if text:

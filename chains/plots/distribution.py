@@ -1,6 +1,5 @@
 """The picture of a probability for each state."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from chains.plots.masses import draw_masses
 from chains.states import NumberedStates, States
 
 _MOST_NAMES = 40
+_NUMBERS = (int, float, np.integer, np.floating)
 # On a linear axis, this much probability at the far end is left out of a long picture.
 _UNSEEN = 1e-4
 
@@ -67,7 +67,7 @@ def numeric_states(states: States) -> np.ndarray | None:
     """The states as numbers, if that is what they are."""
     if isinstance(states, NumberedStates):
         return np.arange(len(states), dtype=float)
-    if all(isinstance(s, Real) and not isinstance(s, bool) and abs(s) < 1e15 for s in states):
+    if all(isinstance(s, _NUMBERS) and not isinstance(s, bool) and abs(s) < 1e15 for s in states):
         return np.array(list(states), dtype=float)
     return None
 

@@ -14,6 +14,7 @@ from chains.plots.masses import draw_masses
 _TAIL = {False: 1e-3, True: 1e-9}
 # A heavy tail is cut at this many times the stretch that holds nine tenths of the probability.
 _REACH = {False: 4, True: 30}
+_MOST_STEMS = 80
 _CURVE_POINTS, _LATTICE_POINTS, _MOST_WIDENINGS = 400, 20_000, 200
 
 
@@ -25,8 +26,10 @@ def plot_law(law: Law, ax: Any = None, log: bool = False) -> Any:
     """
     low, high = _span(law, bool(log))
     ax = axes_for(ax)
-    if law.discrete:
-        draw_masses(ax, *_masses(law, low, high), log)
+    points = _points(law, low, high) if law.discrete else None
+    # Many samples all have the same mass, which shows nothing.
+    if points is not None and (len(points) <= _MOST_STEMS or (points % 1 == 0).all()):
+        draw_masses(ax, points, law.pmf(points), log)
     else:
         _draw_curve(ax, law, low, high, log)
     ax.set_xlabel("x")
@@ -39,7 +42,7 @@ def _span(law: Law, log: bool) -> tuple[float, float]:
     tail = max(_TAIL[log], 30 * law.report.error) if law.report else _TAIL[log]
     if law.discrete and hasattr(law, "values"):
         return low, end if log or len(law.values) <= 20 else float(law.isf(min(tail, 0.01)))
-    if math.isfinite(end) and not law.discrete:
+    if math.isfinite(end) and law.report is None and not law.discrete:
         return low, end
     mean = _mean(law)
     step = (mean - low) / 8 if low < mean < math.inf else 1.0
@@ -63,7 +66,7 @@ def _mean(law: Law) -> float:
         return math.nan
 
 
-def _masses(law: Law, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+def _points(law: Law, low: float, high: float) -> np.ndarray:
     if hasattr(law, "values"):
         points = law.values[law.values <= high]
     elif hasattr(law, "atoms"):
@@ -71,13 +74,14 @@ def _masses(law: Law, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
     else:
         count = int(min(high - low + 1, _LATTICE_POINTS))
         points = np.unique(np.linspace(low, high, count).round())
-    return np.asarray(points, float), law.pmf(points)
+    return np.asarray(points, float)
 
 
 def _draw_curve(ax: Any, law: Law, low: float, high: float, log: bool) -> None:
     colour = next_colour(ax)
-    x = np.linspace(low, high if high > low else low + 1, _CURVE_POINTS)
-    density = _density(law, x)
+    # Closer together at the start, where a skewed law has its peak.
+    x = np.interp(np.linspace(0, 1, _CURVE_POINTS) ** 1.3, [0, 1], [low, high])
+    density = None if law.discrete else _density(law, x)
     if density is None:
         y, label = (law.sf(x), "P(X > x)") if log else (law.cdf(x), "P(X ≤ x)")
     else:

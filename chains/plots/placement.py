@@ -27,7 +27,7 @@ def place_states(graph: Any, states: States) -> np.ndarray:
         or not networkx.is_connected(plain)
     ):
         turns = np.exp(1j * (math.pi / 2 - 2 * math.pi * np.arange(count) / count))
-        return turns * max(0.85, 0.55 / math.sin(math.pi / count))
+        return turns * max(0.85, 0.55 / math.sin(math.pi / count), 0.3 * len(graph.edges) ** 0.5)
     layout = networkx.kamada_kawai_layout(plain)
     points = np.array([complex(*layout[node]) for node in range(count)])
     points -= points.mean()

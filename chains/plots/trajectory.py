@@ -50,8 +50,11 @@ def plot_trajectory(
     ax = axes_for(ax)
     (_draw_curves if kind == "curves" else _draw_heat_map)(ax, times, series)
     ax.set_xlabel("time")
-    if len(times) > 3 and times[0] > 0 and np.allclose(np.diff(np.log(times), 2), 0, atol=1e-6):
-        ax.set_xscale("log" if times[-1] > 50 * times[0] else "linear")
+    if (times % 1 == 0).all():
+        whole_ticks(ax.xaxis)
+    spread = len(times) > 3 and times[-1] > 50 * times[0] > 0
+    if spread and np.allclose(np.diff(np.log(times), 2), 0, atol=1e-6):  # as from numpy.geomspace
+        ax.set_xscale("log")
     return ax
 
 

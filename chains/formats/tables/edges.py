@@ -73,7 +73,7 @@ def read_edges(sheet: Sheet, layout: EdgeLayout) -> Entries:
 
     def locate(k: int) -> tuple[int, str]:
         line, text = text_of(k)
-        return line, sheet.cells(text)[layout.value]
+        return line, "".join(sheet.cells(text)[layout.value : layout.value + 1])
 
     if layout.action is not None and layout.kind != "ctmc":
         _refuse_choices(sheet, layout.action, rows, values, text_of)
@@ -112,7 +112,15 @@ def _by_heading(header: Row, below: list[Row]) -> EdgeLayout | None:
         return None
     action = columns["action"] + shift if "action" in columns else None
     kind = kinds[0] if kinds else None
-    return EdgeLayout(body[0].line, origin, target, value, kind, action, len(header.cells) + shift)
+    start = _first_edge(below, body, origin, target)
+    return EdgeLayout(start, origin, target, value, kind, action, len(header.cells) + shift)
+
+
+def _first_edge(rows: list[Row], body: list[Row], origin: int, target: int) -> int:
+    """The first line that names a state of `body`: a faulty value does not make it a title."""
+    states = {row.cell(j) for row in body for j in (origin, target)} - {""}
+    edges = (r for r in rows if r.cell(target) and {r.cell(origin), r.cell(target)} & states)
+    return min(body[0].line, next(edges, body[0]).line)
 
 
 def _is_fractional(row: Row, column: int) -> bool:
@@ -133,7 +141,9 @@ def _by_shape(sheet: Sheet, head: list[Row], certain: bool) -> EdgeLayout | None
         body = body[1:]  # a title, or the header of a matrix
     kinds = [_role(row.cell(value)) for row in head if row.line < body[0].line]
     kind = kinds[-1] if kinds and kinds[-1] in ("dtmc", "ctmc") else None
-    layout = EdgeLayout(body[0].line, origin, target, value, kind, None, value + 1)
+    layout = EdgeLayout(
+        _first_edge(head, body, origin, target), origin, target, value, kind, None, value + 1
+    )
     if certain or 2 * sum(target in row.words for row in body) > len(body):
         return layout
     if any(_is_fractional(row, j) for row in body for j in (origin, target)):
@@ -151,7 +161,7 @@ def _by_shape(sheet: Sheet, head: list[Row], certain: bool) -> EdgeLayout | None
         return None
     if len(body) == 3 and all(v % 1 == 0 for v in values) and set(values) != {1}:
         raise sheet.source.fault(
-            'three rows of three whole numbers may be either form: pass form="matrix" or form="edges"'
+            'these nine whole numbers may be either form: pass form="matrix" or form="edges"'
         )
     return layout
 
@@ -204,8 +214,9 @@ def _from_table(table: np.ndarray, lines: list[str], start: int) -> _Edges | Non
             1 if found.dtype.kind == "S" else 4
         ):
             return None  # a name may have been cut
-        cells = list(map(str.strip, found.astype(str).tolist()))
-        if "" in cells or any(cell[0] in '"#' for cell in cells):
+        texts = found.tolist()
+        cells = list(map(str.strip, map(bytes.decode, texts) if found.dtype.kind == "S" else texts))
+        if not {"", '"', "#"}.isdisjoint({cell[:1] for cell in cells}):
             return None
         states, ends = _named_states(cells, ends)
     return _Edges(states, ends[: len(table)], ends[len(table) :], values, text_of)
@@ -232,6 +243,8 @@ def _row_by_row(sheet: Sheet, layout: EdgeLayout) -> _Edges:
         values.append(value)
     if not kept:
         raise sheet.source.fault("expected lines of 'from, to, value'", layout.start)
+    if note and sheet.cells(note[1])[0] in {*origins, *targets}:
+        raise sheet.source.fault(f"the line {shown(note[1])} is cut short: complete it", note[0])
     if note:
         sheet.source.repaired(f"{shown(note[1])} was taken for a note", note[0])
     found: dict[str, int] = {}

@@ -61,11 +61,11 @@ class _Survey:
         self.word_columns = sorted(j for j, count in words.items() if 2 * count > len(typical))
         ends = Counter(row.last for row in typical)
         anchor = max(reversed(typical), key=lambda row: (ends[row.last], row.last, row.count))
-        self.numeric = [j for j in np.flatnonzero(anchor.is_number) if j not in self.word_columns]
-        self.numeric = self.numeric or np.flatnonzero(anchor.is_number).tolist()
+        numeric: list[int] = np.flatnonzero(anchor.is_number).tolist()
+        self.numeric = [j for j in numeric if j not in self.word_columns] or numeric
         solid = (i for i, row in enumerate(self.rows) if self.is_solid(row))
         self.first = next(solid, self.rows.index(anchor))
-        self.left = min(int(row.filled.argmax()) for row in typical)
+        self.left = min(row.first for row in typical)
 
     def is_solid(self, row: Row) -> bool:
         """Whether the row is mostly numbers and about as wide as the matrix, as no title is."""
@@ -104,35 +104,35 @@ class _Survey:
 
     def matched_labels(self) -> tuple[Header, int] | None:
         """The header and the column that have the most names in common, if any have."""
-        best, most = None, (0, 0)
-        for header in self.headers():
-            below = self.below(header)
-            for column in dict.fromkeys([*self.word_columns[:3], self.left]):
-                labels = [cell for row in below if (cell := row.cell(column))]
-                names = header.names(column)
-                if not labels or not names:
-                    continue
-                match = best_match(labels, list(names.values()))
-                merit = match.shared, header.shift
-                if merit > most and match.shared and max(names) >= self.numeric[-1]:
-                    plausible = column in self.word_columns or (
-                        2 * match.shared > min(len(labels), len(names))
-                        and len(set(labels)) == len(labels) == len(below)
-                        and self.has_corner(header, column, below, match.exact)
-                    )
-                    if plausible and (header.row.words or column not in self.word_columns or
-                                      not header.row.cell(column) or match.shared > 1):  # fmt: skip
-                        best, most = (header, column), merit
-        return best
+        columns = dict.fromkeys([*self.word_columns[:3], self.left])
+        merits = {
+            (header, column): (shared, header.shift)
+            for header in self.headers()
+            for column in columns
+            if (shared := self.shared_names(header, column))
+        }
+        return max(merits, key=merits.__getitem__, default=None)
 
-    def has_corner(self, header: Header, column: int, below: list[Row], exact: bool) -> bool:
-        """Whether numbers that match the header are labels, and not entries that happen to."""
-        if header.shift:
-            return True
-        if column in header.row.words:
-            return exact or len(below) != np.count_nonzero(header.row.filled)
-        blank_diagonal = all(row.cell(column + i) in BLANKS for i, row in enumerate(below, 1))
-        return header.row.cell(column) in BLANKS and (bool(header.row.words) or not blank_diagonal)
+    def shared_names(self, header: Header, column: int) -> int:
+        """How many names the two share; 0 if they may be entries that agree by chance."""
+        row, below, of_words = header.row, self.below(header), column in self.word_columns
+        if not (of_words or header.shift or column in row.words or row.cell(column) in BLANKS):
+            return 0
+        labels = [cell for each in below if (cell := each.cell(column))]
+        names = header.names(column)
+        if not labels or max(names, default=-1) < self.numeric[-1]:
+            return 0
+        match = best_match(labels, list(names.values()))
+        if of_words or header.shift:
+            plausible = True
+        elif column in row.words:
+            plausible = match.exact or len(below) != np.count_nonzero(row.filled)
+        else:  # the corner may be the start of a blank diagonal
+            diagonal = (each.cell(column + i) for i, each in enumerate(below, start=1))
+            plausible = bool(row.words) or not BLANKS.issuperset(diagonal)
+        distinct = len(set(labels)) == len(below)
+        most = 2 * match.shared > min(len(labels), len(names))
+        return match.shared if plausible and (of_words or (distinct and most)) else 0
 
     def unmatched_labels(self) -> tuple[Header | None, int | None]:
         """Go by shape, where at most one side has names."""
@@ -213,7 +213,7 @@ class _Survey:
         if label_column is not None and row.cell(label_column) in names:
             return False
         if set(row.words) - {label_column}:
-            return not self.is_solid(row) and int(row.filled.argmax()) in row.words
+            return not self.is_solid(row) and row.first in row.words
         complete = self.rows[self.first + 1 : self.rows.index(row)]
         full = all(each.count >= len(self.numeric) for each in complete if each.count)
         return bool(row.words) and full and len(row.values) <= self.numeric[-1] > row.count + 1

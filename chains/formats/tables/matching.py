@@ -1,9 +1,9 @@
 """Which column belongs to which row, when the two are not spelled quite alike."""
 
-import os
 import re
 import unicodedata
 from collections.abc import Callable
+from string import digits
 from typing import Any, NamedTuple
 
 from chains.formats.names import names_from
@@ -57,10 +57,15 @@ def _letters_and_digits(labels: list[str]) -> list[Any]:
     return [re.sub(r"^x(?=\d)|[\W_]", "", label) for label in _caseless(labels)]
 
 
+def _shared_start(texts: list[str]) -> str:
+    first, last = min(texts), max(texts)
+    return first[: next((i for i, c in enumerate(first) if c != last[i]), len(first))]
+
+
 def _core(labels: list[str]) -> list[Any]:
     """Drop what all labels start and end with: "to A", "V1", "[,1]", "Rain tomorrow"."""
-    start = os.path.commonprefix(labels).rstrip("0123456789")
-    end = os.path.commonprefix([label[::-1] for label in labels])[::-1].lstrip("0123456789")
+    start = _shared_start(labels).rstrip(digits)
+    end = _shared_start([label[::-1] for label in labels])[::-1].lstrip(digits)
     cores = [label[len(start) : len(label) - len(end)] for label in labels]
     if not all(core.isdecimal() for core in cores):  # then only whole words may go
         start, end = re.sub(r"[^\W_]+$", "", start[:50]), re.sub(r"^[^\W_]+", "", end[-50:])

@@ -23,7 +23,9 @@ def read_matrix(sheet: Sheet) -> Entries:
     source, layout = sheet.source, find_layout(sheet)
     grid = _without_totals(layout, _grid(layout))
     states, row_states, column_states = _placement(source, layout)
-    i, j = np.nonzero(printed := ~np.isnan(grid))
+    printed = _worth_listing(grid)
+    i = np.repeat(np.arange(len(grid)), np.count_nonzero(printed, axis=1))
+    j = np.broadcast_to(np.arange(grid.shape[1]), grid.shape)[printed]
 
     def locate(k: int) -> tuple[int, str]:
         row = layout.rows[i[k]]
@@ -39,8 +41,15 @@ def _grid(layout: Layout) -> np.ndarray:
     columns = np.array(layout.columns)
     for target, row in zip(grid, layout.rows, strict=True):
         present = np.searchsorted(columns, len(row.values))
-        target[:present] = row.values[columns[:present]]
+        target[:present] = row.values.take(columns[:present])
     return grid
+
+
+def _worth_listing(grid: np.ndarray) -> np.ndarray:
+    """Zeros matter only where a row is off, since they may have been rounded."""
+    with np.errstate(all="ignore"):
+        exact = (np.abs(grid.sum(axis=1) - 1) < 1e-12).all()
+    return grid != 0 if exact else ~np.isnan(grid)
 
 
 def _without_totals(layout: Layout, grid: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from chains.chain import DTMC, Chain
 from chains.formats.listing import full_rows, triples
-from chains.formats.names import cells_for, is_numbered
+from chains.formats.names import cells_for
 from chains.limits import require
 
 # Larger chains are written as edges, unless a matrix is asked for.
@@ -37,9 +37,8 @@ def _matrix(chain: Chain, names: list[str], separator: str) -> Iterator[str]:
 
 
 def _edges(chain: Chain, names: list[str], separator: str, losses: list[str]) -> Iterator[str]:
-    if not is_numbered(chain.states) and all(type(state) is int for state in chain.states):
-        if (states := list(chain.states)) != sorted(states):
-            losses.append("a list of edges is read back with its numbered states in rising order")
+    if all(type(state) is int for state in chain.states) and chain.states != sorted(chain.states):
+        losses.append("a list of edges is read back with its numbered states in rising order")
     is_discrete = isinstance(chain, DTMC)
     yield separator.join(["from", "to", "probability" if is_discrete else "rate"]) + "\n"
     for piece in triples(full_rows(chain.matrix if is_discrete else chain.moves)):

@@ -20,10 +20,10 @@ _SEPARATORS = ("\t", ";", "|", ",")
 BLANKS = frozenset(["", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "\N{MIDDLE DOT}", "*"])
 _SEPARATOR_LINE = re.compile(r'\W{0,2}?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
-_RUN_TOGETHER = re.compile(r"[-+.\deE%/]*[\d%][,;|\s][-+.\deE%/,;|\s]*|[,;|][-+.\deE%/,;|\s]+")
+_RUN_TOGETHER = re.compile(r"(?=.*\d)(?=.*[,;|\s])[-+.\deE%/,;|\s]+")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
-_LINES_SAMPLED, _CHARACTERS_SAMPLED = 40, 300
-_LONG_LINE, _LINES_IN_A_CELL = 400, 20
+_LINES_SAMPLED, _CHARACTERS_SAMPLED = 40, 120
+_LONG_LINE, _FIRST_CELLS, _LARGEST_BATCH, _LINES_IN_A_CELL = 200, 3, 64, 20
 
 
 class Sheet:
@@ -60,13 +60,34 @@ class Sheet:
 
     def rows(self) -> Iterator["Row"]:
         """Yield the rows that hold anything."""
-        return (row for line, text in self.texts() if (row := Row(self, line, text)).filled.any())
+        texts, count = self.texts(), 1
+        # Few at first, for those who only want a look at the top.
+        while batch := list(islice(texts, count)):
+            parts = self._parts([text for _, text in batch])
+            for (line, text), (start, rest) in zip(batch, parts, strict=True):
+                if (row := Row(self, line, text, start, rest)).count or row.words:
+                    yield row
+            count = min(2 * count, _LARGEST_BATCH)
+
+    def _parts(self, texts: list[str]) -> list[tuple[list[str], np.ndarray]]:
+        """Cut long lines into their first cells and the values of the rest, which NumPy parses."""
+        if all(len(text) > _LONG_LINE and not text.startswith("#") for text in texts):
+            rests = [text.split(self.delimiter, _FIRST_CELLS)[-1] for text in texts]
+            starts = [text[: -len(rest) - 1] for text, rest in zip(texts, rests, strict=True)]
+            if all(rests) and all(start and start.count('"') % 2 == 0 for start in starts):
+                plain = [as_plain_decimals(rest, self.separator) for rest in rests]
+                block = parsed(plain, float, delimiter=self.delimiter, ndmin=2)
+                if block is not None and len(block) == len(texts) and np.isfinite(block).all():
+                    return list(zip(map(self.cells, starts), block, strict=True))
+        return [(self.cells(text), np.empty(0)) for text in texts]
 
     def check_decimal_marks(self, entries: Entries) -> None:
         """Refuse 1,200 where it may mean either 1200 or 1.2."""
         if "," not in self.source.text or (self.separator == "," and '"' not in self.source.text):
             return
-        sample = range(0, len(entries.values), 1 + len(entries.values) // 2000)
+        # Only a value of 1 or more can be in doubt, and any other may settle the doubt.
+        large = np.flatnonzero(np.abs(entries.values) >= 1)
+        sample = [*range(min(len(entries.values), 200)), *large[:1000].tolist()]
         doubtful, proven = {}, set()
         for line, text in map(entries.locate, sample):
             if grouped := _GROUPED.fullmatch(text):
@@ -94,18 +115,23 @@ class Row:
         The cells that hold neither a number nor a blank, by column.
     """
 
-    def __init__(self, sheet: Sheet, line: int, text: str) -> None:
-        self.line, self._sheet, self._text = line, sheet, text
+    def __init__(
+        self, sheet: Sheet, line: int, text: str, start: list[str], rest: np.ndarray
+    ) -> None:
+        self.line, self._sheet, self._text, self._start = line, sheet, text, start[:_FIRST_CELLS]
         self.is_comment = text.startswith("# ")
-        self._start, rest = self._cut()
-        self.values = np.concatenate([numbers(self._start), rest])
+        first = numbers(start).tolist() if len(start) > _FIRST_CELLS else list(map(number, start))
+        others = [j for j, value in enumerate(first) if math.isnan(value)]
+        self.values = np.concatenate([first, rest])
+        self.words = {j: start[j] for j in others if start[j] not in BLANKS}
+        self.count = len(self.values) - len(others)
         self.is_number = ~np.isnan(self.values)
-        others = np.flatnonzero(~self.is_number).tolist()
-        self.words = {j: self._start[j] for j in others if self._start[j] not in BLANKS}
-        self.filled = self.is_number.copy()
-        self.filled[list(self.words)] = True
-        self.count = int(np.count_nonzero(self.is_number))
-        self._start = self._start[:3]
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        filled = self.is_number.copy()
+        filled[list(self.words)] = True
+        return filled
 
     @cached_property
     def cells(self) -> list[str]:
@@ -115,23 +141,16 @@ class Row:
         cells = self._start if column < len(self._start) else self.cells
         return cells[column] if column < len(cells) else ""
 
-    @property
+    @cached_property
+    def first(self) -> int:
+        """The first column that is filled."""
+        return min([int(self.is_number.argmax())] * bool(self.count) + list(self.words))
+
+    @cached_property
     def last(self) -> int:
         """The last column that is filled."""
-        return len(self.filled) - 1 - int(self.filled[::-1].argmax())
-
-    def _cut(self) -> tuple[list[str], np.ndarray]:
-        """The first cells and the values of the rest, or all the cells if that is no quicker."""
-        sheet, text = self._sheet, self._text
-        if len(text) > _LONG_LINE and not self.is_comment:
-            rest = text.split(sheet.delimiter, 3)[-1]
-            start = text[: -len(rest) - 1]
-            if len(start) > 2 and start.count('"') % 2 == 0 and '"' not in rest:
-                plain = as_plain_decimals(rest, sheet.separator)
-                values = parsed([plain], float, delimiter=sheet.delimiter)
-                if values is not None and np.isfinite(values).all():
-                    return sheet.cells(start), values
-        return sheet.cells(text), np.empty(0)
+        final = len(self.values) - 1
+        return final if self.is_number[-1] else final - int(self.filled[::-1].argmax())
 
 
 def _split(text: str, separator: str, strip: bool = True) -> list[str]:
@@ -155,9 +174,11 @@ def _likeliest_separator(lines: list[str]) -> str:
     verdicts = {mark: [_verdict(line, mark) for line in sample] for mark in marks}
     best = max(marks, key=lambda mark: sum(verdicts[mark]), default=SPACES)
     # Spaces also occur in names and titles, so they win only where the others fail.
-    if best == SPACES or (score := sum(verdicts[best])) <= 0:
+    if best == SPACES:
         return SPACES
-    spaced = [_verdict(line, SPACES) for line in sample]
+    score, spaced = sum(verdicts[best]), [_verdict(line, SPACES) for line in sample]
+    if score <= 0:
+        return SPACES if sum(spaced) > score else best
     below = len(sample) - verdicts[best][::-1].index(1)
     mixed = best == "\t" and -1 in verdicts[best] and -1 not in spaced
     return SPACES if mixed or sum(spaced[below:]) > score else best

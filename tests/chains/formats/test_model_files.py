@@ -191,7 +191,7 @@ def test_a_decision_process_is_refused(saved, name, text):
         ("a.lab", '0="init"\n', "read an exported .tra"),
         ("a.drn", DRN.replace("@parameters\n", "@parameters\np q"), "parameters 'p q'"),
         ("a.drn", DRN[: DRN.index("state 2")], "counts 3 states but the file holds 2"),
-        ("a.drn", DRN.replace("\t\t1 : 1\n", ""), "line 17: state 1 has the exit rate 1.5"),
+        ("a.drn", DRN.replace("\t\t1 : 1\n", ""), "line 16: state 1 has the exit rate 1.5"),
         ("a.drn", DRN.replace("0 : 4", "7 : 4"), "line 22: there is no state 7"),
         ("a.drn", DRN.replace("1/2", "half"), "line 19: the value 'half'"),
         ("a.mtx", "3 3 5\n" + FROM_ONE, "line 1: expected a banner"),

@@ -286,6 +286,13 @@ def test_a_state_without_a_row_absorbs(saved, text):
     assert chain.classes(closed=True) == [["end"]]
 
 
+@pytest.mark.parametrize(
+    "cell", ["1234567.5", "1,234,567.5", "1.234.567,5", "1\xa0234\xa0567,5", "\uff11234567\uff0e5"]
+)
+def test_large_numbers_in_any_country(saved, cell):
+    assert read(saved(f"from;to;rate\na;b;{cell}\nb;a;1\n")).matrix[0, 1] == 1234567.5
+
+
 def test_counts_with_margins_from_pandas(saved):
     table = pd.crosstab(pd.Series(list("aabbcc")), pd.Series(list("abbcca")), margins=True)
     chain = read(saved(table.to_csv()), normalize=True)
@@ -316,6 +323,9 @@ def test_counts_with_margins_from_pandas(saved):
         ("from,to,rate\na,a,.5\na,b,.5\nb,a,1\n", 'kind="dtmc" or kind="ctmc"'),
         ("0,1,2\n1,2,3\n2,0,4\n", 'form="matrix" or form="edges"'),
         ("from,to,p\na,b,1\nb,a,one\n", "line 3: .*'one'"),
+        ("from,to,rate\na,b,?\nb,a,1\n", "line 2: .*'?'"),
+        ("0,1,NA\n" + NUMBERED_EDGES, "line 1: .*'NA'"),
+        ("from,to,rate\na,b,1\nb,a,1\nb\n", "line 4: .*cut short"),
         ("from,to,p\na,b,1\nb\nb,a,1\n", "line 3: expected 'from, to, value'"),
         ("from,to,p\na,b,0,5\na,a,0,5\nb,a,1\n", "line 2"),
         ("state,action,next,p\na,go,b,1\na,stay,a,1\nb,go,a,1\n", "line 3: .*MDP"),
