@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from chains.errors import ChainError
+from chains.laws.search import first_reaching
 
 if TYPE_CHECKING:
     from chains.report import Report
@@ -80,10 +81,11 @@ class Law(ABC):
         raise ChainError("no density is known for this law; use pmf or cdf")
 
     def _ppf(self, q: Array) -> Array:
-        return self._first_point(lambda x, which: self.cdf(x) >= q[which], len(q))
+        return first_reaching(self.cdf, q, self.support(), self._typical_size(), self.discrete)
 
     def _isf(self, q: Array) -> Array:
-        return self._first_point(lambda x, which: self.sf(x) <= q[which], len(q))
+        size = self._typical_size()
+        return first_reaching(lambda x: -self.sf(x), -q, self.support(), size, self.discrete)
 
     def support(self) -> tuple[float, float]:
         """The ends of an interval that holds all the probability."""
@@ -162,28 +164,6 @@ class Law(ABC):
     def _on_support(self, function: ArrayFunction, x: Array) -> Array:
         low, high = self.support()
         return fill_where(np.zeros_like(x), (low <= x) & (x <= high) & np.isfinite(x), function, x)
-
-    def _first_point(self, reached: Callable[[Array, Array], Array], count: int) -> Array:
-        """For each of ``count`` monotone conditions, the least x that meets it, by bisection."""
-        start, end = self.support()
-        low = np.full(count, float(start))
-        high = low.copy()
-        which = np.flatnonzero(~reached(low, np.arange(count)))
-        unbracketed, span = which, self._typical_size()
-        while len(unbracketed):
-            low[unbracketed] = high[unbracketed]
-            high[unbracketed] = min(start + span, end)
-            unbracketed = unbracketed[~reached(high[unbracketed], unbracketed)]
-            span *= 2
-        while len(which):
-            middle = low[which] / 2 + high[which] / 2
-            if self.discrete:
-                middle = np.floor(middle)
-            apart = (low[which] < middle) & (middle < high[which])
-            which, middle = which[apart], middle[apart]
-            met = reached(middle, which)
-            high[which[met]], low[which[~met]] = middle[met], middle[~met]
-        return high
 
     def _typical_size(self) -> float:
         """Where a search starts, so that its cost does not depend on the unit of time."""

@@ -46,9 +46,9 @@ class DensityLaw(TimeLaw):
         """The transform, or its complement, at complex s with Im s >= 0."""
         edges = self._edges
         # The panels over which exp(-sx) is constant shrink to a point, and the far tail is dropped.
-        flat = 1e-17 * min(1 / np.abs(s).max(), self.median())
+        flat = 1e-17 * min(1 / np.abs(s).max(), self._median)
         edges = edges[np.clip(np.searchsorted(edges, flat) - 1, 0, len(edges) - 2) :]
-        negligible = 1e-18 * min(1.0, np.abs(s).min() * self.median()) if complement else 1e-18
+        negligible = 1e-18 * min(1.0, np.abs(s).min() * self._median) if complement else 1e-18
         density = mesh.panel_density(self, edges[:-1], edges[1:])
         mass = (density * mesh.panel_rule(edges[:-1], edges[1:])[1]).sum(axis=1)
         panels = max(np.count_nonzero(np.cumsum(mass[::-1]) > negligible), 1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -86,10 +85,6 @@ class LatticeLaw(TimeLaw):
     def _dies_by(self, x: float, negligible: float) -> bool:
         # Some scipy laws find sf as 1 - cdf, which reaches 0 long before the pmf does.
         return x >= self._median and self.pmf(x) <= negligible and self.sf(x) < 1e-12
-
-    @cached_property
-    def _median(self) -> float:
-        return self.median()
 
     def atoms(self, upto: float = math.inf) -> tuple[Array, Array]:
         """The values up to ``upto``, or to where the tail underflows, and their probabilities."""

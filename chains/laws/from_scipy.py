@@ -118,8 +118,7 @@ def _frozen(given: Any, text: str) -> Source:
 def _random_variable(given: Any) -> TimeLaw:
     text = " ".join(str(given).split())
     _check_support(given, text)
-    with np.errstate(all="ignore"):
-        discrete = hasattr(given, "pmf") and given.pmf(given.median()) > 0
+    discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__)
     mass = given.pmf if discrete else given.pdf
     methods = mass, given.cdf, given.ccdf, given.icdf, given.iccdf, given.moment
     source = Source(text, tuple(map(float, given.support())), *methods)

@@ -173,7 +173,7 @@ class Counting(Law):
             last_quarter = above[3 * len(probs) // 4]
             if whole or (left_out < 1e-9 and last_quarter <= 1e-13 * _at(above, x).min()):
                 return np.minimum(_at(above, x), 1.0)
-            if len(probs) > 2 * x.max() + 1024:
+            if len(probs) > min(2 * x.max() + 1024, 2**15):
                 return np.minimum(_at(above, x) + max(left_out, 0.0), 1.0)
             probs, whole = self._reaching(len(probs))
 

@@ -52,6 +52,10 @@ class TimeLaw(Law):
             return 0.0 if self.pmf(0) > 0 else math.inf
         return math.inf if self.support()[0] > 0 else None
 
+    @cached_property
+    def _median(self) -> float:
+        return self.median()
+
     def atoms(self, upto: float = math.inf) -> tuple[Array, Array]:
         """The values up to ``upto`` that carry probability, in order, and their probabilities."""
         return NO_POINTS, NO_POINTS

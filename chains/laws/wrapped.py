@@ -78,7 +78,7 @@ class WrappedDensity(_Wrapped, DensityLaw):
     def origin_power(self) -> float | None:
         """The a with cdf(x) ~ x^a near 0: inf if the cdf is flat there, None if a is unknown."""
         for depth in (100, 40, 12):
-            density = self.pdf(self.median() * 10.0 ** -(depth + np.arange(3)))
+            density = self.pdf(self._median * 10.0 ** -(depth + np.arange(3)))
             if np.isfinite(density).all() and density.min() > 1e-300:
                 first, second = 1 - np.diff(np.log10(density))
                 return round(float(second), 10) if abs(first - second) < 1e-9 else None
@@ -107,7 +107,7 @@ class WrappedDensity(_Wrapped, DensityLaw):
         """A far point, and the a with sf(x) ~ x^-a beyond it; inf for a tail lighter than that."""
         if math.isfinite(self.support()[1]):
             return self._edges[-1], math.inf
-        points = self.median() * 2.0 ** np.arange(40, 200, 8)
+        points = self._median * 2.0 ** np.arange(40, 200, 8)
         density = self.pdf(points)
         count = np.count_nonzero(np.minimum(density, density * points) > 1e-280)
         slopes = -1 - np.diff(np.log2(density[:count])) / 8
@@ -137,7 +137,7 @@ class WrappedDensity(_Wrapped, DensityLaw):
         return fill_where(values, ~far, lambda q: _quietly(self._source.isf, q), q)
 
     def _typical_size(self) -> float:
-        return self.median() - self.support()[0]
+        return self._median - self.support()[0]
 
     def _moment(self, n: int) -> float:
         if n >= self._power_tail[1]:

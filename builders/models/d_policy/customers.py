@@ -17,7 +17,7 @@ from builders.models.d_policy.problem import Problem
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
 
-_DIRECT_PRODUCTS = 4e9  # about a second's work, for relative accuracy in the tail
+_DIRECT_PRODUCTS = 1e9  # direct sums keep the digits of the far tail, and are worth this much work
 _BLOCK = 4096
 
 

@@ -1,6 +1,7 @@
 """A stable D-policy queue, with its grids and the accuracy that is asked of it."""
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 from builders.models.d_policy.accumulation import Accumulation, GridAccumulation
 from builders.models.d_policy.atoms import common_step, exact_accumulation
 from builders.models.d_policy.refinement import Refined, error_powers, refine
-from chains.errors import ToleranceNotMet
+from chains.errors import ChainWarning, ToleranceNotMet
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
@@ -18,6 +19,7 @@ from chains.report import GRID_TOL, Report, checked_tol
 MOST_CELLS = 2**21
 _LARGEST_TABLE = 2**26
 _FEWEST_LEVELS = 5
+_SCATTERED = "service times with many values on no common step (round them to avoid this)"
 _EPS = float(np.finfo(float).eps)
 
 
@@ -65,7 +67,14 @@ class Problem:
         self.hidden_atoms = 2 * self.prob_empty * max(spikes.max(), likeliest**2)
         if tol is None:
             self.aim = max(self.aim, self.mean_error)
-            self.allowed = max(self.tol, 32 * self.mean_error, 4 * self.hidden_atoms)
+            self.allowed = max(self.tol, 12 * self.mean_error, 4 * self.hidden_atoms)
+            if self.allowed > self.tol:
+                warnings.warn(
+                    f"the D-policy is solved to {self.allowed:.0e} and not to {self.tol:.0e}, "
+                    f"because of {_SCATTERED}",
+                    ChainWarning,
+                    stacklevel=4,
+                )
 
     @cached_property
     def _detail(self) -> float:
@@ -131,7 +140,7 @@ class Problem:
         if error < 2 * self.rounding:
             cause = "rounding in double precision"
         elif self.scattered:
-            cause = "service times with many values on no common step (round them to avoid this)"
+            cause = _SCATTERED
         else:
             cause = f"the finest grid of work, which does not resolve {self.service!r}"
         raise ToleranceNotMet(
