@@ -15,7 +15,7 @@ def blocks(page):
     return list(re.finditer(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=name)
 def test_every_code_block_runs(page, tmp_path, monkeypatch):
     from matplotlib import pyplot
 
