@@ -151,7 +151,7 @@ def _padded(count: Any) -> Any:
 
 def _aligned(count: int, dtype: type) -> np.ndarray:
     """An array that starts on a cache line, so that no vector of four entries straddles two."""
-    spare = np.empty(count + 8, dtype)
+    spare: np.ndarray = np.empty(count + 8, dtype)
     return spare[-spare.ctypes.data % 64 // spare.itemsize :]
 
 

@@ -42,7 +42,7 @@ def run(tree: Any, rates: Any, store: Any, bench: Any, fronts: np.ndarray, part:
         side = pivots + ((width + LANES - 1) & -LANES)
         if part.stages & ASSEMBLE:
             _assemble(tree, rates, store, bench, f, pivots, side)
-        first = np.int64(part.first)
+        first = part.first
         while first < pivots and first < part.last:
             last = first + PANEL if first + PANEL < pivots else pivots
             if part.stages & ELIMINATE:

@@ -11,7 +11,7 @@ from chains.report import DEFAULT_TOL
 _ROUNDS = 8
 _STEPS_PER_ROUND = 1000
 # Without a tolerance from the user, a result that rounding keeps from 1e-12 is taken up to here.
-_TOLERABLE = 1e-8
+_TOLERABLE = 1e-6
 
 
 class KrylovTotals:

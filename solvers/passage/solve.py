@@ -12,6 +12,7 @@ from chains.chain import CTMC, DTMC, Chain
 from chains.errors import ChainError, ChainWarning
 from chains.ingest import row_sums
 from chains.report import Report, checked_tol
+from chains.timed import TimedChain
 from solvers.elimination import choice
 from solvers.elimination.graphs import reachable, until_leaving
 from solvers.passage.krylov import KrylovTotals
@@ -42,7 +43,7 @@ def first_passage(
     >>> first_passage(CTMC([[0, 2, 6], [0, 0, 0], [0, 0, 0]]), [1]).probability
     array([0.25, 1.  , 0.  ])
     """
-    if not isinstance(chain, Chain):
+    if not isinstance(chain, DTMC | CTMC | TimedChain):
         raise ChainError(
             f"first_passage takes a chain, not a {type(chain).__name__}: "
             "wrap a matrix in DTMC(...) or CTMC(...)"
@@ -50,7 +51,7 @@ def first_passage(
     choice.check_method(method, choice.METHODS)
     checked_tol(tol)
     target = chain.states.mask(targets)
-    if not isinstance(chain, DTMC | CTMC):
+    if isinstance(chain, TimedChain):
         from solvers.timed.passage import timed_first_passage
 
         result = timed_first_passage(chain, target, method, tol)

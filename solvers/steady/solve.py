@@ -9,6 +9,7 @@ from chains.distribution import Distribution, initial_vector
 from chains.errors import ChainError, NotUnique
 from chains.report import Report, checked_tol
 from chains.structure import closed_classes
+from chains.timed import TimedChain
 from solvers.elimination.choice import check_method, check_reached
 from solvers.steady.cuts import solve_by_cuts
 from solvers.steady.irreducible import METHODS, solve_irreducible
@@ -53,14 +54,14 @@ def stationary(
     >>> stationary(CTMC([[-3, 3], [1, -1]])).probabilities
     array([0.25, 0.75])
     """
-    if not isinstance(chain, Chain):
+    if not isinstance(chain, DTMC | CTMC | TimedChain):
         raise ChainError(
             f"stationary takes a chain, not a {type(chain).__name__}: "
             "wrap a matrix in DTMC(...) or CTMC(...)"
         )
     check_method(method, METHODS)
     checked_tol(tol)
-    if not isinstance(chain, DTMC | CTMC):
+    if isinstance(chain, TimedChain):
         from solvers.timed.steady import timed_steady_state
 
         return timed_steady_state(chain, initial, method, tol).distribution
