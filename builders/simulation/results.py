@@ -52,10 +52,10 @@ class Simulated(ABC):
     def prob(self, event: Any = None, /, **fields: Any) -> Estimate:
         """The probability of the states that have the given fields, and are in `event`.
 
-        `event` is a state, a collection of states or a predicate.
+        `event` is a state, a collection of states, a boolean mask or a predicate.
         """
         mask = self.states.matching(**fields)
-        if callable(event):
+        if callable(event) or (isinstance(event, np.ndarray) and event.dtype == bool):
             mask &= self.states.mask(event)
         elif event is not None:  # a state that was never visited is no error
             several = isinstance(event, Iterable) and not isinstance(event, str | tuple)

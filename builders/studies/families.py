@@ -55,7 +55,7 @@ class Family:
         """Whether the model's own checks rule these parameters out."""
         try:
             self(point)
-        except (ValueError, TypeError):
+        except Exception:  # a user's factory may refuse in any way
             return True
         return False
 

@@ -136,7 +136,7 @@ class Sweep(Table):
             raise KeyError(f"no column {key!r}; there are {', '.join(self._rows[0])}{why}")
         values = [row[key] for row in self._rows]
         present = [value for value in values if value is not None]
-        if not present or not all(isinstance(v, Real | np.bool_ | Estimate) for v in present):
+        if not present or not all(map(_is_number, present)):
             return np.fromiter(values, dtype=object)
         if len(present) == len(values):
             return np.array([np.asarray(value) for value in values])
@@ -199,7 +199,7 @@ class Sweep(Table):
     def _records(self) -> list[dict[str, Any]]:
         records = []
         for row in self._rows:
-            record = {}
+            record: dict[str, Any] = {}
             for name, value in row.items():
                 if isinstance(value, Estimate):
                     record |= {name: value.value, f"{name}_low": value.low}
@@ -208,6 +208,10 @@ class Sweep(Table):
                     record[name] = value
             records.append(record)
         return records
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real | np.bool_ | Estimate) and np.ndim(value) == 0
 
 
 def setting(point: Mapping[str, Any], names: Iterable[str]) -> str:
