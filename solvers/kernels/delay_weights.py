@@ -9,43 +9,48 @@ is the Lagrange polynomial of the node.
 import numpy as np
 
 from chains.jit import kernel
-from solvers.timed.evolution.delays import Delay
+from solvers.timed.evolution.delays import PIECE_ORDER, Delay
 from solvers.timed.evolution.panels import SAME_INSTANT, Rule
+
+FAST = {"contract", "reassoc"}
+# Only kernels call these, and they compile sooner without an entry from Python.
+helper = kernel(fastmath=FAST, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @kernel
-def overlapping_pairs(delay: Delay, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Return rows (target, source) of the panels, given by their edges, that the delay links."""
-    found = [0]
-    atoms, pieces = delay.atoms, delay.edges
+def linked_pairs(delay: Delay, sources: np.ndarray, targets: np.ndarray, pairs: np.ndarray) -> int:
+    """Count the pairs of panels that the delay links, and list as many as `pairs` has rows for.
+
+    Panels are given by their edges. A row holds the target, the source, and the range of the
+    atoms that link them.
+    """
+    atoms, pieces, count = delay.atoms, delay.edges, 0
     for target in range(len(targets) - 1):
         a, b = targets[target], targets[target + 1]
-        slack = SAME_INSTANT * a
+        slack, first, last = SAME_INSTANT * a, 0, 0
         source = min(_count_below(sources, b), len(sources) - 1) - 1
         while source >= 0:
             c, d = sources[source], sources[source + 1]
-            if len(pieces):
-                if a - d >= pieces[-1]:
-                    break
-                linked = b - c > pieces[0]
-            else:
-                first = _count_below(atoms, min(a - d + slack / 2, a - c - 2 * slack))
-                if first == len(atoms):
-                    break
-                linked = atoms[first] < b - c - slack / 2
-                if not linked:  # leap to the panels that the next atom comes from
-                    source = min(source, _count_below(sources, b - atoms[first]))
-            if linked:
-                found.append(target)
-                found.append(source)
+            least = min(a - d + slack / 2, a - c - 2 * slack)
+            while first < len(atoms) and atoms[first] < least:
+                first += 1
+            while last < len(atoms) and atoms[last] < b - c - slack / 2:
+                last += 1
+            if first == len(atoms) and (len(pieces) == 0 or a - d >= pieces[-1]):
+                break
+            if first < last or (len(pieces) and b - c > pieces[0]):
+                if count < len(pairs):
+                    pairs[count, 0], pairs[count, 1] = target, source
+                    pairs[count, 2], pairs[count, 3] = first, last
+                count += 1
+            else:  # leap to the panels that the next value comes from
+                shortest = pieces[0] if len(pieces) else atoms[first]
+                source = min(source, _count_below(sources, b - shortest))
             source -= 1
-    pairs = np.empty((len(found) // 2, 2), dtype=np.int64)
-    for k in range(len(pairs)):
-        pairs[k, 0], pairs[k, 1] = found[2 * k + 1], found[2 * k + 2]
-    return pairs
+    return count
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@kernel(fastmath=FAST)
 def fill_weights(
     delay: Delay,
     rule: Rule,
@@ -56,8 +61,10 @@ def fill_weights(
     targets: np.ndarray,
     pairs: np.ndarray,
     weights: np.ndarray,
-) -> None:
+) -> int:
     """Add to ``weights[k]`` the matrix that takes the source of pair k to its target.
+
+    Returns the number of fixed delays that were integrated, as a measure of the work.
 
     Parameters
     ----------
@@ -67,51 +74,70 @@ def fill_weights(
     smooth
         Panels no wider than this share of the density's pieces meet it at their nodes only.
     """
-    order = len(rule.nodes)
+    order, edges, powers = len(rule.nodes), delay.edges, delay.powers
     left, right = np.empty(2 * order), np.empty(2 * order)
-    masses = np.empty(2 * order)
+    masses, shifts = np.empty(2 * order), 0
     for k in range(len(pairs)):
         a, b = targets[pairs[k, 0]], targets[pairs[k, 0] + 1]
         c, d = sources[pairs[k, 1]], sources[pairs[k, 1] + 1]
-        matrix = weights[k]
-        first = _count_below(delay.atoms, a - d - 2 * SAME_INSTANT * a)
-        last = _count_below(delay.atoms, b - c)
+        matrix, first, last = weights[k], pairs[k, 2], pairs[k, 3]
         few_atoms = len(delay.edges) == 0 and last - first <= 6 * order
         for i in range(first, last):
             low = _snapped(c + delay.atoms[i], a, b)
             if low == a:
                 matrix[0, 0] += delay.probs[i]
             elif a < low < b:
-                _lagrange(rule, (low - a) / (b - a), left)
+                _lagrange(rule.nodes, rule.leading, (low - a) / (b - a), left)
                 for q in range(order):
                     matrix[0, q + 1] += delay.probs[i] * left[q]
             if few_atoms:
                 width = max(_snapped(d + delay.atoms[i], a, b) - low, 1e-300)
                 _add_shift(rule, low - a, width, b - a, delay.probs[i], matrix, left, right)
+        shifts += last - first if few_atoms else 0
         if few_atoms:
             continue
-        if max(b - a, d - c) <= smooth * _narrowest_piece(delay, a - d, b - c):
-            _add_smooth(delay, rule, a - c, d - c, b - a, matrix)
+        narrow = smooth * _narrowest_piece(delay.edges, a - d, b - c)
+        if max(b - a, d - c) <= narrow:
+            _add_smooth(edges, powers, rule, a - c, d - c, b - a, matrix)
             continue
-        _project_density(delay, a - c, b - c, rule, exact, matrix[0, 1:], left)
+        # The edge of the source is a point, and so are its nodes if it is narrow.
+        for j in range(order + 1 if d - c <= narrow else 1):
+            shift = (d - c) * rule.nodes[j - 1] if j else 0.0
+            _project_density(edges, powers, a - c - shift, b - c - shift, rule, exact, masses, left)
+            shifts += 1
+            for q in range(order):
+                matrix[j, q + 1] += masses[q]
+        if d - c <= narrow:
+            continue
+        if b - a <= narrow:  # each node of the target looks back over the source
+            for q in range(order):
+                age = a - c + (b - a) * rule.nodes[q]
+                _project_density(edges, powers, age - (d - c), age, rule, exact, masses, left)
+                for j in range(order):
+                    share = (b - a) * rule.weights[q] / ((d - c) * rule.weights[j])
+                    matrix[j + 1, q + 1] += share * masses[order - 1 - j]
+            shifts += order
+            continue
         # The overlap of the panels is a polynomial in the delay between these corners.
         corners = a - d, min(a - c, b - d), max(a - c, b - d), b - c
         for side in range(3):
             low, high = corners[side], corners[side + 1]
             if high <= max(low, 0.0):
                 continue
-            masses[:] = 0.0
-            _project_density(delay, low, high, double, exact, masses, left)
+            shifts += 3 * order
+            _project_density(edges, powers, low, high, double, exact, masses, left)
             for i in range(_count_below(delay.atoms, low), _count_below(delay.atoms, high)):
-                _lagrange(double, (delay.atoms[i] - low) / (high - low), left)
+                place = (delay.atoms[i] - low) / (high - low)
+                _lagrange(double.nodes, double.leading, place, left)
                 for q in range(2 * order):
                     masses[q] += delay.probs[i] * left[q]
             for q in range(2 * order):
                 start = (c - a + low) + (high - low) * double.nodes[q]
                 _add_shift(rule, start, d - c, b - a, masses[q], matrix, left, right)
+    return shifts
 
 
-@kernel
+@helper
 def _count_below(ordered: np.ndarray, x: float) -> int:
     low, high = 0, len(ordered)
     while low < high:
@@ -123,26 +149,25 @@ def _count_below(ordered: np.ndarray, x: float) -> int:
     return low
 
 
-@kernel
+@helper
 def _snapped(time: float, a: float, b: float) -> float:
     if abs(time - a) <= SAME_INSTANT * a:
         return a
     return b if abs(time - b) <= SAME_INSTANT * b else time
 
 
-@kernel
-def _lagrange(rule: Rule, s: float, values: np.ndarray) -> None:
-    """Evaluate the Lagrange polynomials of the rule's nodes at s, without dividing."""
-    nodes, before, after = rule.nodes, 1.0, 1.0
+@helper
+def _lagrange(nodes: np.ndarray, leading: np.ndarray, s: float, values: np.ndarray) -> None:
+    """Evaluate the Lagrange polynomials of the nodes at s, in the first barycentric form."""
+    product = 1.0
     for q in range(len(nodes)):
-        values[q] = before * rule.leading[q]
-        before *= s - nodes[q]
-    for q in range(len(nodes) - 1, -1, -1):
-        values[q] *= after
-        after *= s - nodes[q]
+        values[q] = s - nodes[q] if s != nodes[q] else 1e-100
+        product *= values[q]
+    for q in range(len(nodes)):
+        values[q] = product * leading[q] / values[q]
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@helper
 def _add_shift(
     rule: Rule,
     start: float,
@@ -164,18 +189,17 @@ def _add_shift(
         return
     for k in range(order):
         s = low + (high - low) * rule.nodes[k]
-        _lagrange(rule, s, left)
-        _lagrange(rule, (start + s * width) / room, right)
+        _lagrange(rule.nodes, rule.leading, s, left)
+        _lagrange(rule.nodes, rule.leading, (start + s * width) / room, right)
         for j in range(order):
             share = chance * (high - low) * rule.weights[k] * left[j] / rule.weights[j]
             for q in range(order):
                 matrix[j + 1, q + 1] += share * right[q]
 
 
-@kernel
-def _narrowest_piece(delay: Delay, low: float, high: float) -> float:
+@helper
+def _narrowest_piece(edges: np.ndarray, low: float, high: float) -> float:
     """The width of the narrowest piece of the density in a range; 0 if a kink lies in it."""
-    edges = delay.edges
     if len(edges) == 0 or low < edges[0] or high > edges[-1]:
         return 0.0
     narrowest = np.inf
@@ -184,34 +208,42 @@ def _narrowest_piece(delay: Delay, low: float, high: float) -> float:
     return narrowest
 
 
-@kernel(fastmath={"contract"})
-def _density(delay: Delay, piece: int, x: float) -> float:
-    low, high = delay.edges[piece], delay.edges[piece + 1]
+@helper
+def _density(edges: np.ndarray, powers: np.ndarray, piece: int, x: float) -> float:
+    low, high = edges[piece], edges[piece + 1]
     z, value = 2 * (x - low) / (high - low) - 1, 0.0
-    for power in range(delay.powers.shape[1] - 1, -1, -1):
-        value = value * z + delay.powers[piece, power]
+    for power in range(PIECE_ORDER - 1, -1, -1):
+        value = value * z + powers[piece, power]
     return value / (high - low)
 
 
-@kernel
+@helper
 def _add_smooth(
-    delay: Delay, rule: Rule, gap: float, width: float, room: float, matrix: np.ndarray
+    edges: np.ndarray,
+    powers: np.ndarray,
+    rule: Rule,
+    gap: float,
+    width: float,
+    room: float,
+    matrix: np.ndarray,
 ) -> None:
     """Add the weights of panels whose left edges are `gap` apart, from the density at nodes."""
-    order, last = len(rule.nodes), len(delay.edges) - 2
+    order, last = len(rule.nodes), len(edges) - 2
     for j in range(order + 1):
         age = gap - width * rule.nodes[j - 1] if j else gap
-        piece = min(max(_count_below(delay.edges, age) - 1, 0), last)
+        piece = min(max(_count_below(edges, age) - 1, 0), last)
         for q in range(order):
             x = age + room * rule.nodes[q]
-            while piece < last and x > delay.edges[piece + 1]:
+            while piece < last and x > edges[piece + 1]:
                 piece += 1
-            matrix[j, q + 1] += room * rule.weights[q] * _density(delay, piece, x)
+            density = _density(edges, powers, piece, x)
+            matrix[j, q + 1] += room * rule.weights[q] * density
 
 
-@kernel
+@helper
 def _project_density(
-    delay: Delay,
+    edges: np.ndarray,
+    powers: np.ndarray,
     low: float,
     high: float,
     onto: Rule,
@@ -219,8 +251,9 @@ def _project_density(
     masses: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """Add to the nodes of `onto` the masses with the moments of the density on [low, high)."""
-    edges = delay.edges
+    """Find the masses at the nodes of `onto` with the moments of the density on [low, high)."""
+    for q in range(len(onto.nodes)):
+        masses[q] = 0.0
     first, last = max(_count_below(edges, low) - 1, 0), _count_below(edges, high)
     for piece in range(first, min(last, len(edges) - 1)):
         start, end = max(low, edges[piece]), min(high, edges[piece + 1])
@@ -228,7 +261,7 @@ def _project_density(
             continue
         for k in range(len(exact.nodes)):
             x = start + (end - start) * exact.nodes[k]
-            mass = (end - start) * exact.weights[k] * _density(delay, piece, x)
-            _lagrange(onto, (x - low) / (high - low), values)
+            mass = (end - start) * exact.weights[k] * _density(edges, powers, piece, x)
+            _lagrange(onto.nodes, onto.leading, (x - low) / (high - low), values)
             for q in range(len(onto.nodes)):
                 masses[q] += mass * values[q]

@@ -1,7 +1,6 @@
 """The Markov renewal equation, solved panel by panel.
 
-Arrays hold a row for each state and a column for each point of a panel. Sparse matrices are the
-``(indptr, indices, data)`` of their transposes, so that a state pulls what flows into it.
+Arrays hold a row for each state and a column for each point of a panel, unless they say otherwise.
 """
 
 import math
@@ -9,49 +8,76 @@ import math
 import numpy as np
 
 from chains.jit import kernel
-from solvers.timed.evolution.flows import Flows, Pull
+from solvers.timed.evolution.flows import Flows, Runs
 
 FAST = {"contract", "reassoc"}
+# Only kernels call these, and they compile sooner without an entry from Python.
+helper = kernel(fastmath=FAST, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 NEGLIGIBLE = 1e-200  # well above the subnormal numbers, which are slow
 MOST_ROUNDS = 3000
+STACK = 2**14  # numbers, to stay in the cache
 
 
 @kernel(fastmath=FAST)
-def evolve(kept: Pull, values: np.ndarray, spans: np.ndarray, floor: float) -> None:
+def evolve(kept: Runs, values: np.ndarray, spans: np.ndarray, floor: float) -> None:
     """Carry column q of `values` through ``spans[q]`` uniformised steps, in place.
 
     A span may be negative. The series is cut where its terms fall below `floor`.
     """
     rows, columns = values.shape
-    longest = 0.0
+    size, longest = rows * columns, 0.0
     for span in spans:
         longest = max(longest, abs(span))
-    terms, left_out = 0, _size(values) * longest
+    terms, left_out = 0, _size(values.reshape(-1)) * longest
     while left_out > floor:
         terms += 1
         left_out *= longest / (terms + 1)
-    old, new = values.copy(), np.empty_like(values)
+    if terms == 0:
+        return
+    given, old, new, stretch = values.reshape(-1), np.empty(size), np.empty(size), np.empty(size)
+    for i in range(rows):
+        for q in range(columns):
+            place = np.uint64(i * columns + q)
+            old[place], new[place], stretch[place] = values[i, q], 0.0, spans[q]
     for term in range(terms, 0, -1):
-        new[:] = 0.0
-        _add_product(kept, old, new)
+        _add_product(kept, old, new, columns)
         share = 1.0 / term
-        for i in range(rows):
-            for q in range(columns):
-                old[i, q] = values[i, q] + new[i, q] * spans[q] * share
+        for k in range(size):
+            old[k] = given[k] + new[k] * stretch[k] * share
+            new[k] = 0.0
     for q in range(columns):
-        decay = math.exp(-spans[q]) if terms else 1.0
-        for i in range(rows):
-            values[i, q] = decay * old[i, q] if abs(old[i, q]) > NEGLIGIBLE else 0.0
+        stretch[q] = math.exp(-spans[q])
+    for i in range(rows):
+        for q in range(columns):
+            value = old[np.uint64(i * columns + q)]
+            values[i, q] = stretch[q] * value if abs(value) > NEGLIGIBLE else 0.0
 
 
 @kernel
 def add_delayed(
     pairs: np.ndarray, weights: np.ndarray, sources: np.ndarray, targets: np.ndarray, first: int
 ) -> None:
-    """Add each pair's source, times its weights, to the rows of its target from `first` on."""
-    for k in range(len(pairs)):
-        target = targets[pairs[k, 0]]
-        _add_matrix_product(sources[pairs[k, 1]], weights[k], target[first:])
+    """Add each pair's source, times its weights, to the states of its target from `first` on.
+
+    A source has a row for each point. The sources of a target are stacked for one product.
+    """
+    panels, points, states = sources.shape
+    size, start = points * states, 0
+    most = min(max(STACK // size, 1), len(pairs))
+    flat, stack = sources.reshape(panels, size), np.empty((most, size))
+    while start < len(pairs):
+        target, count = pairs[start, 0], 0
+        while count < most and start + count < len(pairs) and pairs[start + count, 0] == target:
+            source = pairs[start + count, 1]
+            for k in range(size):
+                stack[count, k] = flat[source, k]
+            count += 1
+        stacked = stack[:count].reshape(count * points, states)
+        product = np.dot(stacked.T, weights[start : start + count].reshape(count * points, points))
+        for i in range(states):
+            for q in range(points):
+                targets[target, first + i, q] += product[i, q]
+        start += count
 
 
 @kernel(fastmath=FAST)
@@ -95,17 +121,19 @@ def solve_panel(
         back_spans[q] = -spans[q]
     step, rings, drops = fresh.copy(), rung.copy(), np.empty_like(fresh)
     leaving = np.empty((rows, 2 * columns))
-    rung[:] = 0.0
     left = 0.0
     for turn in range(MOST_ROUNDS):
         evolve(flows.kept, step, back_spans, floor)
         for law in range(len(own)):
             low, high = flows.bounds[law], flows.bounds[law + 1]
-            _add_matrix_product(step[low:high], own[law], rings[low:high])
+            np.dot(step[low:high], own[law], drops[low:high])
+            for i in range(low, high):
+                for q in range(columns):
+                    rings[i, q] += drops[i, q]
         for i in range(rows):
             for q in range(columns):
                 started[i, q] += step[i, q]
-                rung[i, q] += rings[i, q]
+                rung[i, q] = rings[i, q] + (rung[i, q] if turn else 0.0)
                 step[i, q] -= rings[i, q]
             if turn == 0:
                 step[i, 0] += held[i]
@@ -120,9 +148,9 @@ def solve_panel(
                 step[i, q] = -fresh[i, q] if turn == 0 else 0.0
             if turn == 0:
                 step[i, 0] += given[i]
-        _add_product(flows.rings, rings, step)
-        _add_product(flows.drops, drops, step)
-        left = _size(step)
+        _add_product(flows.rings, rings.reshape(-1), step.reshape(-1), columns)
+        _add_product(flows.drops, drops.reshape(-1), step.reshape(-1), columns)
+        left = _size(step.reshape(-1))
         if left <= floor:
             break
         for i in range(rows):
@@ -132,28 +160,20 @@ def solve_panel(
     return left
 
 
-@kernel(fastmath=FAST)
-def _add_product(matrix: Pull, values: np.ndarray, total: np.ndarray) -> None:
-    indptr, indices, data = matrix
-    for i in range(len(total)):
-        for k in range(indptr[i], indptr[i + 1]):
-            j, entry = indices[k], data[k]
-            for q in range(total.shape[1]):
-                total[i, q] += entry * values[j, q]
+@helper
+def _add_product(matrix: Runs, values: np.ndarray, total: np.ndarray, columns: int) -> None:
+    """Add the flow from the flat `values`. A run of states is one stretch of memory."""
+    width = np.uint64(columns)  # unsigned indices need no test for wrapping, so they vectorise
+    for run in range(len(matrix.entries)):
+        source, target = matrix.sources[run] * width, matrix.targets[run] * width
+        entry = matrix.entries[run]
+        for k in range(matrix.lengths[run] * width):
+            total[target + k] += entry * values[source + k]
 
 
-@kernel
-def _add_matrix_product(values: np.ndarray, matrix: np.ndarray, total: np.ndarray) -> None:
-    product = np.dot(values, matrix)
-    for i in range(len(product)):
-        for q in range(product.shape[1]):
-            total[i, q] += product[i, q]
-
-
-@kernel(fastmath=FAST)
+@helper
 def _size(values: np.ndarray) -> float:
     total = 0.0
-    for i in range(len(values)):
-        for q in range(values.shape[1]):
-            total += abs(values[i, q])
+    for k in range(len(values)):
+        total += abs(values[k])
     return total

@@ -9,43 +9,78 @@ import numpy as np
 from solvers.timed.evolution.panels import SAME_INSTANT
 
 MOST_BREAKS = 200_000
-MOST_SUMS = 2_000_000  # in one generation
+SUMS_A_BREAK = 10  # that one generation may try
 MOST_GENERATIONS = 1000  # few enough for the rounding of a sum to stay within an instant
 FINEST_LATTICE = 1e9
 
 
 class Breaks(NamedTuple):
-    """Sorted times, the rings that each takes, and whether they are all that there are."""
+    """Sorted times, the rank of each (lower matters more), and whether no jump is left out."""
 
     times: np.ndarray
-    rings: np.ndarray
+    ranks: np.ndarray
     complete: bool
 
-    def first(self, count: int) -> np.ndarray:
-        """Return the `count` times that take the fewest rings."""
-        return np.sort(self.times[np.argsort(self.rings, kind="stable")[:count]])
+    def first(self, count: int) -> "Breaks":
+        """Return the `count` breaks that matter most."""
+        kept = np.sort(np.argsort(self.ranks, kind="stable")[:count])
+        return Breaks(self.times[kept], self.ranks[kept], False)
+
+    def with_kinks(self, kinks: np.ndarray, horizon: float, depth: int, most: int) -> "Breaks":
+        """Add about `most` sums that hold up to `depth` kinks, each of which smooths a break."""
+        bends = find_breaks(kinks, horizon, most, depth)
+        times, ranks = [self.times], [self.ranks]
+        for generation in range(1, depth + 1):
+            offsets = bends.times[bends.ranks == generation]
+            if len(offsets):
+                some = self.first(most // len(offsets))
+                sums = np.add.outer(some.times, offsets).ravel()
+                times.append(sums[sums < horizon])
+                rank = some.ranks + generation * (self.ranks.max() + 1)
+                ranks.append(np.repeat(rank, len(offsets))[sums < horizon])
+                most = max(most - len(times[-1]), 0)
+        return _merged(times, ranks, self.complete)
+
+    def with_mirrors(self, ends: np.ndarray) -> "Breaks":
+        """Add the times from which a sum of values leads to one of `ends`.
+
+        A ring that falls inside a panel stays inside it, so it stays on the right side of such
+        a time if that is an edge. A path is thus exact if its first rings are breaks and its last
+        are mirrors: the two meet in the middle, and reach twice as many rings as either.
+        """
+        some = self.first(max(MOST_BREAKS // len(ends), 1))
+        times = np.subtract.outer(ends, some.times)
+        inside = times > 100 * SAME_INSTANT * ends[:, None]
+        ranks = np.broadcast_to(some.ranks, times.shape)
+        return _merged([self.times, times[inside]], [self.ranks, ranks[inside]], False)
 
 
-def find_breaks(offsets: np.ndarray, horizon: float, most: int = MOST_BREAKS) -> Breaks:
-    """List sums of the positive `offsets` below `horizon`, until there are about `most`."""
+def find_breaks(
+    offsets: np.ndarray, horizon: float, most: int = MOST_BREAKS, depth: int = MOST_GENERATIONS
+) -> Breaks:
+    """List about `most` sums below `horizon` of the sorted `offsets`, ranked by their terms."""
     step = lattice_step(offsets)
-    times, rings = np.zeros(1), np.zeros(1, dtype=int)
+    times, ranks = np.zeros(1), np.zeros(1, dtype=int)
     if not len(offsets):
-        return Breaks(times, rings, True)
-    fits = step * most > horizon
+        return Breaks(times, ranks, True)
+    fits = step * most > horizon and depth == MOST_GENERATIONS
     if not (fits and offsets[0] < 1.5 * step):
         newest = times
-        for generation in range(1, MOST_GENERATIONS):
-            if len(times) > most or len(newest) * len(offsets) > MOST_SUMS:
+        for generation in range(1, depth + 1):
+            if len(times) > most:
                 break
-            sums = np.add.outer(newest, offsets).ravel()
-            newest = absent(distinct(sums[sums < horizon]), times)
-            if not len(newest):
-                return Breaks(times, rings, True)
+            parents = newest[: max(SUMS_A_BREAK * most // len(offsets), 1)]
+            sums = np.add.outer(parents, offsets).ravel()
+            partial, sums = len(parents) < len(newest), distinct(sums[sums < horizon])
+            newest = sums[is_absent(sums, times)]
+            if not len(newest) and not partial:
+                return Breaks(times, ranks, True)
             places = np.searchsorted(times, newest)
-            times, rings = np.insert(times, places, newest), np.insert(rings, places, generation)
+            times, ranks = np.insert(times, places, newest), np.insert(ranks, places, generation)
+            if partial:
+                break
     if not fits:
-        return Breaks(times, rings, False)
+        return Breaks(times, ranks, False).first(most)
     lattice = step * np.arange(math.ceil(horizon / step))
     return Breaks(lattice, np.ceil(lattice / offsets[-1]).astype(int), True)
 
@@ -70,10 +105,19 @@ def distinct(times: np.ndarray) -> np.ndarray:
     return times[np.diff(times, prepend=-np.inf) > SAME_INSTANT * times]
 
 
-def absent(times: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Return those of `times` that are not, up to rounding, among the sorted `known`."""
+def is_absent(times: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Mark those of `times` that are not, up to rounding, among the sorted `known`."""
     low = np.searchsorted(known, times * (1 - SAME_INSTANT))
-    return times[low == np.searchsorted(known, times * (1 + SAME_INSTANT), side="right")]
+    return low == np.searchsorted(known, times * (1 + SAME_INSTANT), side="right")
+
+
+def _merged(times: list[np.ndarray], ranks: list[np.ndarray], complete: bool) -> Breaks:
+    """Sort breaks, and give those of one instant the time and rank of the most important."""
+    every, rank = np.concatenate(times), np.concatenate(ranks)
+    instant = np.searchsorted(distinct(every), every, side="right")
+    order = np.lexsort((rank, instant))
+    kept = order[np.diff(instant[order], prepend=0) > 0]
+    return Breaks(every[kept], rank[kept], complete)
 
 
 def _denominator(ratio: float) -> int:

@@ -7,7 +7,7 @@ so no comparison of orders shows it. Its height is estimated here from the chara
 
 import numpy as np
 
-from solvers.timed.evolution.breaks import lattice_step
+from solvers.timed.evolution.breaks import distinct, lattice_step
 from solvers.timed.evolution.delays import Delay
 
 BINS = 2**16
@@ -18,20 +18,28 @@ BANDS = 48
 class Comb:
     """The peaks of the characteristic function of a discrete law, by band of frequency."""
 
-    def __init__(self, delay: Delay) -> None:
-        atoms, probs = delay.atoms, delay.probs / delay.probs.sum()
-        self._mean = float(atoms @ probs)
-        bins = np.bincount(np.rint(atoms / atoms[-1] * BINS).astype(int), probs)
+    def __init__(self, atoms: np.ndarray, weights: np.ndarray) -> None:
+        probs, longest = weights / weights.sum(), atoms.max()
+        self._mean, self._step = float(atoms @ probs), lattice_step(distinct(atoms[atoms > 0]))
+        bins = np.bincount(np.rint(atoms / longest * BINS).astype(int), probs)
         # Past an eighth of the spectrum, the binning itself would flatten the peaks.
         heights = np.abs(np.fft.rfft(bins, PADDING * BINS))[: PADDING * BINS // 16]
         lows = np.unique(np.geomspace(1, len(heights) - 1, BANDS).astype(int))
         self._heights = np.minimum(np.maximum.reduceat(heights, lows), 1.0)
-        self._periods = PADDING * atoms[-1] / lows
-        self._step = lattice_step(atoms[atoms > 0]) if len(atoms) > 1 else atoms[0]
+        self._periods = PADDING * longest / lows
 
     def gap(self, times: np.ndarray, resolutions: np.ndarray) -> np.ndarray:
         """Return the span of time whose rings may gather in one jump that a panel misses."""
-        rings = np.maximum(times / self._mean, 1.0)[:, None]
-        unseen = self._periods <= 1.5 * resolutions[:, None]
-        gaps = (self._periods * self._heights**rings * unseen).max(axis=1)
-        return np.maximum(gaps, np.minimum(self._step, resolutions))
+        gaps = self._periods * self._heights ** np.maximum(times / self._mean, 1.0)[:, None]
+        ratios = self._periods / resolutions[:, None]
+        unseen = (gaps * (ratios <= 1.5)).max(axis=1)
+        # Peaks that go on into the periods which the panel resolves do show in a comparison.
+        seen = (gaps * ((ratios > 1.5) & (ratios < 12))).max(axis=1)
+        return np.maximum(unseen * (unseen > seen), np.minimum(self._step, resolutions))
+
+
+def combs_of(delays: list[Delay]) -> list[Comb]:
+    """Return the combs of each discrete law of several values, and of all the laws together."""
+    laws = [(delay.atoms, delay.probs) for delay in delays if delay.atoms.any()]
+    together = Comb(*(np.concatenate(part) for part in zip(*laws, strict=True)))
+    return [together, *(Comb(*law) for law in laws if len(law[0]) > 1 and len(laws) > 1)]

@@ -47,10 +47,10 @@ class Delay(NamedTuple):
         return self.edges[1:][np.diff(self.edges) == 0]
 
     @property
-    def is_singular(self) -> bool:
-        """Whether the pieces crowd towards a point, as they do for a fractional power."""
+    def finest(self) -> float:
+        """The width of the narrowest piece, which is tiny where the density is singular."""
         widths = np.diff(self.edges)
-        return bool(np.any((widths > 0) & (widths < widths.max(initial=0.0) / 100)))
+        return widths[widths > 0].min(initial=np.inf)
 
 
 def point_delay(atoms: np.ndarray, probs: np.ndarray, defect: float = 0.0) -> Delay:
@@ -58,8 +58,8 @@ def point_delay(atoms: np.ndarray, probs: np.ndarray, defect: float = 0.0) -> De
     return Delay(np.array(atoms), np.array(probs), NOTHING, np.empty((0, PIECE_ORDER)), defect)
 
 
-def tabulate(law: TimeLaw, horizon: float, finest: float, accuracy: float) -> Delay:
-    """Describe `law` up to `horizon`, with no piece narrower than `finest` or off by `accuracy`."""
+def tabulate(law: TimeLaw, horizon: float, scale: float, accuracy: float) -> Delay:
+    """Describe `law` up to `horizon`, to `accuracy` as seen from no nearer than `scale`."""
     low, high = law.support()
     if law.discrete or low >= horizon:
         atoms, probs = law.atoms(horizon)
@@ -72,7 +72,7 @@ def tabulate(law: TimeLaw, horizon: float, finest: float, accuracy: float) -> De
     end = cut if defect else end
     kinks = law.kinks()
     kinks = kinks[kinks <= end]
-    starts, moments, misplaced = _pieces(law, np.union1d([low, end], kinks), finest, accuracy)
+    starts, moments, misplaced = _pieces(law, np.union1d([low, end], kinks), scale, accuracy)
     starts = np.concatenate([kinks, starts])
     moments = np.vstack([np.zeros((len(kinks), PIECE_ORDER)), moments])
     order = np.argsort(starts, kind="stable")
@@ -81,7 +81,7 @@ def tabulate(law: TimeLaw, horizon: float, finest: float, accuracy: float) -> De
 
 
 def _pieces(
-    law: TimeLaw, edges: np.ndarray, finest: float, accuracy: float
+    law: TimeLaw, edges: np.ndarray, scale: float, accuracy: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Halve the pieces between `edges` until each is a polynomial with the right mass."""
     rule = gauss_rule(PIECE_ORDER)
@@ -90,14 +90,18 @@ def _pieces(
     while len(lows):
         widths = highs - lows
         density = law.pdf(lows[:, None] + widths[:, None] * rule.nodes)
-        masses = np.where(np.isfinite(density), density, 0.0) * widths[:, None] * rule.weights
-        moments = masses @ moment_matrix(PIECE_ORDER)
+        density = np.where(np.isfinite(density), density, 0.0)
+        moments = (density * widths[:, None] * rule.weights) @ moment_matrix(PIECE_ORDER)
         mass = law.cdf(highs) - law.cdf(lows)
         # The mass shows a peak that falls between the nodes.
         error = np.maximum(np.abs(moments[:, -2:]).sum(axis=1), np.abs(moments[:, 0] - mass))
-        instant = widths <= np.maximum(finest, SAME_INSTANT * highs / 100)
+        # Moving a mass by a width changes a probability by about their product over the scale.
+        instant = (mass * widths <= accuracy * scale) & (widths < 1e-6 * scale)
+        instant |= widths <= np.maximum(SAME_INSTANT * highs / 100, 1e-300)
         moments[:, 0], moments[instant, 1:], error[instant] = mass, 0.0, 0.0
-        resolved = error <= max(accuracy, NOISE)
+        # Rounding a node changes a steep density by this much, which no halving mends.
+        noise = NOISE * (1 + highs * np.ptp(density, axis=1))
+        resolved = error <= np.maximum(accuracy, noise)
         done = resolved | (len(lows) > MOST_HALVINGS)
         starts.append(lows[done])
         kept.append(moments[done])

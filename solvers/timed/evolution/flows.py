@@ -8,7 +8,27 @@ from scipy import sparse
 from chains import TimedChain
 from chains.laws import TimeLaw
 
-Pull = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+class Runs(NamedTuple):
+    """A sparse matrix as runs of equal entries along its diagonals."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    lengths: np.ndarray
+    entries: np.ndarray
+
+
+def runs_of(matrix: sparse.sparray) -> Runs:
+    """Return the runs of `matrix`."""
+    listed = sparse.coo_array(matrix)
+    listed.eliminate_zeros()
+    order = np.lexsort((listed.row, listed.col - listed.row))
+    rows, columns, entries = listed.row[order], listed.col[order], listed.data[order]
+    begins = np.ones(len(rows), dtype=bool)
+    begins[1:] = (np.diff(rows) != 1) | (np.diff(columns) != 1) | (np.diff(entries) != 0)
+    lengths = np.diff(np.flatnonzero(begins), append=len(rows))
+    sources, targets, lengths = np.array([rows[begins], columns[begins], lengths], dtype=np.uint64)
+    return Runs(sources, targets, lengths, entries[begins])
 
 
 class Flows(NamedTuple):
@@ -28,24 +48,32 @@ class Flows(NamedTuple):
         The rate of uniformisation.
     """
 
-    kept: Pull
-    drops: Pull
-    rings: Pull
+    kept: Runs
+    drops: Runs
+    rings: Runs
     bounds: np.ndarray
     rate: float
 
-    def kept_under(self, law: int) -> Pull:
+    def kept_under(self, law: int) -> Runs:
         """Return the part of `kept` for the states of one law."""
-        indptr, indices, data = self.kept
-        low, high = self.bounds[law : law + 2]
-        entries = slice(indptr[low], indptr[high])
-        shifted = (indices[entries] - low).astype(indices.dtype)
-        return indptr[low : high + 1] - indptr[low], shifted, data[entries]
+        low, high = self.bounds[law : law + 2].tolist()
+        sources, targets, lengths = np.array(self.kept[:3], dtype=np.int64)
+        before = np.maximum(low - sources, 0)  # a run on the main diagonal may span several laws
+        lengths = np.minimum(lengths, high - sources) - before
+        cut = np.array([sources + before - low, targets + before - low, lengths])[:, lengths > 0]
+        sources, targets, counts = np.ascontiguousarray(cut, dtype=np.uint64)
+        return Runs(sources, targets, counts, self.kept.entries[lengths > 0])
 
     def without_drops(self) -> "Flows":
         """Return the flows in which a move that drops the timer leaves the chain."""
-        indptr, indices, data = self.drops
-        return self._replace(drops=(np.zeros_like(indptr), indices, data))
+        return self._replace(drops=runs_of(sparse.coo_array((1, 1))))
+
+
+def kept_moves(chain: TimedChain) -> sparse.csr_array:
+    """Return the moves across which the timer, or the lack of one, is kept."""
+    moves = chain.moves.tocoo()
+    keeps = chain.timer_of[moves.row] == chain.timer_of[moves.col]
+    return sparse.csr_array((moves.data * keeps, (moves.row, moves.col)), shape=moves.shape)
 
 
 def split(chain: TimedChain) -> tuple[Flows, list[TimeLaw], np.ndarray]:
@@ -55,22 +83,13 @@ def split(chain: TimedChain) -> tuple[Flows, list[TimeLaw], np.ndarray]:
     for timer in np.unique(chain.timer_of[chain.timer_of >= 0]):
         law_of_timer[timer] = numbers.setdefault(chain.timer_laws[timer], len(numbers))
     law_of = law_of_timer[chain.timer_of]
-    order = np.argsort(law_of, kind="stable")
-    moves = chain.moves.tocoo()
-    keeps = chain.timer_of[moves.row] == chain.timer_of[moves.col]
-    rate = float(chain.exit_rates.max())
-    unit = rate or 1.0
-
-    def pulled(matrix: sparse.sparray) -> Pull:
-        transposed = sparse.csr_array(sparse.csr_array(matrix)[order][:, order].T)
-        transposed.eliminate_zeros()
-        indptr, indices = transposed.indptr, transposed.indices
-        return indptr.astype(np.uint64), indices.astype(np.uint64), transposed.data
-
-    def part(data: np.ndarray) -> sparse.coo_array:
-        return sparse.coo_array((data, (moves.row, moves.col)), shape=moves.shape)
-
-    step = part(moves.data * keeps / unit) + sparse.diags_array(1 - chain.exit_rates / unit)
+    # The states of one timer stay together, which lengthens the runs.
+    order = np.lexsort((chain.timer_of, law_of))
     bounds = np.searchsorted(law_of[order], np.arange(len(numbers) + 1))
-    drops = part(moves.data * ~keeps)
-    return Flows(pulled(step), pulled(drops), pulled(chain.rings), bounds, rate), [*numbers], order
+    rate, keeps = float(chain.exit_rates.max()), kept_moves(chain)
+    step = keeps / (rate or 1.0) + sparse.diags_array(1 - chain.exit_rates / (rate or 1.0))
+    kept, drops, rings = (
+        runs_of(sparse.csr_array(matrix)[order][:, order])
+        for matrix in (step, chain.moves - keeps, chain.rings)
+    )
+    return Flows(kept, drops, rings, bounds, rate), [*numbers], order

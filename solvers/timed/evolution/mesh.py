@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from solvers.timed.evolution.breaks import Breaks, absent
+from solvers.timed.evolution.breaks import Breaks, is_absent
 from solvers.timed.evolution.panels import SAME_INSTANT
 
 FRAME_STEPS = 2.0  # uniformised steps in the widest panel
 NARROWEST = 8 * SAME_INSTANT  # relative to the panel's time
-BREAKS_A_SPLIT = 7
+SHORTEST = 1e-290  # a width whose reciprocal is safe
+STEP_BITS = 32
+BREAKS_A_SPLIT = 3  # for each rough panel
 
 
 def locate(mesh: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,14 +26,18 @@ def filled(edges: np.ndarray, widest: float | np.ndarray) -> np.ndarray:
     parts = np.maximum(np.ceil(widths / widest * (1 - 1e-9)), 1).astype(int)
     panel = np.repeat(np.arange(len(parts)), parts)
     part = np.arange(len(panel)) - np.repeat(np.cumsum(parts) - parts, parts)
-    return np.append(edges[panel] + part * (widths / parts)[panel], edges[-1])
+    # With few digits in a step its multiples are exact, so that the panels' weights repeat.
+    fractions, powers = np.frexp(widths / parts)
+    steps = np.ldexp(np.rint(np.ldexp(fractions, STEP_BITS)), powers - STEP_BITS)
+    return np.append(edges[panel] + part * steps[panel], edges[-1])
 
 
-def graded(mesh: np.ndarray, breaks: np.ndarray, times: np.ndarray) -> np.ndarray:
+def graded(mesh: np.ndarray, breaks: np.ndarray, times: np.ndarray, least: float) -> np.ndarray:
     """Halve the panels after `breaks` again and again, for a density that is singular there.
 
     An unresolved panel keeps its moments, so it does harm only where a time falls soon after a
-    break. The halving stops well below the least such distance of any later time.
+    break. The halving stops well below the least such distance of any later time, or at the
+    width `least`.
     """
     closed = np.append(breaks, mesh[-1])
     panels, places = locate(closed, times)
@@ -40,7 +46,7 @@ def graded(mesh: np.ndarray, breaks: np.ndarray, times: np.ndarray) -> np.ndarra
     np.minimum.at(nearest, panels, distances)
     nearest = np.minimum.accumulate(nearest[::-1])[::-1]
     widths = mesh[np.searchsorted(mesh, breaks) + 1] - breaks
-    finest = np.maximum(np.minimum(nearest, widths) / 8, NARROWEST * breaks + 1e-290)
+    finest = np.maximum(np.minimum(nearest, widths) / 8, NARROWEST * breaks + least)
     edges = [mesh]
     while (wide := widths >= 2 * finest).any():
         widths = widths / 2
@@ -48,16 +54,20 @@ def graded(mesh: np.ndarray, breaks: np.ndarray, times: np.ndarray) -> np.ndarra
     return np.unique(np.concatenate(edges))
 
 
-def refined(mesh: np.ndarray, rough: np.ndarray, breaks: Breaks) -> np.ndarray:
-    """Cut the `rough` panels at their earliest generations of breaks, and at least in two."""
-    missing = np.isin(breaks.times, absent(breaks.times[breaks.times < mesh[-1]], mesh))
-    times, rings = breaks.times[missing], breaks.rings[missing]
-    panels = np.searchsorted(mesh, times) - 1
-    order = np.lexsort((rings, panels))
-    rank = np.arange(len(order)) - np.searchsorted(panels, panels)
-    chosen = order[(rank < BREAKS_A_SPLIT) & rough[panels]]
-    edges = np.union1d(mesh, times[chosen])
-    widths = np.diff(mesh)
-    halved = rough & (widths > 2 * NARROWEST * mesh[1:] + 1e-290)
-    parents = np.searchsorted(mesh, edges[:-1], side="right") - 1
-    return filled(edges, np.where(halved, 0.7 * widths, widths)[parents])
+def refined(mesh: np.ndarray, rough: np.ndarray, breaks: Breaks, most: float) -> np.ndarray:
+    """Cut the `rough` panels at the breaks that matter most, and then evenly.
+
+    The breaks bring no more than about `most` new edges.
+    """
+    times, ranks = breaks.times[breaks.times < mesh[-1]], breaks.ranks[breaks.times < mesh[-1]]
+    wanted = rough[np.searchsorted(mesh, times, side="right") - 1] & is_absent(times, mesh)
+    widths, count = np.diff(mesh), BREAKS_A_SPLIT * int(rough.sum())
+    if breaks.complete and wanted.sum() <= min(8 * count, most):
+        count = int(wanted.sum())  # a mesh that holds them all is exact
+    chosen = Breaks(times[wanted], ranks[wanted], False).first(int(min(count, most))).times
+    edges = np.union1d(mesh, chosen)
+    widest = np.full(len(widths), widths[rough].mean() / 2 if rough.any() else np.inf)
+    if len(chosen) < count or not count:  # breaks are not the cause, or not the only one
+        widest = np.minimum(widest, 0.7 * widths)
+    widest = np.where(rough, np.maximum(widest, 2 * NARROWEST * mesh[1:] + SHORTEST), widths)
+    return filled(edges, widest[np.searchsorted(mesh, edges[:-1], side="right") - 1])

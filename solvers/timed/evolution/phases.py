@@ -6,6 +6,7 @@ from scipy import sparse
 from chains import CTMC, TimedChain
 from chains.limits import require
 from chains.report import Report
+from solvers.timed.evolution.flows import kept_moves
 
 MOST_PHASES = 50  # a longer Erlang law is cheaper as a density
 
@@ -32,7 +33,7 @@ def phase_transient(
     states, enter, forget, within, ring = np.arange(len(chain)), [], [], [], []
     size = sum(len(forms[timer][0]) for timer in chain.timer_of.tolist())
     require("the chain of states and phases", states=size)
-    identity, kept_moves = sparse.eye_array(len(chain), format="csr"), _kept(chain)
+    identity, kept = sparse.eye_array(len(chain), format="csr"), kept_moves(chain)
     for timer, (alpha, rates) in forms.items():
         members = states[chain.timer_of == timer]
         pick, phases = identity[members], len(alpha)
@@ -40,9 +41,9 @@ def phase_transient(
         enter.append(sparse.kron(pick.T, alpha[None, :]))
         forget.append(sparse.kron(pick, np.ones((phases, 1))))
         ring.append(sparse.kron(chain.rings[members], exits))
-        within.append(sparse.kronsum(rates, kept_moves[members][:, members]))
+        within.append(sparse.kronsum(rates, kept[members][:, members]))
     entering, forgetting = sparse.hstack(enter), sparse.vstack(forget)
-    restarts = sparse.vstack(ring) + forgetting @ (chain.moves - kept_moves)
+    restarts = sparse.vstack(ring) + forgetting @ (chain.moves - kept)
     rates = sparse.csr_array(sparse.block_diag(within) + restarts @ entering)
     expanded = CTMC(sparse.triu(rates, 1) + sparse.tril(rates, -1))
     # The solver's own tolerance costs little more, and keeps the digits of rare states.
@@ -52,9 +53,3 @@ def phase_transient(
     inner, reason = result.report, "every timer's law is exactly of phase type"
     report = Report(f"{inner.method} over phases", size, inner.error, inner.proven, reason)
     return result.probabilities @ forgetting, report
-
-
-def _kept(chain: TimedChain) -> sparse.csr_array:
-    moves = chain.moves.tocoo()
-    keeps = chain.timer_of[moves.row] == chain.timer_of[moves.col]
-    return sparse.csr_array((moves.data * keeps, (moves.row, moves.col)), shape=moves.shape)

@@ -31,7 +31,7 @@ def timed_transient(
     if (forms := phase_forms(chain)) is not None:
         probabilities, report = phase_transient(chain, forms, start, ordered, tol)
     else:
-        from solvers.timed.evolution.renewal import RenewalProblem  # brings in numba
+        from solvers.timed.evolution.nearby import nearby_transient  # brings in numba
 
-        probabilities, report = RenewalProblem(chain, start, ordered, tol).solve()
+        probabilities, report = nearby_transient(chain, start, ordered, tol)
     return probabilities[rows], report

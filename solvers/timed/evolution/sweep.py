@@ -12,11 +12,12 @@ panel. The frame moves on with the panels, so that it is never more than a step 
 """
 
 from collections.abc import Callable, Iterator
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from solvers.kernels.panel_march import add_delayed, evolve, solve_panel
+from solvers.kernels.panel_march import evolve, solve_panel
 from solvers.timed.evolution.delays import Delay
 from solvers.timed.evolution.flows import Flows
 from solvers.timed.evolution.history import History
@@ -24,6 +25,8 @@ from solvers.timed.evolution.mesh import FRAME_STEPS, locate
 from solvers.timed.evolution.panels import dwell_matrix, gauss_rule, roughness, shares_before
 
 BATCH = 32  # panels whose weights are found together
+TREND = 4
+PANEL_WORK = 2e5  # the interpreter's share of a panel, counted as arithmetic
 
 
 class Swept(NamedTuple):
@@ -37,52 +40,57 @@ class Swept(NamedTuple):
         For each panel, the estimated error of its polynomials.
     spread_rings
         For each panel, the probability that rings other than at its left edge.
-    work
-        A count of the arithmetic done.
     """
 
     probabilities: np.ndarray
     roughness: np.ndarray
     spread_rings: np.ndarray
-    work: float
 
 
 class Sweep:
-    """The state of a pass with `order` nodes a panel, in which `accuracy` is negligible."""
+    """A pass from `start`, with `order` nodes a panel, in which `accuracy` is negligible.
 
-    def __init__(self, flows: Flows, delays: list[Delay], order: int, accuracy: float) -> None:
-        self._flows, self._order, self._accuracy = flows, order, accuracy
+    `spend` is told of the arithmetic done, often, and may raise.
+    """
+
+    def __init__(
+        self,
+        flows: Flows,
+        delays: list[Delay],
+        start: np.ndarray,
+        order: int,
+        accuracy: float,
+        spend: Callable[[float], None],
+    ) -> None:
+        self._flows, self._order, self._accuracy, self._spend = flows, order, accuracy, spend
         self._points = np.append(0.0, gauss_rule(order).nodes)
         self._histories = [
-            History(delay, flows.kept_under(law), order, accuracy)
-            for law, delay in enumerate(delays)
+            History(flows, law, delay, order, accuracy, spend) for law, delay in enumerate(delays)
         ]
-        states = len(flows.kept[0]) - 1
-        self._frame = 0.0
-        self._held = np.zeros(states)
-        self._fresh = np.zeros((states, order + 1))
-        self._last_width = 0.0
+        self._frame = self._last_width = 0.0
+        self._given, self._held = start.copy(), np.zeros(len(start))
+        # Backward differences of the starts on the last panels of one width. Their sum is the
+        # guess for the next panel, which saves rounds and changes nothing else.
+        self._trend: list[np.ndarray] = []
 
-    def run(
-        self, start: np.ndarray, mesh: np.ndarray, times: np.ndarray, done: Callable[[int], None]
-    ) -> Swept:
-        """Follow the chain from `start` over the panels of `mesh`, to the sorted `times`."""
-        self._given = start.copy()
-        self._floor = max(self._accuracy / (100 * len(mesh)), 1e-18)
+    def run(self, mesh: np.ndarray, times: np.ndarray, advance: Callable[[float], None]) -> Swept:
+        """Cross the panels of `mesh`, reading the distribution at the sorted `times`."""
+        self._floor = max(self._accuracy / (3 * len(mesh)), 1e-18)
         panels, places = locate(mesh, times)
-        probabilities = np.empty((len(times), len(start)))
-        rough, spread = np.empty(len(mesh) - 1), np.empty(len(mesh) - 1)
+        shares = shares_before(self._order, places)
+        probabilities = np.empty((len(times), len(self._held)))
+        rough, spread = np.empty((2, len(mesh) - 1))
         for first, last in self._batches(mesh):
             held, started, rung, unsettled = self._solve(mesh[first : last + 1])
             rough[first:last] = roughness(started) + roughness(rung) + unsettled
             spread[first:last] = rung[:, :, 1:].sum(axis=(1, 2))
-            for panel in np.unique(panels[slice(*np.searchsorted(panels, [first, last]))]):
-                rows, k = slice(*np.searchsorted(panels, [panel, panel + 1])), panel - first
-                inflow = (started[k] - rung[k]) @ shares_before(self._order, places[rows]).T
-                probabilities[rows] = self._out_of_frame(held[k, :, None] + inflow, times[rows]).T
-            done(last - first)
-        own_work = 200 * len(mesh) * (self._order + 1) * (len(self._flows.kept[1]) + 100)
-        return Swept(probabilities, rough, spread, own_work + sum(h.work for h in self._histories))
+            before = np.searchsorted(panels, np.arange(first, last + 1))
+            for k in np.flatnonzero(np.diff(before)):
+                rows = slice(before[k], before[k + 1])
+                in_frame = held[k, :, None] + (started[k] - rung[k]) @ shares[rows].T
+                probabilities[rows] = self._out_of_frame(in_frame, times[rows]).T
+            advance(last - first)
+        return Swept(probabilities, rough, spread)
 
     def _batches(self, mesh: np.ndarray) -> Iterator[tuple[int, int]]:
         """Yield ranges of panels, with the frame moved to suit each."""
@@ -107,41 +115,32 @@ class Sweep:
 
     def _solve(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return, by panel: the distribution before it, its starts, its rings, and what is left."""
-        count, bounds = len(edges) - 1, self._flows.bounds
+        count, points = len(edges) - 1, self._order + 1
         held, unsettled = np.empty((count, len(self._held))), np.empty(count)
-        started, rung = np.zeros((2, count, *self._fresh.shape))
-        own = np.zeros((count, len(self._histories), self._order + 1, self._order + 1))
-        links = []
+        started, rung = np.zeros((2, count, len(self._held), points))
+        own = np.zeros((count, len(self._histories), points, points))
         for law, history in enumerate(self._histories):
-            history.add_rings(edges, rung, bounds[law])
-            pairs, weights = history.weights(edges, edges)
-            same = pairs[:, 0] == pairs[:, 1]
-            own[pairs[same, 0], law] = weights[same]
-            ranges = np.searchsorted(pairs[~same, 0], np.arange(count + 1)).tolist()
-            starts = np.empty((count, bounds[law + 1] - bounds[law], self._order + 1))
-            links.append((pairs[~same], weights[~same], ranges, starts))
-        for k, width in enumerate(np.diff(edges)):
-            for law, (pairs, weights, ranges, starts) in enumerate(links):
-                into = slice(ranges[k], ranges[k + 1])
-                add_delayed(pairs[into], weights[into], starts, rung, bounds[law])
+            history.open(edges, rung, own[:, law])
+        for k, (edge, end) in enumerate(pairwise(edges.tolist())):
             held[k] = self._held
-            unsettled[k] = self._solve_panel(edges[k], width, own[k], started[k], rung[k])
-            for law, (*_, starts) in enumerate(links):
-                starts[k] = started[k, bounds[law] : bounds[law + 1]]
-        for history, (*_, starts) in zip(self._histories, links, strict=True):
-            history.extend(edges, starts)
+            unsettled[k] = self._solve_panel(edge, end - edge, own[k], started[k], rung[k])
+            for history in self._histories:
+                history.record(k, started[k], rung)
+        self._spend(count * PANEL_WORK + 300.0 * started.size)
         return held, started, rung, unsettled
 
     def _solve_panel(
         self, edge: float, width: float, own: np.ndarray, started: np.ndarray, rung: np.ndarray
     ) -> float:
         if abs(width - self._last_width) > width / 100:
-            self._fresh[:] = 0.0  # the last panel's starts are a good guess only for its like
+            self._trend = []
         self._last_width = width
+        fresh = sum(self._trend, np.zeros(started.shape))
         spans = self._flows.rate * (edge - self._frame + width * self._points)
         dwell = width * dwell_matrix(self._order)
-        state = self._held, self._given, self._fresh
+        state = self._held, self._given, fresh
         left = solve_panel(self._flows, own, dwell, spans, *state, started, rung, self._floor)
+        self._trend = list(accumulate(self._trend[: TREND - 1], np.subtract, initial=fresh))
         self._held += (started - rung).sum(axis=1)
         self._given[:] = 0.0
         return left
