@@ -161,6 +161,8 @@ class _Draft:
                 "or normalize=True to rescale counts or probabilities"
             )
         total = self.totals[row]
+        if total == 0:
+            remedy = f"to make it absorbing, put {unit:g} on its diagonal or pass normalize=True"
         return self.row_fault(row, f"sums to {total:.12g}, not {unit:g}: {remedy}")
 
     def not_a_generator(self, row: int) -> InvalidChain:

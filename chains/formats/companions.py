@@ -170,7 +170,7 @@ def _valuations(source: Source, start: int, count: int) -> np.ndarray:
     def table(lines: list[str]) -> np.ndarray | None:
         text = "\n".join(lines).lower().replace("true", "1").replace("false", "0")
         dtype = [("row", np.int64, count + 1)]
-        return parsed(text.translate(_PUNCTUATION).split("\n"), dtype, comments="#")
+        return parsed(source, text.translate(_PUNCTUATION).split("\n"), dtype, comments="#")
 
     if (found := table(source.lines[start:])) is not None:
         return found["row"]

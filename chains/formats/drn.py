@@ -31,6 +31,8 @@ _PLACEHOLDER = re.compile(r"\$\w+")
 _LABEL = re.compile(r'"([^"]*)"|([^\s"]+)')
 # Old versions of Storm print six digits.
 _EXIT_RATE_SLACK = 1e-4
+# Storm indents with this many tabs at most; other lines are looked at one by one.
+_USUAL_INDENT = 2
 
 _Sections = dict[str, tuple[int, list[str]]]
 
@@ -120,10 +122,12 @@ class _Body:
         self._state_lines = np.flatnonzero(self._is_state)
         self._action_lines = np.flatnonzero(letters == ord("a"))
         self._headers = list(compress(source.lines, self._is_state.tolist()))
-        table = _leading_words(self._headers, timed)
+        table = _leading_words(source, self._headers, timed)
         if table is None or (table["word"] != "state").any():
             line = next(
-                i for i in self._state_lines.tolist() if not _is_header(source.lines[i], timed)
+                i
+                for i in self._state_lines.tolist()
+                if not _is_header(source, source.lines[i], timed)
             )
             expected = "state n !rate" if timed else "state n"
             raise source.fault(
@@ -183,17 +187,23 @@ class _Body:
             )
 
 
-def _leading_words(headers: list[str], timed: bool) -> np.ndarray | None:
+def _leading_words(source: Source, headers: list[str], timed: bool) -> np.ndarray | None:
     dtype = [("word", "U6"), ("number", "i8"), ("rate", "O")][: 2 + timed]
-    return parsed(headers, dtype, usecols=range(len(dtype)))
+    return parsed(source, headers, dtype, usecols=range(len(dtype)))
 
 
-def _is_header(text: str, timed: bool) -> bool:
-    table = _leading_words([text], timed)
+def _is_header(source: Source, text: str, timed: bool) -> bool:
+    table = _leading_words(source, [text], timed)
     return table is not None and bool((table["word"] == "state").all())
 
 
 def _first_letters(source: Source) -> np.ndarray:
     """The first byte of each line after its indentation; a line end if it is blank."""
-    codes = np.frombuffer(f"\n{source.text}\n".encode().translate(None, b" \t"), np.uint8)
-    return codes[np.flatnonzero(codes == ord("\n"))[: len(source.lines)] + 1]
+    codes = np.frombuffer(f"\n{source.text}\n".encode(), np.uint8)
+    places = np.flatnonzero(codes == ord("\n"))[: len(source.lines)] + 1
+    for _ in range(_USUAL_INDENT):
+        places += codes[places] == ord("\t")
+    letters = codes[places]
+    for line in np.flatnonzero((letters == ord("\t")) | (letters == ord(" "))).tolist():
+        letters[line] = (source.lines[line].lstrip()[:1] or "\n").encode()[0]
+    return letters

@@ -13,14 +13,12 @@ from chains.formats.source import Source, shown
 _SAMPLE = 1000
 
 
-def parsed(lines: list[str], dtype: Any, **options: Any) -> np.ndarray | None:
-    """Return what ``numpy.loadtxt`` makes of the lines, or None if they do not fit `dtype`."""
+def parsed(source: Source, lines: list[str], dtype: Any, **options: Any) -> np.ndarray | None:
+    """Return what ``numpy.loadtxt`` makes of lines of `source`, or None if they do not fit."""
     options = {"comments": None, "ndmin": 1} | options
     # Its parser of integers can crash the process on a character beyond ASCII.
-    has_integers = any(
-        field[0].base.kind == "i" for field in (np.dtype(dtype).fields or {}).values()
-    )
-    if has_integers and not all(map(str.isascii, lines)):
+    fields = (np.dtype(dtype).fields or {}).values()
+    if not source.text.isascii() and any(field[0].base.kind == "i" for field in fields):
         lines = [line.replace("\xa0", " ").encode("ascii", "replace").decode() for line in lines]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "loadtxt: input contained no data")
@@ -61,6 +59,7 @@ class Records:
         actions: bool = False,
     ) -> None:
         self._lines, self._line_number, self._fields = lines, line_number, layout.split()
+        self._source = source
         self._delimiter, self._comment, self._actions = delimiter, comment, actions
         table = self._table(lines)
         if table is None:
@@ -106,12 +105,18 @@ class Records:
         dtype: list = [(name, value_type if name == "value" else np.int64) for name in self._fields]
         options: dict = {"comments": self._comment, "delimiter": self._delimiter}
         if not with_actions:
-            return parsed(lines, dtype, **options)
+            return parsed(self._source, lines, dtype, **options)
         # Every line gets a spare action, so that the first letter of one can always be checked:
         # a digit there is a further number, which must not be dropped.
         spare = (self._delimiter or " ") + "_"
         padded = [line + spare for line in lines if line and not line.isspace()]
-        table = parsed(padded, [*dtype, ("action", "U1")], usecols=range(len(dtype) + 1), **options)
+        table = parsed(
+            self._source,
+            padded,
+            [*dtype, ("action", "U1")],
+            usecols=range(len(dtype) + 1),
+            **options,
+        )
         return (
             None if table is None or np.isin(table["action"], list("0123456789.")).any() else table
         )

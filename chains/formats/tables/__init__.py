@@ -2,7 +2,8 @@
 
 from chains.formats.entries import Entries
 from chains.formats.source import Source
-from chains.formats.tables.edges import find_edge_list, read_edges
+from chains.formats.tables.edge_layout import find_edge_list
+from chains.formats.tables.edges import read_edges
 from chains.formats.tables.matrix import read_matrix
 from chains.formats.tables.sheet import Sheet
 

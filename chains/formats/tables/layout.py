@@ -76,6 +76,7 @@ class _Survey:
         return wide and row.count > 0 and (not words or faulty) and not row.is_comment
 
     def layout(self) -> Layout:
+        self.refuse_split_names()
         header, label_column = self.matched_labels() or self.unmatched_labels()
         names = header.names(label_column) if header else {}
         rows = self.body(header, label_column, set(names.values()))
@@ -214,9 +215,12 @@ class _Survey:
             return False
         if set(row.words) - {label_column}:
             return not self.is_solid(row) and row.first in row.words
-        complete = self.rows[self.first + 1 : self.rows.index(row)]
-        full = all(each.count >= len(self.numeric) for each in complete if each.count)
-        return bool(row.words) and full and len(row.values) <= self.numeric[-1] > row.count + 1
+        above = self.rows[self.first : self.rows.index(row)]
+        if not above or not row.words or row.count >= len(self.numeric):
+            return False
+        set_apart = row.line - above[-1].line > 1 or not above[-1].count
+        full = all(each.count >= len(self.numeric) for each in above[1:] if each.count)
+        return full and (set_apart or ":" in row.cell(row.first))
 
     def columns(
         self, rows: list[Row], label_column: int | None, names: dict[int, str]
@@ -247,6 +251,17 @@ class _Survey:
                 self.source.repaired(f"the column {shown(names[j])} holds text, and was left out")
         start = min(used[0], self.left if label_column is None else label_column)
         return [j for j in names if has_numbers[j] or (j > start - 1 and j not in texts)]
+
+    def refuse_split_names(self) -> None:
+        if self.sheet.separator == SPACES:
+            for row in self.rows[self.first :]:
+                if {0, 1} <= set(row.words) and row.count >= len(self.numeric):
+                    name = shown(" ".join(row.cells[:2]))
+                    raise self.source.fault(
+                        f"spaces separate the cells, and also the name {name}: "
+                        "put names in double quotes, or separate the cells with commas or tabs",
+                        row.line,
+                    )
 
     def refuse_words(self, rows: list[Row], columns: list[int]) -> None:
         wanted = set(columns)

@@ -83,6 +83,12 @@ def _placement(source: Source, layout: Layout) -> _Placement:
         _require_distinct(source, columns, [layout.header_line] * width, "columns")
     if rows and columns:
         match = best_match(rows, columns)
+        counted = only_count(rows) and only_count(columns)
+        if counted and height == width and set(rows) != set(columns) and set(rows) & set(columns):
+            raise source.fault(
+                "the rows and the columns are numbered from different starts: number both alike",
+                layout.header_line,
+            )
         if match.shared:
             names = [*match.row_keys, *match.column_keys] if match.rename else None
             return _by_name(match.row_keys, match.column_keys, names, rows + columns)
@@ -94,7 +100,7 @@ def _placement(source: Source, layout: Layout) -> _Placement:
             )
     if height != width:
         remedy = "give each state a row and a column, or label both the rows and the columns"
-        if height > width + 1:
+        if height > width:
             remedy = (
                 "keep one matrix a file; a list of edges needs the columns from, to and value, "
                 "and a decision process (MDP) cannot be read"

@@ -76,7 +76,7 @@ class Sheet:
             starts = [text[: -len(rest) - 1] for text, rest in zip(texts, rests, strict=True)]
             if all(rests) and all(start and start.count('"') % 2 == 0 for start in starts):
                 plain = [as_plain_decimals(rest, self.separator) for rest in rests]
-                block = parsed(plain, float, delimiter=self.delimiter, ndmin=2)
+                block = parsed(self.source, plain, float, delimiter=self.delimiter, ndmin=2)
                 if block is not None and len(block) == len(texts) and np.isfinite(block).all():
                     return list(zip(map(self.cells, starts), block, strict=True))
         return [(self.cells(text), np.empty(0)) for text in texts]

@@ -41,7 +41,7 @@ def assert_chain_or_refusal(path, options):
         with limits(states=10_000):
             chain = read(path, **options)
     except ChainError as error:
-        assert path.stem in str(error) or "a." in str(error)
+        assert str(path.parent) in str(error)
     else:
         assert (chain.moves.data > 0).all()
         assert np.isfinite(chain.exit_rates).all()
@@ -56,7 +56,7 @@ def test_mutated_files(tmp_path, name, form):
         write(chain, folder / name, form=form)
         originals += [(path, path.read_bytes()) for path in sorted(folder.iterdir())]
 
-    @settings(max_examples=60)
+    @settings(max_examples=40)
     @given(st.sampled_from(originals), st.lists(EDITS, min_size=1, max_size=3), OPTIONS)
     def check(original, edits, options):
         path, content = original

@@ -78,6 +78,9 @@ NAMED = {
     + prefixed("|||", ROWS.replace(",", " | ").replace("\n", " |\n")),
     "edges": "from,to,probability\n" + EDGES,
     "edges, no header": EDGES,
+    "edges, pandas defaults": ",0,1,2\n" + prefixed([f"{i}," for i in range(8)], EDGES),
+    "edges, pandas header": "0,1,2\n" + EDGES,
+    "edges, R defaults": '"","V1","V2","V3"\n' + prefixed([f'"{i}",' for i in range(1, 9)], EDGES),
     "edges, other header": "von,nach,Anteil\n" + EDGES,
     "edges, title": "Weather\n\nSource,Target,Weight\n" + EDGES.replace("\nrain", "\n,,\nrain"),
     "edges, European": european("From state,To state,P\n" + EDGES),
@@ -104,6 +107,7 @@ NUMBERED = {
     "R, names mangled": '"","X0","X1","X2"\n' + prefixed(['"0",', '"1",', '"2",'], BARE),
     "R, no row names": '"V1","V2","V3"\n' + BARE,
     "edges": NUMBERED_EDGES,
+    "edges, pandas defaults": ",0,1,2\n" + prefixed([f"{i}," for i in range(8)], NUMBERED_EDGES),
     "edges, header": "i,j,p\n" + NUMBERED_EDGES,
     "edges, reversed": "".join(NUMBERED_EDGES.splitlines(keepends=True)[::-1]),
     "edges, savetxt": "".join(f"{i:.18e} {j:.18e} {P[i, j]:.18e}\n" for i, j in np.argwhere(P)),
@@ -293,6 +297,11 @@ def test_large_numbers_in_any_country(saved, cell):
     assert read(saved(f"from;to;rate\na;b;{cell}\nb;a;1\n")).matrix[0, 1] == 1234567.5
 
 
+def test_a_note_with_a_number_is_left_out_aloud(saved):
+    with pytest.warns(ChainWarning, match="line 6: .*note"):
+        assert_weather(read(saved(CLEAN + ",,,\nSource: almanac,2016,,\n")), NAMES)
+
+
 def test_counts_with_margins_from_pandas(saved):
     table = pd.crosstab(pd.Series(list("aabbcc")), pd.Series(list("abbcca")), margins=True)
     chain = read(saved(table.to_csv()), normalize=True)
@@ -319,6 +328,8 @@ def test_counts_with_margins_from_pandas(saved):
         ("90,50\n10,50\n", "columns sum to 100, so pass transpose=True"),
         ("-2,3\n2,-3\n", "columns sum to 0, so pass transpose=True"),
         ("-2,1\n3,-3\n", "line 1: .*sums to -1, not 0"),
+        (",0,1\n1,.5,.5\n2,.2,.8\n", "numbered from different starts"),
+        ("New York .5 .5\nOld Town .2 .8\n", "line 1: .*'New York'.*double quotes"),
         ("0,2\n3,0\n", 'kind="ctmc".*normalize=True'),
         ("from,to,rate\na,a,.5\na,b,.5\nb,a,1\n", 'kind="dtmc" or kind="ctmc"'),
         ("0,1,2\n1,2,3\n2,0,4\n", 'form="matrix" or form="edges"'),
