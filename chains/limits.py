@@ -72,7 +72,7 @@ def limits(
     }
     changes: dict = {name: value for name, value in given.items() if value is not None}
     for name, value in changes.items():
-        if not isinstance(value, Real) or not value >= 1:
+        if not isinstance(value, Real) or not float(value) >= 1:
             raise ChainError(f"the limit {name}={value!r} must be a number of at least 1")
     token = _in_force.set(dataclasses.replace(current_limits(), **changes))
     try:

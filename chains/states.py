@@ -301,9 +301,10 @@ def _equal(column: np.ndarray, value: Any) -> np.ndarray:
 
 @cache
 def _state_type(names: tuple[str, ...]) -> type:
-    kind: Any = namedtuple("State", names)  # type: ignore[misc]
-    kind.__reduce__ = lambda state: (_rebuild_state, (names, tuple(state)))
-    return kind  # type: ignore[no-any-return]
+    """A named tuple that can be pickled although no module holds it."""
+    base: Any = namedtuple("State", names)  # type: ignore[misc]
+    members = {"__slots__": (), "__reduce__": lambda s: (_rebuild_state, (names, tuple(s)))}
+    return type("State", (base,), members)
 
 
 def _rebuild_state(names: tuple[str, ...], values: tuple[Any, ...]) -> Any:
