@@ -19,6 +19,7 @@ import numpy as np
 from builders.closed_forms.numerics.atoms import AT_ZERO, atoms_of_sum
 from builders.closed_forms.numerics.laws import inverted_law
 from builders.closed_forms.numerics.series import Series, lst
+from builders.closed_forms.pollaczek import events_beyond
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
@@ -41,17 +42,16 @@ class AdmittedWait:
         self._service, self._at_once, self._tol = service, float(found[0]), tol
         waits = np.flatnonzero(found[1:] > _NEGLIGIBLE * found[1:].max(initial=0)) + 1
         self._seen = np.arange(waits[0], waits[-1] + 1) if len(waits) else waits
+        self._rate = rates[self._seen].max(initial=0.0)
         if len(waits):
-            self._rate = rates[self._seen].max()
             starts = found[self._seen] + found[0] * (self._seen == 1)
             self._arrivals = self._arrivals_by_event(starts, rates[self._seen] / self._rate)
-            self._events, tails = service.poisson_weights(self._rate, 8 * len(self._arrivals) + 200)
-            self._dies_out = tails[-1] < _NEGLIGIBLE * tails[0]
+            self._events = service.poisson_weights(self._rate, 8 * len(self._arrivals) + 200)[0]
 
     def waiting_time(self) -> Law:
         """The law of the time from arrival to the start of service."""
-        atoms = AT_ZERO.times(self._at_once)
-        return inverted_law("the waiting time", self._wait, self._service, self._tol, atoms)
+        service, atoms = self._service, AT_ZERO.times(self._at_once)
+        return inverted_law("the waiting time", self._wait, service, self._rate, self._tol, atoms)
 
     def response_time(self) -> Law:
         """The law of the time from arrival to departure."""
@@ -60,6 +60,7 @@ class AdmittedWait:
             "the response time",
             lambda s: self._wait(s) * lst(service, s),
             service,
+            self._rate,
             self._tol,
             None if atoms is None else atoms.times(self._at_once),
             self._at_once * service.cdf(0),
@@ -86,7 +87,8 @@ class AdmittedWait:
         if isinstance(s, Series):
             powers = np.array([(served ** int(k - 1)).terms for k in self._seen])
             queues = [Series(row) for row in self._arrivals @ powers]
-            rests = self._rests_downwards(step) if self._dies_out else self._rests(served, step)
+            last = events_beyond(self._service, self._rate, len(self._events), len(s))
+            rests = self._rests_downwards(step, last)
             return sum(
                 (rest * queue for rest, queue in zip(rests, queues, strict=True)), self._at_once
             )
@@ -95,7 +97,7 @@ class AdmittedWait:
         table = np.empty((len(self._arrivals), len(s)), dtype=complex)
         table[:, ~down] = self._rests(served[~down], step[~down])
         if down.any():
-            table[:, down] = self._rests_downwards(step[down])
+            table[:, down] = self._rests_downwards(step[down], 0.0)
         weights = self._arrivals.T @ table.real + 1j * (self._arrivals.T @ table.imag)
         return self._at_once + (weights * served ** (self._seen[:, None] - 1)).sum(axis=0)
 
@@ -106,9 +108,9 @@ class AdmittedWait:
             rests.append((rests[-1] - events) * inverse)
         return rests[1:]
 
-    def _rests_downwards(self, step: Any) -> list[Any]:
-        """The same, from so far out that the start does not matter."""
-        rest, rests = step * 0.0, []
+    def _rests_downwards(self, step: Any, rest: Any) -> list[Any]:
+        """The same from the last I[n], which does not matter where ``step`` is small."""
+        rests = []
         for n in range(len(self._events) - 1, 0, -1):
             rest = step * rest + self._events[n]
             if n <= len(self._arrivals):

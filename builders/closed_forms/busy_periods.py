@@ -82,7 +82,7 @@ class _BusyPeriod:
         self.rate, self.service, self.customers = arrival_rate, service, customers
         self.load = arrival_rate * service.mean()
         self.at_zero = AT_ZERO.times(service.cdf(0) ** customers)
-        self.inverted = InvertedCdf(self.transform, service, self.at_zero)
+        self.inverted = InvertedCdf(self.transform, service, arrival_rate, self.at_zero)
         self.listed = cache(self._listed)
 
     def transform(self, s: Array) -> Array:

@@ -132,14 +132,14 @@ class DPolicySteadyState(SteadyState):
 
     @cached_property
     def _work_cdf(self) -> Cdf:
-        queue = self._queue
-        return self._renewals.plus_idle_work(queue.wait, AT_ZERO.times(1 - queue.load))
+        atoms = AT_ZERO.times(1 - self.utilization)
+        return self._renewals.plus_idle_work(self._queue.wait, self.throughput, atoms)
 
     @cached_property
     def _work_and_service_cdf(self) -> Cdf:
         queue = self._queue
         atoms = atoms_of(queue.service, 1e6 * self._mean_service).times(1 - queue.load)
-        return self._renewals.plus_idle_work(queue.response, atoms)
+        return self._renewals.plus_idle_work(queue.response, self.throughput, atoms)
 
     def _time_cdf(self, found: Cdf, served: bool, x: Array, tol: float) -> tuple[Array, Array]:
         """The cdf of the work found, less the chance that the server has not started in time."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from builders.closed_forms.base import Formulas, Start
 from builders.closed_forms.finite_source import AdmittingSteadyState, finite_service
 from builders.closed_forms.n_policy import NPolicyFormulas, NPolicySteadyState
 from builders.closed_forms.numerics.accuracy import EPS
-from builders.closed_forms.pollaczek import OrdinaryQueue, departure_terms
+from builders.closed_forms.pollaczek import OrdinaryQueue, departure_terms, events_beyond
 from builders.closed_forms.results import SteadyState
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
@@ -32,10 +31,14 @@ class PlainFormulas(Formulas):
         return 0
 
     def _transient(self, times: Array, start: Start, tol: float | None) -> tuple[Array, Report]:
-        return (self._as_n_policy or super())._transient(times, start, tol)
+        if self._as_n_policy is None:
+            return super()._transient(times, start, tol)
+        return self._as_n_policy._transient(times, start, tol)
 
     def _busy_period(self, customers: int, tol: float | None) -> Law:
-        return (self._as_n_policy or super())._busy_period(customers, tol)
+        if self._as_n_policy is None:
+            return super()._busy_period(customers, tol)
+        return self._as_n_policy._busy_period(customers, tol)
 
 
 @dataclass(frozen=True)
@@ -84,14 +87,13 @@ class LimitedMG1SteadyState(AdmittingSteadyState):
             "the truncated Pollaczek-Khinchine formula", 64 * EPS * (1 + relaxation), tol
         )
         self._rate, self._most_customers = rate, capacity
-        probs, tails = service.poisson_weights(rate, 2 * capacity + 200)
+        probs, tails = service.poisson_weights(rate, capacity + 20)
         terms = departure_terms(1.0, probs[0], tails[:capacity])
         self._terms = terms / terms.sum()
         self._set_periods(service, 1 / rate, float(self._terms[0]))
 
         # The mean number lost in a service, as a sum of tails, keeps a small probability's digits.
-        dies_out = tails[-1] * len(tails) <= EPS * tails[capacity - 1]
-        beyond = 0.0 if dies_out else max(load - math.fsum(tails), 0.0)
+        beyond = rate * events_beyond(service, rate, len(tails), 2).terms[1]
         lost_with_room = sums_from(tails) + beyond
         room = capacity - np.maximum(np.arange(capacity), 1)
         lost = self._terms @ lost_with_room[room]

@@ -179,7 +179,7 @@ class LimitedSteadyState(MMcSteadyState):
     def response_time(self) -> Law:
         """The law of the time from an admitted arrival to departure."""
         smooth = Gamma(1, self._model.service_rate)
-        return inverted_law("the response time", self._response, smooth, self._inversion_tol)
+        return inverted_law("the response time", self._response, smooth, 0.0, self._inversion_tol)
 
     def _waiting_tail(self, x: Array) -> Array:
         from scipy.special import gammaincc

@@ -175,7 +175,8 @@ class NPolicySteadyState(SteadyState):
         atoms = atoms_of_sum(service, services)
         at_zero = share * service.cdf(0) ** services
         listed = None if atoms is None else atoms.times(share)
-        return inverted_law(what, transform, service, self._inversion_tol, listed, at_zero)
+        rate, tol = self.throughput, self._inversion_tol
+        return inverted_law(what, transform, service, rate, tol, listed, at_zero)
 
     def _wait(self, s: Any) -> Any:
         queue, N = self._queue, self._N

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,14 @@ import numpy as np
 
 from builders.closed_forms.base import stable_load
 from builders.closed_forms.numerics.accuracy import EPS
-from builders.closed_forms.numerics.series import Transform, expm1, lst, moment_of, residual_lst
+from builders.closed_forms.numerics.series import (
+    Series,
+    Transform,
+    expm1,
+    lst,
+    moment_of,
+    residual_lst,
+)
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
@@ -52,7 +60,7 @@ def departure_terms(first: float, no_arrival: float, tails: Array) -> Array:
     Dividing out 1 - z leaves a recurrence with no subtraction. ``tails[k]`` is the chance of more
     than k arrivals in a service. The first term stays ``first`` unless the terms would overflow.
     """
-    count, reach = len(tails), max(np.count_nonzero(tails), 1)
+    count, reach = len(tails), max(int(np.count_nonzero(tails)), 1)
     require("a table of the queue length", states=count, steps=count * reach / 200)
     backwards = tails[:reach][::-1].copy()
     terms = np.zeros(count)
@@ -70,6 +78,24 @@ def departure_terms(first: float, no_arrival: float, tails: Array) -> Array:
             terms[k] = 0.0
             break
     return terms
+
+
+def events_beyond(law: TimeLaw, rate: float, count: int, terms: int) -> Series:
+    """The series with terms E[C(A - count, r); A >= count] / rate^r, for A events during a time.
+
+    It stands for the part of a long tail that a table of `count` Poisson weights leaves out.
+    """
+    from scipy.special import gammainc
+
+    breaks = np.arange(1, math.sqrt(count) + 10) ** 2 / rate
+    nodes, weights = law.quadrature(upto=breaks[-1], breaks=breaks)
+    nodes, weights = nodes[nodes <= breaks[-1]], weights[nodes <= breaks[-1]]
+    moments = (
+        (weights * nodes**r) @ gammainc(count - r, rate * nodes) + law.partial_moment(r, breaks[-1])
+        for r in range(terms)
+    )
+    all_events = Series(moment / math.factorial(r) for r, moment in enumerate(moments))
+    return all_events * (1 + Series(np.eye(1, terms, 1)[0]) / rate) ** -count
 
 
 def convolved(first: Array, second: Array, count: int) -> Array:

@@ -55,7 +55,7 @@ class Renewals(ABC):
         """Nodes and weights for dm on [0, upto], fit for `within` and for these breaks."""
 
     @abstractmethod
-    def plus_idle_work(self, transform: Transform, atoms: Atoms) -> Cdf:
+    def plus_idle_work(self, transform: Transform, rate: float, atoms: Atoms) -> Cdf:
         """The cdf of a time with this transform and atoms, plus the work met by an idle server.
 
         That work has the law (unit mass at 0 + dm on [0, D]) / E N.
@@ -109,10 +109,11 @@ class ListedRenewals(Renewals):
         kept = self._measure.values <= upto * (1 + SAME)
         return self._measure.values[kept], self._measure.probs[kept]
 
-    def plus_idle_work(self, transform: Transform, atoms: Atoms) -> Cdf:
+    def plus_idle_work(self, transform: Transform, rate: float, atoms: Atoms) -> Cdf:
         met = merged(*self.rule_from_empty(math.inf)).times(1 / self.count)
         require("the laws of the D-policy", memory=100 * len(met.values) * len(atoms.values))
-        return InvertedCdf(lambda s: transform(s) * met.lst(s), self._service, met.plus(atoms))
+        both = met.plus(atoms)
+        return InvertedCdf(lambda s: transform(s) * met.lst(s), self._service, rate, both)
 
 
 class InvertedRenewals(Renewals):
@@ -127,7 +128,7 @@ class InvertedRenewals(Renewals):
             count = 1 / (service.lst_complement(s) * size)
             return np.stack([count, service.lst(s) * count**2, count / (s * D)], axis=1)
 
-        values, errors = Inverter(transforms, service, 3)(np.array([D]), tol / 10)
+        values, errors = Inverter(transforms, service, columns=3)(np.array([D]), tol / 10)
         count, pairs, average = values[0].tolist()
         # Rounding may leave these just below 0 where no service is as short as D.
         self.count, self.pairs = max(count * size, 1.0), max(pairs, 0.0) * size * size
@@ -146,7 +147,7 @@ class InvertedRenewals(Renewals):
     def _powers(self) -> Inverter:
         orders, service = np.arange(1, self._most + 1), self._service
         require("the laws of the D-policy", states=self._most)
-        return Inverter(lambda s: service.lst(s)[:, None] ** orders, service, self._most)
+        return Inverter(lambda s: service.lst(s)[:, None] ** orders, service, columns=self._most)
 
     def within_threshold(self) -> tuple[Array, float]:
         values, errors = self._powers(np.array([self._D]), self._tol / 10)
@@ -179,9 +180,9 @@ class InvertedRenewals(Renewals):
     def rule_error(self) -> float:
         return self.error + 10 * self._table.error  # the errors of the panels add up
 
-    def plus_idle_work(self, transform: Transform, atoms: Atoms) -> Cdf:
+    def plus_idle_work(self, transform: Transform, rate: float, atoms: Atoms) -> Cdf:
         # The cut at D leaves no transform in closed form, so the sum is taken after inverting.
-        alone = InvertedCdf(transform, self._service, atoms)
+        alone = InvertedCdf(transform, self._service, rate, atoms)
         unit = max(self._D, self._service.mean())
 
         @cache

@@ -202,7 +202,7 @@ def _server_rows(busy: bool | None) -> list[int]:
         return [0, 1]
     if not np.isscalar(busy) or busy not in (0, 1):
         raise ChainError(f"busy={busy!r} must be True, False or left out")
-    return [int(busy)]
+    return [1 if busy else 0]
 
 
 def _counts(customers: Any) -> Array:

@@ -17,7 +17,7 @@ from builders.closed_forms.base import Formulas, Start
 from builders.closed_forms.busy_periods import busy_period
 from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.laws import inverted_law
-from builders.closed_forms.numerics.series import lst, residual_lst
+from builders.closed_forms.numerics.series import Transform, lst, residual_lst
 from builders.closed_forms.pollaczek import OrdinaryQueue
 from builders.closed_forms.results import SteadyState
 from chains.errors import UnstableModel
@@ -50,6 +50,7 @@ class VacationMM1Formulas(Formulas):
             times,
             start,
             arrival_rate=self.arrival_rate,
+            service_rate=self.service_rate,
             law=self.vacation,
             method="Böhm and Mohanty's Theorem 3",
             tol=tol,
@@ -114,13 +115,16 @@ class VacationSteadyState(SteadyState):
     @cached_property
     def waiting_time(self) -> Law:
         """The law of the time from arrival to the start of service."""
-        return inverted_law("the waiting time", self._wait, self._vacation, self._inversion_tol)
+        return self._law("the waiting time", self._wait)
 
     @cached_property
     def response_time(self) -> Law:
         """The law of the time from arrival to departure."""
-        tol = self._inversion_tol
-        return inverted_law("the response time", self._response, self._vacation, tol)
+        return self._law("the response time", self._response)
+
+    def _law(self, what: str, transform: Transform) -> Law:
+        rate = 1 / self._mean_service
+        return inverted_law(what, transform, self._vacation, rate, self._inversion_tol)
 
     def _wait(self, s: Any) -> Any:
         return self._queue.wait(s) * residual_lst(self._vacation, s)

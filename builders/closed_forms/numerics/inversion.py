@@ -61,6 +61,8 @@ class Inverter:
         each function.
     law
         The functions are smooth except at sums of this law's atoms or kinks.
+    rate
+        The rate of the quickest exponential change in the functions.
     columns
         How many functions there are. The error is that of all of them together.
     atoms
@@ -68,9 +70,16 @@ class Inverter:
     """
 
     def __init__(
-        self, transform: Callable[[Array], Array], law: TimeLaw, columns: int = 1, atoms: int = 0
+        self,
+        transform: Callable[[Array], Array],
+        law: TimeLaw,
+        rate: float = 0.0,
+        columns: int = 1,
+        atoms: int = 0,
     ) -> None:
-        self.transform, self.law, self.columns = transform, law, columns
+        self.transform, self.law, self.rate, self.columns = transform, law, rate, columns
+        if len(law.kinks()):
+            self.rate = max(rate, 1 / (law.ppf(0.75) - law.ppf(0.25)))
         if law.discrete and math.isfinite(law.support()[1]):
             atoms += 10 * len(law.atoms()[0])
         self.most_terms = min(_MOST_TERMS, _MOST_WORK / (columns + atoms / 20))
@@ -95,6 +104,7 @@ class _Octave:
     def __init__(self, problem: Inverter, horizon: float) -> None:
         self.transform, self.law, self.columns = problem.transform, problem.law, problem.columns
         self.horizon, self.most_terms = horizon, problem.most_terms
+        self.rate = problem.rate * horizon
         self.rough = rough_points(self.law, 2 * horizon) / horizon
         self.span = lattice_span(self.rough) if self.law.discrete and len(self.rough) else None
         self.block = max(8, min(448, 2**18 // self.columns))
@@ -191,7 +201,8 @@ class _Octave:
 
     def _clear_sides(self, times: Array, reach: float) -> Array:
         """For each time, +1 or -1 for a side that is smooth as far as ``reach``, or else 0."""
-        breaks = self._breakpoints
+        # From further away, a kernel would miss a quick change that begins or ends at the time.
+        breaks = self._breakpoints if reach * self.rate <= 6 else None
         if breaks is None or len(breaks) == 2:
             return np.zeros(len(times), dtype=int)
         following = np.searchsorted(breaks, times * (1 + SAME), side="right")

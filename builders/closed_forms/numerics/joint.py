@@ -112,11 +112,13 @@ def invert_in_time(
     law: TimeLaw,
     method: str,
     tol: float | None,
+    service_rate: float = 0.0,
     least: int = 0,
 ) -> tuple[Array, Report]:
     """The joint law at each time. The queue is likely to reach ``least``."""
+    rate = arrival_rate + service_rate
     goal, scale = checked_tol(tol, GRID_TOL), time_scale(law)
-    require("the transient law", steps=times.max(initial=0) * max(arrival_rate, 1 / scale))
+    require("the transient law", steps=times.max(initial=0) * max(rate, 1 / scale))
     tables, error = [start_table(*start)] * len(times), 0.0
     # A time of length 0 has already ended at t = 0.
     later = np.flatnonzero((times > 0) | (law.cdf(0) > 0))
@@ -124,9 +126,8 @@ def invert_in_time(
     for horizon, members in octaves(moved, law):
         most = start[0] + poisson_reach(arrival_rate * moved[members].max())
         size = _size(joint, horizon, max(least, start[0]), most)
-        values, errors = Inverter(partial(_at_size, joint, size), law, 2 * size)(
-            moved[members], goal / 2
-        )
+        inverter = Inverter(partial(_at_size, joint, size), law, rate, columns=2 * size)
+        values, errors = inverter(moved[members], goal / 2)
         values = values.reshape(-1, 2, size)
         # The transform's own rounding grows with the spread of the walk, and shows in the total.
         rounding = 32 * EPS * (start[0] + math.sqrt(arrival_rate * horizon))

@@ -38,18 +38,29 @@ class Moments(dict[int, float]):
         return True
 
 
+class PossiblyEndless(Computed):
+    """A law that may put mass at infinity, where a search for a quantile would take long to go."""
+
+    def _first_point(self, reached: Callable[[Array, Array], Array], count: int) -> Array:
+        points = np.full(count, np.inf)
+        finite = np.flatnonzero(reached(np.full(count, 1e300), np.arange(count)))
+        points[finite] = super()._first_point(lambda x, i: reached(x, finite[i]), len(finite))
+        return points
+
+
 class InvertedCdf:
     """The cdf with a given transform. Known atoms are added exactly, and the rest is inverted.
 
-    ``atoms`` must hold the one at 0, if there is one. ``law`` says where the cdf is rough.
+    ``atoms`` must hold the one at 0, if there is one. ``law`` and ``rate`` are as for `Inverter`.
     """
 
-    def __init__(self, transform: Transform, law: TimeLaw, atoms: Atoms) -> None:
+    def __init__(self, transform: Transform, law: TimeLaw, rate: float, atoms: Atoms) -> None:
         cost = 2 * len(atoms.values)  # the transform may hold as many again
         if len(atoms.values) > _MOST_ATOMS_TAKEN_OUT:
-            atoms = Atoms(atoms.values[:1], atoms.probs[:1])
+            heaviest = np.union1d(0, np.argsort(atoms.probs)[-_MOST_ATOMS_TAKEN_OUT:])
+            atoms = Atoms(atoms.values[heaviest], atoms.probs[heaviest])
         self._atoms, self._scale = atoms, time_scale(law)
-        self._rest = Inverter(lambda s: transform(s) - atoms.lst(s), law, atoms=cost)
+        self._rest = Inverter(lambda s: transform(s) - atoms.lst(s), law, rate, atoms=cost)
 
     def __call__(self, x: Array, tol: float) -> tuple[Array, Array]:
         """The values and their errors."""
@@ -76,13 +87,14 @@ def checked_law(
         return as_probabilities(values, tol)
 
     report = Report("Laplace inversion", 0, tol, False, "each value is refined to this error")
-    return Computed(checked, moment, report, atoms=pmf)
+    return PossiblyEndless(checked, moment, report, atoms=pmf)
 
 
 def inverted_law(
     what: str,
     transform: Transform,
     law: TimeLaw,
+    rate: float,
     tol: float,
     atoms: Atoms | None = NO_ATOMS,
     at_zero: float = 0.0,
@@ -92,6 +104,6 @@ def inverted_law(
     def unlisted(x: Array) -> Array:
         raise NoClosedForm(f"{what} has too many atoms to list: use its cdf")
 
-    cdf = InvertedCdf(transform, law, AT_ZERO.times(at_zero) if atoms is None else atoms)
+    cdf = InvertedCdf(transform, law, rate, AT_ZERO.times(at_zero) if atoms is None else atoms)
     pmf = unlisted if atoms is None else atoms.pmf
     return checked_law(what, cdf, partial(moment_of, transform), pmf, tol)

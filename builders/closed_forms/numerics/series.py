@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from chains.laws import TimeLaw
+from builders.closed_forms.numerics.exponentials import exp_sum
+from chains.laws import Discrete, TimeLaw
 from chains.laws.base import Array
 
 Transform = Callable[[Any], Any]
@@ -102,14 +103,25 @@ def log1p(x: Any) -> Any:
 
 def lst(law: TimeLaw, s: Any) -> Any:
     """E exp(-sX)."""
-    return (-s).compose(_taylor(law, len(s))) if isinstance(s, Series) else law.lst(s)
+    if isinstance(s, Series):
+        return (-s).compose(_taylor(law, len(s)))
+    return exp_sum(-s, *law.atoms()) if _factorises(law, s) else law.lst(s)
 
 
 def residual_lst(law: TimeLaw, s: Any) -> Any:
     """The transform of the rest of a time that is met at a random instant."""
     if isinstance(s, Series):
         return (-s).compose(_taylor(law, len(s) + 1)[1:]) / law.mean()
-    return law.lst_complement(s) / (s * law.mean())
+    complement = 1 - lst(law, s) if _factorises(law, s) else law.lst_complement(s)
+    return complement / (s * law.mean())
+
+
+def _factorises(law: TimeLaw, s: Array) -> bool:
+    """Whether the law is a long table, and s is evenly spaced and too large for cancellation."""
+    if not (isinstance(law, Discrete) and len(law.values) > 8 and len(s) > 16):
+        return False
+    even = np.abs(np.diff(s, 2)).max() <= 1e-14 * np.abs(s).max()
+    return bool(even and np.abs(s).min() * law.mean() > 1)
 
 
 def _taylor(law: TimeLaw, count: int) -> list[float]:

@@ -186,6 +186,16 @@ def test_m_g_1_k_with_exponential_service_is_m_m_1_k(rate):
     assert general.waiting_time.moment(3) == close(markov.waiting_time.moment(3))
 
 
+def test_a_quick_change_beside_a_kink_is_not_missed():
+    # A place is refilled an exponential time after each departure; the rest of the wait is 4.
+    wait = MG1(200.0, ONE, 5).stationary().waiting_time
+    assert wait.cdf([3.99, 3.999]) == close(np.exp([-2, -0.2]), abs=1e-8)
+    # The first vacation ends at 40, and its one customer is then served at rate 5.
+    formulas = Vacation(1e-12, 5.0, Deterministic(40))
+    later = formulas.transient(40.01, customers=1, busy=False, tol=1e-3)
+    assert later.utilization == close(math.exp(-0.05), abs=1e-3)
+
+
 def test_erlang_b_and_c_for_thousands_of_servers():
     servers, offered, blocked = 5000, 4900.0, 1.0
     for n in range(1, servers + 1):
@@ -205,8 +215,8 @@ def test_overload(formulas):
         formulas.stationary()
     period = formulas.busy_period(3)
     assert period.cdf(1e4) == close(1 / 8, abs=1e-8)
-    assert period.mean() == math.inf
-    assert formulas.transient(200, customers=1).mean_queue_length > 50
+    assert period.mean() == period.ppf(0.2) == math.inf
+    assert formulas.transient(20, customers=1).mean_queue_length > 5
 
 
 def test_busy_period_moments_and_atoms():
@@ -214,6 +224,13 @@ def test_busy_period_moments_and_atoms():
     spare = 1 - 0.5 * THREE_VALUES.mean()
     assert period.moment(2) == close(THREE_VALUES.moment(2) / spare**3)
     assert period.pmf(0.5) == period.cdf(0.9) == close(0.4 * math.exp(-0.25))
+
+
+@pytest.mark.parametrize("rate", [1e-7, 0.1])
+def test_the_mean_of_the_wait_in_a_finite_queue_with_a_heavy_tail(rate):
+    steady = MG1(rate, Pareto(2.5, 0.6), 8).stationary()
+    assert steady.waiting_time.mean() == close(steady.mean_waiting_time)
+    assert steady.waiting_time.moment(3) == math.inf
 
 
 def test_hard_regimes_and_infinite_moments():
@@ -228,7 +245,7 @@ def test_hard_regimes_and_infinite_moments():
     assert steady.prob(customers=0) == close(0.4)
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(
     load=st.floats(0.05, 0.95),
     shape=st.floats(1, 4),

@@ -72,6 +72,12 @@ def test_the_table_of_transforms_equals_the_transform(law):
     assert np.abs(complement_table(law, s, shifts) - want).max() < 1e-14
 
 
+def test_the_factorised_transform_of_a_table_equals_the_plain_one():
+    law, s = Discrete(np.sqrt(np.arange(1, 21)), np.full(20, 0.05)), 2 + 0.9j * np.arange(50)
+    assert np.abs(lst(law, s) - law.lst(s)).max() < 1e-14
+    assert np.abs(residual_lst(law, s) * s * law.mean() - law.lst_complement(s)).max() < 1e-14
+
+
 def test_panels_follow_a_root():
     table = Piecewise.fit(lambda x, tol: (np.sqrt(x), 0 * x), np.array([0.0, 2.0]), 1e-10)
     x = np.geomspace(1e-30, 2, 50)
