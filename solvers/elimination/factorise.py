@@ -39,10 +39,11 @@ class Store(NamedTuple):
 
     columns: np.ndarray  # the pivots' columns, with the whole square of the pivots on top
     column_starts: np.ndarray
-    rows: np.ndarray  # the pivots' rows over the border; empty if they are not wanted
+    rows: np.ndarray  # the pivots' rows over the border
     row_starts: np.ndarray
     stack: np.ndarray  # the square over the border, until the parent takes it
     stack_starts: np.ndarray
+    keeps_rows: bool
 
 
 class Bench(NamedTuple):
@@ -83,6 +84,7 @@ def factorise(tree: Tree, rates: Rates, dtype: type, keep_rows: bool) -> Store:
         row_starts,
         np.empty(stack_size, dtype),
         stack_starts,
+        keep_rows,
     )
     benches = [
         Bench(_aligned(w * w, dtype), np.empty(len(tree.order), np.int32), np.empty(w, np.int32))
@@ -114,14 +116,17 @@ class _Job(NamedTuple):
             if large[first:last].any():
                 yield from self._large_front(lane[first:last], bench, team)
             elif first < last:
-                fronts.run(
-                    self.tree, self.rates, self.store, bench, lane[first:last], fronts.Part()
-                )
+                self._run(lane[first:last], bench)
                 yield costs[first:last].sum()
+
+    def _run(self, chosen: np.ndarray, bench: Bench, *part: int) -> None:
+        fronts.run(
+            self.tree, self.rates, self.store, bench, chosen, len(chosen), fronts.Part(*part)
+        )
 
     def _large_front(self, front: np.ndarray, bench: Bench, team: Team | None) -> Iterator[float]:
         def do(*part: int) -> Iterator[float]:
-            fronts.run(self.tree, self.rates, self.store, bench, front, fronts.Part(*part))
+            self._run(front, bench, *part)
             yield 0
 
         f = front[0]
@@ -161,7 +166,7 @@ def _share_out(parents: np.ndarray, costs: np.ndarray, threads: int) -> np.ndarr
     if threads == 1:
         return best
     below = costs.copy()
-    symbolic.add_up_subtrees(parents, below)
+    symbolic.add_up_subtrees(parents, below, len(parents))
     shared = np.where(costs > _WORTH_THREADS, costs * (0.5 + 0.5 / threads), costs)
     for limit in below[-1] * 1.3 / threads / 1.5 ** np.arange(8):
         trunk = below > limit
@@ -183,7 +188,7 @@ def _stack_up(
     parents: np.ndarray, lane_of: np.ndarray, sizes: np.ndarray, lanes: int
 ) -> tuple[np.ndarray, int]:
     """Complete `lane_of`; return each front's place on the lanes' stacks, and their total size."""
-    starts, state = np.empty(len(parents), np.int64), np.full(2 * lanes + len(parents), -1)
-    symbolic.stack_up(parents, lane_of, sizes, starts, state)
-    bases = np.append(0, np.cumsum(np.maximum(state[1 : 2 * lanes : 2], 0)))
+    (starts, links), state = np.empty((2, len(parents)), np.int64), np.full((lanes, 2), -1)
+    symbolic.stack_up(parents, lane_of, sizes, starts, links, state, len(parents))
+    bases = np.append(0, np.cumsum(np.maximum(state[:, 1], 0)))
     return starts + bases[lane_of], int(bases[-1])

@@ -61,7 +61,7 @@ class FrontalElimination:
             self._substitute(store, [substitution.weigh], vector)
             weights = self._unscaled(vector)
         shares = np.empty(len(weights))
-        wide.normalise(weights, groups, shares)
+        wide.normalise(weights, shares, groups, len(groups) - 1)
         return shares
 
     def totals(self, reward: np.ndarray) -> np.ndarray:
@@ -132,7 +132,7 @@ class FrontalElimination:
 
     def _unscaled(self, weights: np.ndarray) -> np.ndarray:
         result = np.empty(len(weights), wide.DTYPE)
-        substitution.unscale(weights, self._tree.rank, self._rates.half_scale, result)
+        substitution.unscale(weights, self._tree.rank, self._rates.half_scale, result, len(result))
         return result
 
     def _substitute(self, store: Store, passes: list[Callable], *vectors: np.ndarray) -> None:
@@ -143,7 +143,7 @@ class FrontalElimination:
         def steps(vector: np.ndarray) -> Iterator[float]:
             for sweep in passes:
                 for begin, end in ranges if sweep is substitution.pass_on else reversed(ranges):
-                    sweep(self._tree, store, vector, begin, end)
+                    sweep(self._tree, store, vector, len(vector) - 1, begin, end)
                     yield 0
 
         with Team(thread_count() if len(store.columns) >= _THREADED_FROM else 1) as team:

@@ -45,9 +45,9 @@ def nested_dissection(graph: sparse.csr_array, last: np.ndarray, budget: float) 
         count = region[1] - region[0]
         stack = np.empty((count // dissection.LEAF + 1, 3), np.int64)
         stack[0] = region
-        scratch, splits = np.empty(2 * count, np.int32), count if count <= whole_up_to else 1
+        scratch, splits = np.empty((2, count), np.int32), count if count <= whole_up_to else 1
         left, cut = dissection.dissect(
-            graph.indptr, graph.indices, order, marks, opens, scratch, stack, splits
+            graph.indptr, graph.indices, order, marks, opens, *scratch, stack, splits
         )
         regions.extend(stack[:left].tolist())
         cuts.append(cut)
@@ -74,13 +74,13 @@ def minimum_degree(graph: sparse.csr_array, last: np.ndarray, budget: float) -> 
         while live := int(tally[4]):
             if tally[1] + size > len(quotient.lists):
                 quotient = quotient._replace(lists=np.pad(quotient.lists, (0, len(quotient.lists))))
-            budget -= kernels.reduce(quotient)
+            budget -= kernels.reduce(quotient, size, len(quotient.lists))
             # The states that are left will hardly have fewer neighbours than the last one.
             if budget < float(tally[4]) * float(tally[2]) ** 2 / 2:
                 return None
             advance(live - tally[4])
     places = np.full(size, -1, np.int32)
-    kernels.arrange(quotient, places)
+    kernels.arrange(quotient, places, size)
     opens = np.zeros(graph.shape[0], dtype=bool)
     opens[places] = opens[size] = True
     return np.concatenate([inner[np.argsort(places, kind="stable")], last], dtype=np.int32), opens

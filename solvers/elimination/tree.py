@@ -59,7 +59,8 @@ def traced_tree(
     while done < len(tree.parents):
         if tree.border_starts[done] + size > len(tree.borders):
             tree = tree._replace(borders=np.pad(tree.borders, (0, len(tree.borders))))
-        begun, done = done, symbolic.trace_borders(graph.indptr, graph.indices, tree, seen_in, done)
+        begun, room = done, len(tree.borders)
+        done = symbolic.trace_borders(graph.indptr, graph.indices, tree, seen_in, size, room, done)
         pivots, border = (np.diff(x[begun : done + 1]) for x in (tree.firsts, tree.border_starts))
         work, entries = work + front_work(pivots, border).sum(), entries + int(pivots @ border)
         if work > budget or 8 * entries > current_limits().memory:

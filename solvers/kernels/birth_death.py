@@ -1,8 +1,6 @@
 """The stationary law of a chain that moves only between neighbours, with no working space."""
 
-import numpy as np
-
-from solvers.kernels.pointers import at, pointer_kernel
+from solvers.kernels.pointers import Pointer, pointer_kernel
 from solvers.kernels.wide import LOOSE, ZERO, narrow, over, plus, scaled, widen
 
 _LOW, _HIGH = 2.0**-LOOSE, 2.0**LOOSE
@@ -12,13 +10,13 @@ _DROP = 2.0**-_LIFT
 
 
 @pointer_kernel
-def product_form(rates: np.ndarray, shares: np.ndarray) -> None:
-    """Fill `shares` from `rates`, which holds the move up and the move down across each cut.
+def product_form(rate: Pointer, share: Pointer, size: int) -> None:
+    """Fill `share` from `rate`, which holds the move up and the move down across each cut.
 
     A weight is the product of the rates up over that of the rates down. A product of ratios
     would repeat the same rounding error at every step. The first pass only finds the total.
     """
-    rate, share, size, total = at(rates, 0), at(shares, 0), len(shares), ZERO
+    total = ZERO
     for is_final in range(2):
         i, ups, downs, exponent = 0, 1.0, 1.0, 0.0
         while i < size:  # over the stretches in which both products stay in range

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from solvers.kernels.pointers import at, pointer_kernel
+from solvers.kernels.pointers import Pointer, pointer_kernel
 from solvers.kernels.wide import LOOSE, over, plus, times, widen
 
 _LOW, _HIGH = 2.0**-LOOSE, 2.0**LOOSE
@@ -11,20 +11,19 @@ _ONE = complex(1, 0)
 
 @pointer_kernel
 def balance(
-    data: np.ndarray,
-    indices: np.ndarray,
-    indptr: np.ndarray,
-    weights: np.ndarray,
+    rate: Pointer,
+    target: Pointer,
+    start: Pointer,
+    weight: Pointer,
     first: int,
     last: int,
 ) -> bool:
     """Find the wide weights of the states `first` to `last`; False if the chain is reducible.
 
     All that flows up across the cut below a state comes back by that state's one move down.
-    Until a state's turn comes, its place in `weights`, zero at first, gathers that flow.
+    Until a state's turn comes, its place in `weight`, zero at first, gathers that flow.
     Exponents change only when a mantissa strays far, so most steps are those of doubles.
     """
-    rate, target, start, weight = at(data, 0), at(indices, 0), at(indptr, 0), at(weights, 0)
     for i in range(first, last):
         begin, end, own = np.int64(start[i]), np.int64(start[i + 1]), _ONE
         if i > 0:

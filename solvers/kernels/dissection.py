@@ -6,7 +6,7 @@ search, so states marked `WALL`, the separators, keep each search within its reg
 
 import numpy as np
 
-from solvers.kernels.pointers import Pointer, at, inner_kernel, pointer_kernel
+from solvers.kernels.pointers import Pointer, at, inner_kernel, keep_small, pointer_kernel
 
 WALL = 2**31 - 1
 LEAF = 20
@@ -16,13 +16,14 @@ _TWO_SEARCHES = 2000
 
 @pointer_kernel
 def dissect(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    order: np.ndarray,
-    marks: np.ndarray,
-    opens: np.ndarray,
-    scratch: np.ndarray,
-    regions: np.ndarray,
+    start: Pointer,
+    neighbour: Pointer,
+    order: Pointer,
+    mark: Pointer,
+    opens: Pointer,
+    queue: Pointer,
+    ends: Pointer,
+    regions: Pointer,
     splits: int,
 ) -> tuple[int, int]:
     """Split the first of `regions`, rows of (begin, end, stamp), up to `splits` times.
@@ -30,8 +31,7 @@ def dissect(
     A region becomes two parts and then their separator; `opens` is set where each begins.
     Return how many regions are left to split, and the size of the largest separator.
     """
-    start, neighbour, mark = at(starts, 0), at(neighbours, 0), at(marks, 0)
-    queue, ends = at(scratch, 0), at(scratch, len(scratch) // 2)
+    keep_small()
     pending, largest = 1, 0
     while pending > 0 and splits > 0:
         pending, splits = pending - 1, splits - 1
@@ -59,7 +59,7 @@ def dissect(
                     member[k] = queue[k]
             source = queue[size - 1]
 
-        parts = at(ends, 0)
+        parts = ends  # from here on, where each part ends
         if reached < size:  # the region falls apart by itself
             parts[0], count = reached, 1
             for k in range(size):
@@ -110,6 +110,7 @@ def _search(
     start: Pointer, neighbour: Pointer, mark: Pointer, queue: Pointer, ends: Pointer, stamp: int
 ) -> int:
     """Search from ``queue[0]``; note where each level ends, and return the number of levels."""
+    keep_small()
     mark[queue[0]] = stamp
     head, tail, levels = 0, 1, 0
     while head < tail:

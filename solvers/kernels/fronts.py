@@ -8,9 +8,14 @@ in scale again, and nothing underflows that is above 2**-1574 of its row.
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from solvers.kernels.pointers import Pointer, at, copy_block, inner_kernel, pointer_kernel
+from solvers.kernels.pointers import (
+    Pointer,
+    at,
+    copy_block,
+    inner_kernel,
+    never_inline,
+    pointer_kernel,
+)
 from solvers.kernels.products import LANES, multiply_add
 from solvers.kernels.wide import like, over, plus, scaled, times
 
@@ -31,11 +36,13 @@ class Part(NamedTuple):
 
 
 @pointer_kernel
-def run(tree: Any, rates: Any, store: Any, bench: Any, fronts: np.ndarray, part: Any) -> None:
-    """Do the given `Part` of the work on each of `fronts` in turn."""
-    front = at(bench.front, 0)
-    for place in range(len(fronts)):
-        f = at(fronts, place)[0]
+def run(
+    tree: Any, rates: Any, store: Any, bench: Any, fronts: Pointer, number: int, part: Any
+) -> None:
+    """Do the given `Part` of the work on each of a `number` of `fronts` in turn."""
+    front = bench.front
+    for place in range(number):
+        f = fronts[place]
         firsts, border_starts = at(tree.firsts, f), at(tree.border_starts, f)
         count, width = firsts[1] - firsts[0], border_starts[1] - border_starts[0]
         pivots = (count + LANES - 1) & -LANES
@@ -48,12 +55,7 @@ def run(tree: Any, rates: Any, store: Any, bench: Any, fronts: np.ndarray, part:
             if part.stages & ELIMINATE:
                 _eliminate_panel(front, side, first, last)
             if part.stages & UPDATE:
-                top = part.top if part.top > last else last
-                height = (part.bottom if part.bottom < side else side) - top
-                rows, above = at(front, top * side), at(front, first * side + last)
-                multiply_add(
-                    at(rows, last), at(rows, first), above, side, height, side - last, last - first
-                )
+                _update(front, side, first, last, part)
             first = last
         if part.stages & PUT_AWAY:
             _put_away(store, front, f, count, width, pivots, side)
@@ -64,10 +66,11 @@ def _assemble(
     tree: Any, rates: Any, store: Any, bench: Any, f: int, pivots: int, side: int
 ) -> None:
     """Add up the moves of a front's pivots and what its children left."""
-    firsts, border_starts = at(tree.firsts, 0), at(tree.border_starts, 0)
+    never_inline()
+    firsts, border_starts = tree.firsts, tree.border_starts
     first, last = firsts[f], firsts[f + 1]
     border, width = at(tree.borders, border_starts[f]), border_starts[f + 1] - border_starts[f]
-    front, local, slot = at(bench.front, 0), at(bench.local, 0), at(bench.slots, 0)
+    front, local, slot = bench.front, bench.local, bench.slots
     zero = like(front, 0.0)
     for k in range(side * side):
         front[k] = zero
@@ -76,9 +79,9 @@ def _assemble(
     for k in range(width):
         local[border[k]] = pivots + k
 
-    order, rank, half = at(tree.order, 0), at(tree.rank, 0), at(rates.half_scale, 0)
-    out_start, target, out_rate = at(rates.out_starts, 0), at(rates.targets, 0), at(rates.out, 0)
-    in_start, source, in_rate = at(rates.in_starts, 0), at(rates.sources, 0), at(rates.into, 0)
+    order, rank, half = tree.order, tree.rank, rates.half_scale
+    out_start, target, out_rate = rates.out_starts, rates.targets, rates.out
+    in_start, source, in_rate = rates.in_starts, rates.sources, rates.into
     for k in range(last - first):
         state = order[first + k]
         scale = like(front, half[state])
@@ -93,13 +96,13 @@ def _assemble(
                 rate, its_scale = like(front, in_rate[move]), like(front, half[source[move]])
                 front[local[i] * side + k] = times(times(rate, its_scale), its_scale)
 
-    child, sibling = at(tree.eldest, f)[0], at(tree.siblings, 0)
+    child, sibling = tree.eldest[f], tree.siblings
     while child >= 0:
         border = at(tree.borders, border_starts[child])
         width = border_starts[child + 1] - border_starts[child]
         for k in range(width):
             slot[k] = local[border[k]]
-        left = at(store.stack, at(store.stack_starts, child)[0])
+        left = at(store.stack, store.stack_starts[child])
         for i in range(width):
             row, added = at(front, slot[i] * side), at(left, i * width)
             for j in range(width):
@@ -114,10 +117,11 @@ def _eliminate_panel(front: Pointer, side: int, first: int, last: int) -> None:
     After each four, the last 4, 8, 16, ... pivots are applied to as many of the next rows and
     columns. That is recursive halving without the recursion: nearly all of it is products.
     """
+    never_inline()
     zero, one, unscale = like(front, 0.0), like(front, 1.0), like(front, UNSCALE)
     for start in range(first, last, LANES):
         block, rest = at(front, start * side + start), side - start
-        for k in range(LANES):
+        for k in range(LANES if rest >= LANES else rest):  # a constant would be unrolled
             row = at(block, k * side)
             for i in range(k):
                 row[i] = rate = scaled(row[i], unscale)
@@ -149,15 +153,24 @@ def _eliminate_panel(front: Pointer, side: int, first: int, last: int) -> None:
 
 
 @inner_kernel
+def _update(front: Pointer, side: int, first: int, last: int, part: Part) -> None:
+    """Apply the finished pivots `first` to `last` to the part's share of the later rows."""
+    top = part.top if part.top > last else last
+    height = (part.bottom if part.bottom < side else side) - top
+    rows, above = at(front, top * side), at(front, first * side + last)
+    multiply_add(at(rows, last), at(rows, first), above, side, height, side - last, last - first)
+
+
+@inner_kernel
 def _put_away(
     store: Any, front: Pointer, f: int, count: int, width: int, pivots: int, side: int
 ) -> None:
     """Keep a front's columns, its rows if they are wanted, and what is left for its parent."""
     square, beside, below = front, at(front, pivots), at(front, pivots * side)
-    columns = at(store.columns, at(store.column_starts, f)[0])
+    columns = at(store.columns, store.column_starts[f])
     copy_block(square, side, columns, count, count)
     copy_block(below, side, at(columns, count * count), width, count)
-    left = at(store.stack, at(store.stack_starts, f)[0])
+    left = at(store.stack, store.stack_starts[f])
     copy_block(at(below, pivots), side, left, width, width)
-    if len(store.rows):
-        copy_block(beside, side, at(store.rows, at(store.row_starts, f)[0]), count, width)
+    if store.keeps_rows:
+        copy_block(beside, side, at(store.rows, store.row_starts[f]), count, width)

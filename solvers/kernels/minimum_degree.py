@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.kernels.pointers import at, pointer_kernel
+from solvers.kernels.pointers import Pointer, keep_small, pointer_kernel
 
 _STEPS_PER_CALL = 10_000_000
 
@@ -37,16 +37,17 @@ class Quotient(NamedTuple):
 
 
 @pointer_kernel
-def reduce(graph: Quotient) -> float:
+def reduce(graph: Quotient, size: int, room: int) -> float:
     """Eliminate states for a while, or until the lists need room; return the predicted work."""
-    tally, entry, start = at(graph.tally, 0), at(graph.lists, 0), at(graph.starts, 0)
-    length, elements, weight = at(graph.lengths, 0), at(graph.elements, 0), at(graph.weights, 0)
-    degree, stamps, owner = at(graph.degrees, 0), at(graph.stamps, 0), at(graph.owners, 0)
-    head, following, previous = at(graph.heads, 0), at(graph.following, 0), at(graph.previous, 0)
-    bucket, parent, size = at(graph.buckets, 0), at(graph.parents, 0), len(graph.starts)
+    keep_small()
+    tally, entry, start = graph.tally, graph.lists, graph.starts
+    length, elements, weight = graph.lengths, graph.elements, graph.weights
+    degree, stamps, owner = graph.degrees, graph.stamps, graph.owners
+    head, following, previous = graph.heads, graph.following, graph.previous
+    bucket, parent = graph.buckets, graph.parents
     made, end, least, stamp, live = tally[0], tally[1], tally[2], tally[3], tally[4]
     work, steps = 0.0, 0
-    while live > 0 and end + size <= len(graph.lists) and steps < _STEPS_PER_CALL:
+    while live > 0 and end + size <= room and steps < _STEPS_PER_CALL:
         while head[least] < 0:
             least += 1
         pivot = head[least]
@@ -143,7 +144,7 @@ def reduce(graph: Quotient) -> float:
                     previous[head[bound]] = i
                 head[bound] = i
         start[pivot], length[pivot], degree[pivot] = begin, end - begin, reach
-        at(graph.pivots, pivot)[0], at(graph.sequence, made)[0], made = gone, pivot, made + 1
+        graph.pivots[pivot], graph.sequence[made], made = gone, pivot, made + 1
         work += 2.0 * gone * (reach * (reach + gone) + gone * gone / 3)
         steps += 10
     tally[0], tally[1], tally[2], tally[3], tally[4] = made, end, least, stamp, live
@@ -151,14 +152,15 @@ def reduce(graph: Quotient) -> float:
 
 
 @pointer_kernel
-def arrange(graph: Quotient, places: np.ndarray) -> None:
+def arrange(graph: Quotient, place: Pointer, size: int) -> None:
     """Merge fronts where zeros cost less than copying, and place each after its subtree.
 
-    Afterwards each state's entry in `places` is where its front begins.
+    Afterwards each state's entry in `place` is where its front begins.
     """
-    sequence, parent, owner = at(graph.sequence, 0), at(graph.parents, 0), at(graph.owners, 0)
-    pivots, border, place = at(graph.pivots, 0), at(graph.degrees, 0), at(places, 0)
-    room, made = at(graph.weights, 0), at(graph.tally, 0)[0]  # the weights are all 0 by now
+    keep_small()
+    sequence, parent, owner = graph.sequence, graph.parents, graph.owners
+    pivots, border = graph.pivots, graph.degrees
+    room, made = graph.weights, graph.tally[0]  # the weights are all 0 by now
     for k in range(made):
         e = sequence[k]
         above = parent[e]
@@ -178,7 +180,7 @@ def arrange(graph: Quotient, places: np.ndarray) -> None:
             end += needed
             room[e] = end - pivots[e]
         place[e] = room[e] if pivots[e] > 0 else place[owner[e]]
-    for i in range(len(places)):
+    for i in range(size):
         e = i
         while place[e] < 0 and owner[e] != e:
             e = owner[e]

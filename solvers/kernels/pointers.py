@@ -1,45 +1,85 @@
-"""Plain pointers into arrays.
+"""Kernels that see each array as a plain pointer.
 
-Indexing a pointer has no test for a negative index, and passing one has no reference count.
-Loops over pointers therefore run faster than loops over arrays, and compile in half the time.
+Indexing a pointer has no test for a negative index, and passing one has no reference count, shape
+or strides. Numba renews a cached kernel only when its own file changes: after editing a helper in
+another file, touch the files that use it.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
 
 from chains.jit import kernel
 
 Pointer = Any
 
-# Such kernels allocate nothing, so numba's reference counting would only slow their compilation.
-pointer_kernel = kernel(_nrt=False, no_cfunc_wrapper=True)
-# One that only other kernels call needs no wrapper for Python either.
-inner_kernel = numba.njit(
-    _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, error_model="numpy"
-)
+# These kernels allocate nothing, so they need neither the runtime nor a wrapper for C.
+_LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
+inner_kernel = numba.njit(no_cpython_wrapper=True, error_model="numpy", **_LEAN)
+
+
+def pointer_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a kernel that is given a pointer for each array, also within a named tuple."""
+    compiled = kernel(function, **_LEAN)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled(*map(_by_address, arguments))
+
+    return call
+
+
+class _PointerType(types.CPointer):
+    """Our own subclass, so that what is registered here affects no other user of numba."""
+
+
+class _Address(int):
+    """Where an array's items begin. The call that it is made for keeps the array alive."""
+
+    kind: _PointerType
+
+
+register_model(_PointerType)(models.PointerModel)
+typeof_impl.register(_Address)(lambda address, _: address.kind)
+
+
+@unbox(_PointerType)
+def _unbox(kind: Any, address: Any, c: Any) -> Any:
+    pointer = c.pyapi.long_as_voidptr(address)
+    return NativeValue(c.builder.bitcast(pointer, c.context.get_value_type(kind)))
+
+
+@functools.cache
+def _pointer_to(dtype: np.dtype) -> _PointerType:
+    return _PointerType(numba.from_dtype(dtype))
+
+
+def _by_address(argument: Any) -> Any:
+    if isinstance(argument, tuple):
+        return type(argument)(*map(_by_address, argument))
+    if not isinstance(argument, np.ndarray):
+        return argument
+    if not argument.flags.c_contiguous:
+        raise TypeError("a pointer kernel needs contiguous arrays")
+    address = _Address(argument.ctypes.data)
+    address.kind = _pointer_to(argument.dtype)
+    return address
 
 
 @intrinsic
 def at(typing_context: Any, base: Any, offset: Any) -> Any:
-    """``at(base, offset)`` points `offset` items into a contiguous array, or past a pointer.
-
-    The array must be an argument of the kernel, so that the caller keeps it alive.
-    """
-    is_array = isinstance(base, types.Array)
-    if is_array and not base.is_contig:
-        return None
+    """``at(base, offset)`` points `offset` items past `base`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        start, count = arguments
-        if is_array:
-            start = context.make_array(base)(context, builder, start).data
-        return builder.gep(start, [count], inbounds=True)
+        return builder.gep(arguments[0], [arguments[1]], inbounds=True)
 
-    return types.CPointer(base.dtype)(base, types.int64), generate
+    return base(base, types.int64), generate
 
 
 @intrinsic
@@ -57,3 +97,18 @@ def copy_block(
             cgutils.raw_memcpy(builder, place, row, width, item)
 
     return types.void(source, types.int64, target, types.int64, types.int64), generate
+
+
+def _hint(attribute: str) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.function.attributes.add(attribute)
+
+    def hint(typing_context: Any) -> Any:
+        return types.void(), generate
+
+    return intrinsic(hint)
+
+
+# Called in a kernel, these spare the compiler work that would not make it any faster.
+keep_small = _hint("optsize")
+never_inline = _hint("noinline")

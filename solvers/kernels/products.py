@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic, overload
 
-from solvers.kernels.pointers import Pointer, at
+from solvers.kernels.pointers import Pointer, at, never_inline
 from solvers.kernels.wide import plus, times
 
 # Every side of every block is a multiple of this.
@@ -36,6 +36,7 @@ def _choose(c: Any, *_: Any) -> Any:
 def _in_doubles(
     c: Pointer, a: Pointer, b: Pointer, stride: int, rows: int, columns: int, depth: int
 ) -> None:
+    never_inline()
     if rows * columns * depth >= _BLAS_FROM and depth >= 32:
         _dgemm(c, a, b, stride, rows, columns, depth)
         return
@@ -53,6 +54,7 @@ def _in_doubles(
 def _in_wide_numbers(
     c: Pointer, a: Pointer, b: Pointer, stride: int, rows: int, columns: int, depth: int
 ) -> None:
+    never_inline()
     for first in range(0, columns, _WIDE_COLUMNS):  # so that this part of B stays in the cache
         width = min(_WIDE_COLUMNS, columns - first)
         for i in range(rows):

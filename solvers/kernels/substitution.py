@@ -2,29 +2,27 @@
 
 from typing import Any
 
-import numpy as np
-
 from solvers.kernels.fronts import UNSCALE
-from solvers.kernels.pointers import at, pointer_kernel
+from solvers.kernels.pointers import Pointer, at, pointer_kernel
 from solvers.kernels.wide import like, over, plus, scaled, times, widen
 
 
 @pointer_kernel
-def weigh(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> None:
+def weigh(tree: Any, store: Any, x: Pointer, root: int, begin: int, end: int) -> None:
     """Turn the flows into the pivots of the fronts `begin` to `end` into their weights.
 
     The fronts go backwards, and the root's weight is given.
     """
-    firsts, border_starts, x = at(tree.firsts, 0), at(tree.border_starts, 0), at(vector, 0)
+    firsts, border_starts = tree.firsts, tree.border_starts
     for f in range(end - 1, begin - 1, -1):
         own, count = at(x, firsts[f]), firsts[f + 1] - firsts[f]
         border, width = at(tree.borders, border_starts[f]), border_starts[f + 1] - border_starts[f]
-        columns = at(store.columns, at(store.column_starts, f)[0])
+        columns = at(store.columns, store.column_starts[f])
         for i in range(count + width - 1, -1, -1):
             row = at(columns, i * count)
             if i >= count:
                 weight = x[border[i - count]]
-            elif firsts[f] + i == len(vector) - 1:
+            elif firsts[f] + i == root:
                 weight = own[i]
             else:
                 weight = own[i] = over(own[i], row[i])
@@ -33,22 +31,21 @@ def weigh(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> No
 
 
 @pointer_kernel
-def unscale(weights: np.ndarray, rank: np.ndarray, half_scale: np.ndarray, out: np.ndarray) -> None:
+def unscale(weight: Pointer, rank: Pointer, half: Pointer, wide: Pointer, size: int) -> None:
     """Undo the order and the scaling of the rows, in wide numbers."""
-    weight, position, half, wide = at(weights, 0), at(rank, 0), at(half_scale, 0), at(out, 0)
-    for state in range(len(rank)):
+    for state in range(size):
         scale = widen(half[state])
-        wide[state] = scaled(times(widen(weight[position[state]]), scale), scale)
+        wide[state] = scaled(times(widen(weight[rank[state]]), scale), scale)
 
 
 @pointer_kernel
-def pass_on(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> None:
+def pass_on(tree: Any, store: Any, x: Pointer, root: int, begin: int, end: int) -> None:
     """Turn each pivot's reward rate into what it earns before it reaches a later state."""
-    firsts, border_starts, x = at(tree.firsts, 0), at(tree.border_starts, 0), at(vector, 0)
+    firsts, border_starts = tree.firsts, tree.border_starts
     for f in range(begin, end):
         own, count = at(x, firsts[f]), firsts[f + 1] - firsts[f]
         border, width = at(tree.borders, border_starts[f]), border_starts[f + 1] - border_starts[f]
-        columns = at(store.columns, at(store.column_starts, f)[0])
+        columns = at(store.columns, store.column_starts[f])
         for i in range(count + width):
             row, total = at(columns, i * count), like(x, 0.0)
             for j in range(min(i, count)):
@@ -60,16 +57,16 @@ def pass_on(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> 
 
 
 @pointer_kernel
-def collect(tree: Any, store: Any, vector: np.ndarray, begin: int, end: int) -> None:
+def collect(tree: Any, store: Any, x: Pointer, root: int, begin: int, end: int) -> None:
     """Add what is earned from the later states on. The fronts go backwards; the root earns 0."""
-    firsts, border_starts, x = at(tree.firsts, 0), at(tree.border_starts, 0), at(vector, 0)
+    firsts, border_starts = tree.firsts, tree.border_starts
     zero, one, unscale = like(x, 0.0), like(x, 1.0), like(x, UNSCALE)
-    x[len(vector) - 1] = zero
+    x[root] = zero
     for f in range(end - 1, begin - 1, -1):
         own, count = at(x, firsts[f]), firsts[f + 1] - firsts[f]
         border, width = at(tree.borders, border_starts[f]), border_starts[f + 1] - border_starts[f]
-        columns = at(store.columns, at(store.column_starts, f)[0])
-        rows = at(store.rows, at(store.row_starts, f)[0])
+        columns = at(store.columns, store.column_starts[f])
+        rows = at(store.rows, store.row_starts[f])
         for i in range(count - 1, -1, -1):
             total = zero
             for j in range(width):

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from solvers.kernels.pointers import at, pointer_kernel
+from solvers.kernels.pointers import Pointer, keep_small, pointer_kernel
 
 DTYPE = np.complex128
 ZERO = complex(0, -1e18)
@@ -150,10 +150,10 @@ def narrow(typing_context: Any, number: Any) -> Any:
 
 
 @pointer_kernel
-def normalise(weights: np.ndarray, groups: np.ndarray, shares: np.ndarray) -> None:
-    """Divide the wide `weights` in each range ``groups[g]:groups[g + 1]`` by their sum."""
-    weight, share = at(weights, 0), at(shares, 0)
-    for g in range(len(groups) - 1):
+def normalise(weight: Pointer, share: Pointer, groups: Pointer, count: int) -> None:
+    """Divide the wide weights in `count` ranges ``groups[g]:groups[g + 1]`` by their sum."""
+    keep_small()
+    for g in range(count):
         first, last = groups[g], groups[g + 1]
         top = ZERO.imag
         for i in range(first, last):

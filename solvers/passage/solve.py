@@ -124,6 +124,3 @@ def _warn_of_overflow(chain: Chain, overflowed: np.ndarray) -> None:
             ChainWarning,
             stacklevel=4,
         )
-
-
-_fates = fates

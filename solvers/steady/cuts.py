@@ -39,7 +39,7 @@ def _birth_death(moves: sparse.csr_array) -> np.ndarray | None:
     if moves.nnz < 2 * (size - 1):
         return None
     probabilities = np.empty(size)
-    product_form(moves.data, probabilities)
+    product_form(moves.data, probabilities, size)
     return probabilities
 
 
@@ -55,7 +55,7 @@ def _skip_free(moves: sparse.csr_array, reach: int, backwards: bool) -> np.ndarr
         if not cuts.balance(*arrays, weights, first, min(first + step, size)):
             return None
     probabilities = np.empty(size)
-    wide.normalise(weights, np.array([0, size]), probabilities)
+    wide.normalise(weights, probabilities, np.array([0, size]), 1)
     return probabilities[::-1].copy() if backwards else probabilities
 
 

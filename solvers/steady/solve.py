@@ -93,6 +93,3 @@ def not_unique(chain: Chain, classes: list[np.ndarray]) -> NotUnique:
         f"the chain has {len(classes):,} closed classes (those of the states {shown}{more}), so "
         "the long run depends on the start: pass initial=, a state or a distribution"
     )
-
-
-_not_unique = not_unique

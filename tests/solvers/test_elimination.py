@@ -96,7 +96,7 @@ def test_a_front_done_in_many_calls(monkeypatch, threads):
 def test_normalise_rounds_into_the_subnormal_range():
     exponents = np.array([0, -3, -500, -1022, -1050, -1074, -1200, -(10**9)])
     shares = np.empty(len(exponents))
-    wide.normalise(1.5 + 1j * (exponents + 10**6), np.array([0, len(shares)]), shares)
+    wide.normalise(1.5 + 1j * (exponents + 10**6), shares, np.array([0, len(shares)]), 1)
     assert shares.tolist() == np.ldexp(8 / 9, exponents).tolist()
 
 
