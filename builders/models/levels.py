@@ -8,7 +8,7 @@ give the mass and the moments of that tail, however heavy it is.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -121,7 +121,7 @@ def _renewals(falls: float, more_than: np.ndarray) -> np.ndarray:
     return times
 
 
-def _composed(outer: list[float], inner: np.ndarray) -> np.ndarray:
+def _composed(outer: Sequence[float], inner: np.ndarray) -> np.ndarray:
     """The power series outer(inner(x)), to as many terms as `inner` has."""
     result = np.zeros(len(inner))
     for coefficient in reversed(outer):

@@ -35,7 +35,7 @@ def timed_first_passage(
     if phases := in_phases(layout):
         return _by_phases(chain, phases, target, method, tol)
     hopeless, sure = fates(sparse.csr_array(layout.keeps + layout.drops + layout.rings), target)
-    equations = PassageEquations(layout, target, hopeless.any(), method, tol)
+    equations = PassageEquations(layout, target, bool(hopeless.any()), method, tol)
     probability = (target | sure).astype(float)
     if (doubtful := ~(target | hopeless | sure)).any():
         probability[doubtful] = equations.chances()[doubtful]

@@ -12,6 +12,7 @@ from solvers.timed.series import Weights
 EPSILON = 2.0**-53
 WEIGHT_ERROR = 16 * EPSILON  # an estimate, for the weights that carry the mass
 _FEWEST_TERMS = 256
+_STEPS_A_TERM = 100  # what a term counts as against the limit
 _MOST_TERMS_REMEMBERED = 2**18
 
 
@@ -36,7 +37,8 @@ def _poisson_tails(
 ) -> tuple[np.ndarray, np.ndarray]:
     # The sums start from values that lose some digits, far enough out for that not to matter.
     far = count + count // 4 + 32 + order
-    require(f"{count:,} terms of the law {law!r}", steps=far, memory=8 * far * (order + 12))
+    what = f"following {count:,} moves at rate {rate:g} during one time of {law!r}"
+    require(what, steps=far * _STEPS_A_TERM, memory=8 * far * (order + 12))
     probs, more_than = law.poisson_weights(rate, far)
     tails = np.empty((order + 1, far + 1))
     tails[0] = np.append(1.0, more_than)

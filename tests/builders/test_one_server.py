@@ -251,7 +251,7 @@ def test_the_finite_source_chain_is_the_one_at_departures():
     assert_close(FiniteSourceMG1(1, 0.5, GAMMA).stationary().probabilities, [2 / 3, 1 / 3])
 
 
-@pytest.mark.parametrize("model", [FiniteSourceMG1(4, 0.3, GAMMA), MG1(1.5, 1.0, capacity=3)])
+@pytest.mark.parametrize("model", [FiniteSourceMG1(4, 0.3, GAMMA), MG1(1.5, GAMMA, capacity=3)])
 def test_transients_start_where_they_are_told_and_settle(model):
     start, end = model.transient([0, 150], customers=2)
     assert start.prob(customers=2, busy=True) == pytest.approx(1, abs=1e-8)

@@ -1,6 +1,7 @@
 """The long run of timed chains, against dense matrix exponentials and known results."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy import linalg, sparse
 import chains
 from chains import CTMC, TimedChain, Timer
 from solvers import embedded, stationary
-from solvers.timed import repeats
+from solvers.timed import repeats, streaming
 from solvers.timed.steady import timed_steady_state
 from support import timed_queues as queues
 
@@ -78,13 +79,13 @@ def test_random_chains_agree_with_dense_exponentials(chain):
 
 
 SHAPES = {
-    "one at a time": lambda: queues.mg1(700, 0.9, chains.Gamma(0.5, 0.5)),
-    "overload": lambda: queues.mg1(700, 3.0, chains.Gamma(0.5, 0.5)),
-    "heavy tail": lambda: queues.mg1(700, 0.8, chains.Pareto(1.5, 1 / 3)),
+    "one at a time": lambda: queues.mg1(400, 0.9, chains.Gamma(0.5, 0.5)),
+    "overload": lambda: queues.mg1(400, 3.0, chains.Gamma(0.5, 0.5)),
+    "heavy tail": lambda: queues.mg1(400, 0.8, chains.Pareto(1.5, 1 / 3)),
     "batches": lambda: queues.mg1(300, 0.4, chains.Uniform(0.5, 1.5), batches=(0.5, 0.2, 0.3)),
     "heavy batches": lambda: queues.mg1(220, 0.4, chains.Pareto(2.5, 0.6), batches=(0.5, 0.5)),
-    "both ways": lambda: queues.mg1(400, 0.03, chains.Deterministic(1), impatience=0.01),
-    "downwards": lambda: queues.gm1(700, chains.Gamma(0.5, 0.4), 1.0),
+    "both ways": lambda: queues.mg1(400, 0.003, chains.Deterministic(1), impatience=0.001),
+    "downwards": lambda: queues.gm1(400, chains.Gamma(0.5, 0.4), 1.0),
     "dropped": lambda: queues.breakdowns(400, 0.5, 1.0, 0.2, chains.Gamma(0.5, 0.5)),
     "retrials": lambda: queues.retrials(400, 0.8, chains.Gamma(0.5, 0.5), 0.3),
 }
@@ -93,12 +94,38 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 def test_repeating_rows_give_what_following_every_state_gives(shape, monkeypatch):
     chain = SHAPES[shape]()
+    monkeypatch.setattr(streaming, "_FEWEST_NONZEROS", 0)
     shifted = timed_steady_state(chain)
+    assert "streamed" in shifted.distribution.report.method or shape == "both ways"
     monkeypatch.setattr(repeats, "FEWEST_STATES", math.inf)
     plain = timed_steady_state(chain)
     assert "streamed" not in plain.distribution.report.method
     assert_close(shifted.distribution.probabilities, plain.distribution.probabilities, abs=1e-280)
     assert_close(shifted.ring_rates, plain.ring_rates, abs=1e-280)
+
+
+def repeating_chain(seed, size=240):
+    """Random moves and rings that repeat with a random period, and are cut off at both ends."""
+    rng = np.random.default_rng(seed)
+    period, slow = rng.integers(1, 4), rng.random() < 0.5
+    timers = np.append(0, rng.integers(-1, 2, period - 1))
+    moves, rings = [], []
+    for phase, timer in enumerate(timers):
+        k = np.arange(phase, size, period)
+        for step in rng.choice([-2, -1, 1, 2, 3] if slow else [1, 2, 3, 4], 2, replace=False):
+            moves.append((k, k + step, rng.uniform(0.1, 1) * (1e-12 if slow else 1)))
+        for step in rng.integers(-5, 4, 2) if timer >= 0 else ():
+            rings.append((k, np.clip(k + step, 0, size - 1), 0.5))
+    laws = [chains.Deterministic(0.5), chains.Discrete([0.2, 1.0], [0.5, 0.5])]
+    return queues.timed_chain(size, moves, rings, np.resize(timers, size), laws)
+
+
+@given(st.integers(0, 2**32))
+def test_shifted_rows_are_the_rows_that_they_stand_for(seed):
+    chain = repeating_chain(seed)
+    shifted = embedded(chain).matrix.toarray()
+    with mock.patch.object(repeats, "FEWEST_STATES", math.inf):
+        assert_close(shifted, embedded(chain).matrix.toarray(), abs=1e-280)
 
 
 def test_the_order_of_the_states_does_not_matter():
