@@ -23,7 +23,7 @@ FIRST_TICKS = 128  # the first length
 _GROWTH = 4
 _STEPS_OF_A_LENGTH = 20
 _ROUNDING = 8 * ROUNDOFF  # of one step
-_NOISE = 2e-14  # disagreement that rounding alone may cause
+_NOISE, _MOST_NOISE = 2e-14, 1e-12  # the disagreement that rounding causes: usually, and at worst
 _MOST_WAITS = 14  # doublings of the time taken in plain steps, for the distribution to smooth
 _FLOOR = 1e-60
 
@@ -70,11 +70,12 @@ class ImplicitMarch:
     ) -> float | None:
         march, walk = self._march, self._walk
         quick = CompiledWalk(self._process, _FLOOR)
+        error = math.inf
         for waits in range(_MOST_WAITS):
             trial = self._taken(step, march.stop, 0.0)
             march.step(walk, step.length, advance)
-            error = _distance(trial, march.stop)
-            if error <= self._agreement or not len(march.times):
+            before, error = error, _distance(trial, march.stop)
+            if self._agrees(error, before) or not len(march.times):
                 return error
             rounding = quick.step_error * float(march.stop.clock) * self._process.rate
             precise = waits < 4 or (self._goal.insisted and 2 * rounding > self._goal.tol)
@@ -85,12 +86,12 @@ class ImplicitMarch:
         self, step: ImplicitStep, error: float, advance: Callable[[float], None]
     ) -> tuple[ImplicitStep, float]:
         """Step to the end, or until a longer step is accurate; return that with its error."""
-        march, longer = self._march, None
+        march, longer, gap = self._march, None, math.inf
         while len(march.times):
             stops = [march.stop]
             for _ in range(_GROWTH):
                 stops.append(self._taken(step, stops[-1], 0.0))
-            gap = math.inf
+            before = gap
             if longer or march.times[-1] - march.stop.clock > 4 * _GROWTH * step.length:
                 longer = longer or ImplicitStep(self._resolvents, _GROWTH * step.length)
                 gap = _distance(self._taken(longer, stops[0], 0.0), stops[-1])
@@ -99,19 +100,25 @@ class ImplicitMarch:
             for stop in stops[1:]:
                 spoilt = march.stop.error + error + _ROUNDING
                 while len(march.times) and march.times[0] < stop.clock:
-                    self._read_aside(error)
+                    self._read_aside(step, error)
                 march.stop = stop._replace(error=spoilt)
             self._steps += _GROWTH
             require("this horizon", steps=self._steps)
             advance(float(_GROWTH * step.length) * self._process.rate)
-            if longer and gap <= self._agreement:
+            if longer and self._agrees(gap, before):
                 return longer, gap
         return step, error
 
-    def _read_aside(self, error: float) -> None:
-        """Reach the next time by a short step off the main line, or off the last reading."""
+    def _agrees(self, gap: float, before: float) -> bool:
+        """The error of the approximation only ever falls, so a gap that does not is rounding."""
+        return gap <= self._agreement or 0.999 * before <= gap <= _MOST_NOISE
+
+    def _read_aside(self, main: ImplicitStep, error: float) -> None:
+        """Reach the next time by a short step from the last reading, or off the main line."""
         march, time = self._march, self._march.times[:1].tolist()[0]
-        stop = max(march.stop, self._last_reading, key=lambda stop: stop.clock)
+        stop = self._last_reading
+        if time - stop.clock > main.length or stop.error > march.stop.error + self._goal.tol / 4:
+            stop = march.stop
         length, drift = time - stop.clock, 0.0
         if length * self._process.rate > FIRST_TICKS:
             # Evenly spaced times share their factors, though rounding makes the gaps differ.
@@ -119,7 +126,8 @@ class ImplicitMarch:
             if not self._side_step or abs(self._side_step.length - length) > slack:
                 self._side_step = None  # frees the memory first
                 self._side_step = ImplicitStep(self._resolvents, length)
-            before, stop = stop, self._taken(self._side_step, stop, error + _ROUNDING)
+            error = error * length / main.length + _ROUNDING
+            before, stop = stop, self._taken(self._side_step, stop, error)
             drift = _distance(before, stop) * abs(stop.clock - time) / length
         elif length > 0:
             stop = hop(self._process, self._walk, stop, length, self._gauge)

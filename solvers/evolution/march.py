@@ -6,11 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chains.limits import require
-from solvers.evolution.process import EXTENDED, ROUNDOFF, Gauge, Process, unit_roundoff
+from solvers.evolution.process import (
+    EXTENDED,
+    MOST_DIAGONALS,
+    ROUNDOFF,
+    Gauge,
+    Process,
+    unit_roundoff,
+)
 from solvers.evolution.walks import Walk
 from solvers.evolution.weights import StepCounts, step_counts
 
 _WEIGHTS_AT_ONCE = 2**21
+_STEPS_GATHERED = 64
 
 
 class Stop(NamedTuple):
@@ -119,7 +127,8 @@ def sweep(
         require("these distributions in extended precision", memory=3 * readings.nbytes)
     sums = readings.astype(walk.dtype, copy=False)
     means_before = np.zeros((1, sums.shape[1] * gauge.accumulated), EXTENDED)
-    block = int(np.clip(_WEIGHTS_AT_ONCE // len(spans), 1, walk.block))
+    single = gauge.values is None and len(spans) == 1
+    block = _STEPS_GATHERED if single else min(_WEIGHTS_AT_ONCE // len(spans) + 1, walk.block)
     walk.restart(stop.distribution)
     step, steps = 0, int(counts.last[-1])
     while step < steps:
@@ -128,12 +137,15 @@ def sweep(
             walk.skip(idle, advance)
             step += idle
         taken = np.arange(step, min(step + block, steps))
-        walk.take(len(taken))
         rows = slice(begin, int(np.searchsorted(counts.first, taken[-1], side="right")))
-        weights = counts.block(rows, taken)
-        if gauge.values is None:
+        weights, chance = counts.block(rows, taken), counts.chance_of_reaching(step)
+        if single:
+            walk.gather(weights[0], sums[0], chance)
+        elif gauge.values is None:
+            walk.take(len(taken), chance)
             walk.blend(weights, sums[rows])
         else:
+            walk.take(len(taken), chance)
             means = walk.project(gauge.values)
             if gauge.accumulated:
                 means_before = np.cumsum(np.vstack([means_before[-1], means]), axis=0)
@@ -144,7 +156,8 @@ def sweep(
         step += len(taken)
         advance(len(taken))
 
-    sums[:, walk.visited() if gauge.values is None else slice(None)] /= counts.totals[:, None]
+    blended = gauge.values is None and not single
+    sums[:, walk.visited() if blended else slice(None)] /= counts.totals[:, None]
     if gauge.values is not None and end is not None:
         end /= counts.totals[-1]
     if gauge.accumulated:
@@ -163,8 +176,10 @@ def _error_bound(
     roundings = 2 * (min(block, terms) + terms / block + 2)
     if gauge.values is not None:
         roundings += walk.projection_roundings
+    elif len(counts.first) == 1:
+        roundings += terms  # gathered one by one
     rounding = walk.step_error * mean_steps + roundings * unit_roundoff(walk.dtype) + 2 * ROUNDOFF
     if gauge.accumulated:
         rounding += steps * unit_roundoff(EXTENDED)
-    dropped = walk.floor * process.size * steps
+    dropped = walk.floor * MOST_DIAGONALS * process.size * steps
     return float(np.expm1(rounding)) + dropped + counts.error

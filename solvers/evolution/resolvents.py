@@ -66,7 +66,7 @@ class Resolvents:
             np.unique(np.cumsum(work) // _WORK_IN_A_CALL, return_index=True)[1], len(work)
         )
         self.factor_seconds = POLES / 2 * (2e-10 * work.sum() + 2e-8 * self._entries + 1e-3)
-        self.step_seconds = POLES * (1.5e-9 * self._entries + 2e-5)
+        self.step_seconds = POLES / 2 * (3e-9 * self._entries + 2e-5)
 
     def factors(self, shift: complex, length: float) -> np.ndarray:
         """Factorise ``shift - length * Q``."""
@@ -89,20 +89,17 @@ class ImplicitStep:
     def __init__(self, resolvents: Resolvents, length: Any) -> None:
         self.length, self._resolvents = length, resolvents
         self._stages = [
-            (pole, direct, resolvents.factors(pole, float(length)))
-            for pole, direct in _stages(length if resolvents.process.discrete else None)
+            (pole, weight, resolvents.factors(pole, float(length)))
+            for pole, weight in _stages(length if resolvents.process.discrete else None)
         ]
 
     def take(self, distribution: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the distribution after the step, and the time spent in each state during it."""
         x, spent = distribution, np.zeros(len(distribution))
-        for pole, direct, factors in self._stages:
-            # Conjugating the vector stands in for the factors of the conjugate pole.
-            for _ in range(2):
-                solved = (1 - direct) * self._resolvents.solve(factors, x)
-                spent += solved.real
-                x = (direct * x + pole * solved).conj()
-            x = x.real
+        for pole, weight, factors in self._stages:
+            solved = weight * self._resolvents.solve(factors, x)
+            spent += solved.real
+            x = (1 - weight.real) * x + (pole * solved).real
         return x, spent * float(self.length)
 
 
@@ -110,13 +107,17 @@ class ImplicitStep:
 def _stages(steps: int | None) -> list[tuple[complex, complex]]:
     """Write the Padé approximant to ``exp(z)``, or to ``(1 + z / steps)**steps``, as a product.
 
-    Each factor is ``direct + (1 - direct) * pole / (pole - z)``, and comes with its conjugate.
+    Each factor has a pair of conjugate poles, and for real z it is the real part of
+    ``1 - weight + weight * pole / (pole - z)``. Return one pole and the weight of each.
     """
-    zeros, poles = _roots(ZEROS, 1, steps), _roots(POLES, -1, steps)
-    directs = [0j] * (len(poles) - len(zeros)) + [
-        pole / zero for pole, zero in zip(poles[len(poles) - len(zeros) :], zeros, strict=True)
-    ]
-    return list(zip(poles, directs, strict=True))
+    zeros, stages = _roots(ZEROS, 1, steps), []
+    for pole in _roots(POLES, -1, steps)[::-1]:
+        weight = 2 / (1 - pole / pole.conjugate())
+        if zeros:
+            zero = zeros.pop()
+            weight *= (1 - pole / zero) * (1 - pole / zero.conjugate())
+        stages.append((pole, weight))
+    return stages
 
 
 def _roots(degree: int, sign: int, steps: int | None) -> list[complex]:

@@ -168,7 +168,7 @@ class _Journey:
 
     def _shortcut(self) -> Account | None:
         """Reach the times that are left from time 0 again, if some route beats plain steps."""
-        process, march, squaring = self._process, self._march, self._squaring()
+        march, squaring = self._march, self._squaring()
         plain = self._plain_seconds() if march.steps_left <= current_limits().steps else math.inf
         quickest = min(plain, squaring.seconds)
         if quickest > _PRICE_OF_PROOF and (account := self._estimate(quickest)):
@@ -226,7 +226,7 @@ class _Journey:
 
     def _doubles_miss(self, steps: float) -> bool:
         """Whether `steps` more in doubles would miss the goal; a set gets about half the error."""
-        sums = (12 * math.sqrt(steps) + 700 + self._process.size / 64) * ROUNDOFF
+        sums = (40 * math.sqrt(steps) + 700 + self._process.size / 64) * ROUNDOFF
         return self._march.stop.error + self._step_error * steps + sums > 1.5 * self._goal.tol
 
     @cached_property

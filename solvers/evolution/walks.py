@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 _WORK_IN_A_CALL = 5e7  # products between two returns to Python
 _WORK_WORTH_THREADS = 6e5  # products in one step
-_MOST_DIAGONALS = 64
+_NONE = np.empty(0)
 
 
 class Walk(Protocol):
@@ -32,8 +33,14 @@ class Walk(Protocol):
     def skip(self, steps: int, advance: Callable[[float], None]) -> None:
         """Take steps without remembering them, telling `advance` of the progress."""
 
-    def take(self, steps: int) -> None:
-        """Remember the present distribution and take a step, `steps` times."""
+    def gather(self, weights: np.ndarray, sums: np.ndarray, chance: float) -> None:
+        """Do as `take` and `blend` do for a single time, but without remembering."""
+
+    def take(self, steps: int, chance: float) -> None:
+        """Remember the present distribution and take a step, `steps` times.
+
+        `chance` bounds the weight of all later steps: the less it is, the more can be dropped.
+        """
 
     def blend(self, weights: np.ndarray, sums: np.ndarray) -> None:
         """Add ``weights @ remembered`` to `sums`."""
@@ -42,7 +49,7 @@ class Walk(Protocol):
         """Return ``remembered @ values``."""
 
     def visited(self) -> slice:
-        """Return a range outside which no remembered distribution has had mass."""
+        """Return a range outside which `blend` has added nothing."""
 
 
 class ExtendedWalk:
@@ -64,11 +71,15 @@ class ExtendedWalk:
 
     def skip(self, steps: int, advance: Callable[[float], None]) -> None:
         for _ in range(steps):
-            self._step()
+            self._step(self.floor)
             advance(1)
 
-    def take(self, steps: int) -> None:
-        self._remembered = np.array([self._step() for _ in range(steps)])
+    def gather(self, weights: np.ndarray, sums: np.ndarray, chance: float) -> None:
+        for weight in weights:
+            sums += weight * self._step(self.floor / chance)
+
+    def take(self, steps: int, chance: float) -> None:
+        self._remembered = np.array([self._step(self.floor / chance) for _ in range(steps)])
 
     def blend(self, weights: np.ndarray, sums: np.ndarray) -> None:
         occupied = np.flatnonzero(self._remembered.any(axis=0))
@@ -82,9 +93,9 @@ class ExtendedWalk:
     def visited(self) -> slice:
         return slice(None)
 
-    def _step(self) -> np.ndarray:
+    def _step(self, floor: float) -> np.ndarray:
         left, self._present = self._present, self._inflows @ self._present
-        self._present[self._present <= self.floor] = 0
+        self._present[self._present <= floor] = 0
         return left
 
 
@@ -99,7 +110,7 @@ class CompiledWalk:
         self._kernels, self._tile = stepping, stepping.TILE
         self._tiles = tiles = -(-process.size // self._tile)
         padded = tiles * self._tile
-        self.block = int(np.clip(3e5 // padded, np.clip(3e7 // padded, 1, 16), 256))
+        self.block = int(np.clip(4e5 // padded, np.clip(3e7 // padded, 1, 16), 256))
         require("stepping", memory=40 * process.moves.nnz + 8 * (self.block + 8) * padded)
         self.floor = floor
         self.step_error = compiled_step_error(process)
@@ -107,10 +118,11 @@ class CompiledWalk:
         self._inflows = _inflows(process, tiles)
         self._work_in_a_tile = len(self._inflows.weights) / tiles
         self._work_in_a_step = 0.0
+        self._stretch = max(int(_WORK_IN_A_CALL / (len(self._inflows.weights) + 500)), 2)
 
         count = self.block + 1
         margin = -(-int(np.abs(self._inflows.offsets).max(initial=0)) // 8) * 8
-        buffer = np.zeros(count * padded + 2 * margin)
+        buffer = _aligned_zeros(count * padded + 2 * margin)
         live, spans = np.zeros((count, tiles), bool), np.tile([tiles, 0], (count, 1))
         self._vectors = stepping.Vectors(buffer, margin, live, spans)
         self._rows = buffer[margin : margin + count * padded].reshape(count, padded)
@@ -125,14 +137,18 @@ class CompiledWalk:
         self._visited = [self._tiles, 0]
 
     def skip(self, steps: int, advance: Callable[[float], None]) -> None:
-        stretch = max(int(_WORK_IN_A_CALL / (len(self._inflows.weights) + 500)), 2)
-        for done in range(0, steps, stretch):
-            count = min(stretch, steps - done)
-            self._follow(np.arange(count + 1) % 2)
+        for done in range(0, steps, self._stretch):
+            count = min(self._stretch, steps - done)
+            self._follow(np.arange(count + 1) % 2, self.floor)
             advance(count)
 
-    def take(self, steps: int) -> None:
-        self._remembered = self._follow(np.arange(steps + 1))[:-1]
+    def gather(self, weights: np.ndarray, sums: np.ndarray, chance: float) -> None:
+        for done in range(0, len(weights), self._stretch):
+            counts = weights[done : done + self._stretch]
+            self._follow(np.arange(len(counts) + 1) % 2, self.floor / chance, counts, sums)
+
+    def take(self, steps: int, chance: float) -> None:
+        self._remembered = self._follow(np.arange(steps + 1), self.floor / chance)[:-1]
 
     def blend(self, weights: np.ndarray, sums: np.ndarray) -> None:
         spans = self._vectors.spans[self._remembered]
@@ -155,31 +171,27 @@ class CompiledWalk:
     def visited(self) -> slice:
         return slice(self._visited[0] * self._tile, self._visited[1] * self._tile)
 
-    def _follow(self, turns: np.ndarray) -> np.ndarray:
+    def _follow(
+        self, turns: np.ndarray, floor: float, counts: np.ndarray = _NONE, sums: np.ndarray = _NONE
+    ) -> np.ndarray:
         """Step through the vectors that lie `turns` after the present one, and return them."""
         route = (self._present + turns) % len(self._rows)
-        if self._work_in_a_step > _WORK_WORTH_THREADS and (threads := thread_count()) > 1:
-            computed = self._follow_in_threads(route, threads)
+        advance = partial(self._kernels.advance, self._inflows, self._vectors)
+        shares = int(2 * self._work_in_a_step / _WORK_WORTH_THREADS)
+        if shares < 2 or (shares := min(shares, thread_count())) < 2:
+            computed = advance(route, floor, counts, sums, 0, 1)
         else:
-            computed = self._advance(route, 0, 1)
+            computed = 0
+            # A pool that outlived the call would be dead in a forked child.
+            with ThreadPoolExecutor(shares - 1) as pool:
+                for k in range(len(route) - 1):
+                    step = partial(advance, route[k : k + 2], floor, counts[k : k + 1], sums)
+                    others = [pool.submit(step, share, shares) for share in range(1, shares)]
+                    computed += step(0, shares) + sum(job.result() for job in others)
+                    self._find_span(route[k + 1])
         self._work_in_a_step = computed * self._work_in_a_tile / (len(route) - 1)
         self._present = int(route[-1])
         return route
-
-    def _follow_in_threads(self, route: np.ndarray, threads: int) -> int:
-        shares = min(threads, int(2 * self._work_in_a_step / _WORK_WORTH_THREADS))
-        computed = 0
-        # A pool that outlived the call would be dead in a forked child.
-        with ThreadPoolExecutor(shares - 1) as pool:
-            for k in range(len(route) - 1):
-                step = route[k : k + 2]
-                others = [pool.submit(self._advance, step, j, shares) for j in range(1, shares)]
-                computed += self._advance(step, 0, shares) + sum(job.result() for job in others)
-                self._find_span(step[1])
-        return computed
-
-    def _advance(self, route: np.ndarray, share: int, shares: int) -> int:
-        return self._kernels.advance(self._inflows, self._vectors, route, self.floor, share, shares)
 
     def _find_span(self, vector: int) -> None:
         live = self._vectors.live[vector]
@@ -190,29 +202,23 @@ def compiled_step_error(process: Process) -> float:
     """Return a bound on the rounding errors of one compiled step, over all states."""
     from solvers.kernels.stepping import FUSED, RUN
 
-    roundings = process.most_in + 1
-    if roundings > RUN + 2:
-        offsets = _diagonals(process)
-        roundings = RUN + 2 if offsets is None else FUSED + len(offsets) // FUSED + 1
+    if process.diagonals is None:
+        roundings = min(process.most_in + 1, RUN + 2)
+    else:
+        roundings = min(len(process.diagonals) + 1, FUSED) + len(process.diagonals) // FUSED
     return roundings * ROUNDOFF + process.matrix_error(np.float64)
 
 
-def _diagonals(process: Process) -> np.ndarray | None:
-    """Return the offsets of the diagonals that hold moves, if storing those pays."""
-    from solvers.kernels.stepping import count_diagonals
-
-    moves, (lower, upper) = process.moves, process.chain.bandwidth
-    entries = np.zeros(lower + upper + 1, np.int32)
-    count_diagonals(moves.indptr, moves.indices, lower, entries)
-    offsets = np.flatnonzero(entries) - lower
-    pays = len(offsets) < min(3 * (moves.nnz / process.size + 1), _MOST_DIAGONALS)
-    return offsets if pays else None
+def _aligned_zeros(count: int) -> np.ndarray:
+    """Zeros that begin on a cache line, so that no vector instruction straddles two."""
+    zeros = np.zeros(count + 8)
+    return zeros[-zeros.ctypes.data % 64 // 8 :][:count]
 
 
 def _inflows(process: Process, tiles: int) -> "Inflows":
     from solvers.kernels.stepping import TILE, Inflows
 
-    offsets = _diagonals(process)
+    offsets = process.diagonals
     arrays = _by_rows(process, tiles) if offsets is None else _by_diagonals(process, tiles, offsets)
     lower, upper = process.chain.bandwidth
     return Inflows(*arrays, tiles_down=-(-lower // TILE), tiles_up=-(-upper // TILE))  # type: ignore[misc]
@@ -227,7 +233,7 @@ def _by_diagonals(process: Process, tiles: int, offsets: np.ndarray) -> tuple[np
     padded = np.zeros(-(-(len(offsets) + 1) // FUSED) * FUSED, np.int64)
     padded[1 : len(offsets) + 1] = offsets
     divisors, stay = process.scaling(np.float64)
-    weights = np.zeros((tiles, len(padded), TILE))
+    weights = _aligned_zeros(tiles * len(padded) * TILE).reshape(tiles, len(padded), TILE)
     weights[:, 0] = np.append(stay, np.zeros(tiles * TILE - len(stay))).reshape(tiles, TILE)
     fill_diagonals(moves.indptr, moves.indices, moves.data, divisors, slot_of, lower, weights)
 

@@ -1,5 +1,6 @@
 """The law of the number of steps taken by each of several times."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,10 @@ class StepCounts:
         """Return the weights of consecutive `steps`, the next ones due, for the times in `rows`."""
         return (steps == self.first[rows, None]).astype(float)
 
+    def chance_of_reaching(self, step: int) -> float:
+        """Return a bound on the weight of `step` and all later ones, for any of the times."""
+        return 1.0
+
 
 class PoissonCounts(StepCounts):
     """The same for a CTMC: by recurrence and normalised at the end, as in Fox and Glynn (1988)."""
@@ -77,6 +82,12 @@ class PoissonCounts(StepCounts):
         weights[(steps < first) | (steps >= self.last[rows, None])] = 0
         self.totals[rows] += weights.sum(axis=1)
         return weights
+
+    def chance_of_reaching(self, step: int) -> float:
+        mean = max(float(self._means[-1]), 1e-300)
+        if step <= mean:
+            return 1.0
+        return max(math.exp(step - mean - step * math.log(step / mean)), 1e-300)
 
 
 def step_counts(process: Process, times: np.ndarray, floor: float, dtype: Any) -> StepCounts:

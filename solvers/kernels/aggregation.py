@@ -10,6 +10,7 @@ from chains.jit import kernel
 
 FLOW_FLOOR = 1e-280  # the flow through a state is held above this, clear of underflow
 _MOVE_FLOOR = 1e-305
+SPARE_SLOTS = 8  # for flows within a group: with one, each addition would wait for the last
 _STRONG = 0.3  # a flow is strong from this share of the largest into the same state
 
 
@@ -103,7 +104,7 @@ def link_groups(
 ) -> None:
     """List the moves between groups by target, and give each move of a state its slot there.
 
-    `by_group` lists the states group by group. Slots count from 1, and 0 is within a group.
+    `by_group` lists the states group by group. The spare slots come first.
     """
     latest_slot = np.full(len(group_indptr) - 1, -1)
     count = 0
@@ -112,11 +113,10 @@ def link_groups(
         for k in range(indptr[state], indptr[state + 1]):
             source = group_of[sources[k]]
             if source == group:
-                slots[k] = 0
+                slots[k] = k % SPARE_SLOTS
                 continue
-            if latest_slot[source] <= group_indptr[group]:
-                group_sources[count] = source
+            if latest_slot[source] < group_indptr[group]:
+                group_sources[count], latest_slot[source] = source, count
                 count += 1
-                latest_slot[source] = count
-            slots[k] = latest_slot[source]
+            slots[k] = SPARE_SLOTS + latest_slot[source]
         group_indptr[group + 1] = count

@@ -7,6 +7,7 @@ beside rates of 1 keeps all its digits, of which a general LU would lose nine.
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from chains.jit import kernel
 
@@ -25,7 +26,7 @@ class Panels(NamedTuple):
     entry_starts: np.ndarray
 
 
-@kernel(inline="always")
+@kernel
 def _blocks(panels: Panels, entries: np.ndarray, panel: int) -> tuple:
     first, count = panels.firsts[panel], panels.firsts[panel + 1] - panels.firsts[panel]
     border = panels.borders[panels.border_starts[panel] : panels.border_starts[panel + 1]]
@@ -96,33 +97,37 @@ def _pass_on(
         begin = end
 
 
-@kernel(fastmath={"contract"})
+@kernel(fastmath={"contract", "reassoc"})
 def solve(panels: Panels, entries: np.ndarray, x: np.ndarray) -> None:
     """Replace the row vector `x` by ``x @ inv(shift - Q)``."""
-    gathered = np.empty(len(x), np.complex128)
-    for panel in range(len(panels.firsts) - 1):
-        first, count, border, outward, inward = _blocks(panels, entries, panel)
-        own = x[first : first + count]
-        for j in range(len(border)):
-            gathered[j] = 0
+    firsts, _, border_starts, borders, entry_starts = panels
+    front = np.empty(len(x), np.complex128)  # the entries of x in a panel and its border
+    last = len(firsts) - 2
+    for turn in range(2 * last + 2):
+        forwards = turn <= last
+        panel = turn if forwards else 2 * last + 1 - turn
+        first, border = uint64(firsts[panel]), uint64(border_starts[panel])
+        count, width = uint64(firsts[panel + 1]) - first, uint64(border_starts[panel + 1]) - border
+        outward, stride = uint64(entry_starts[panel]), count + width
         for k in range(count):
-            time = own[k] = own[k] * outward[k, k]
-            for j in range(k + 1, count):
-                own[j] += time * outward[k, j]
-            for j in range(len(border)):
-                gathered[j] += time * outward[k, count + j]
-        for j in range(len(border)):
-            x[border[j]] += gathered[j]
+            front[k] = x[first + k]
+        for j in range(width):
+            front[count + j] = 0 if forwards else x[uint64(borders[border + j])]
 
-    for panel in range(len(panels.firsts) - 2, -1, -1):
-        first, count, border, outward, inward = _blocks(panels, entries, panel)
-        own = x[first : first + count]
-        for j in range(len(border)):
-            gathered[j] = x[border[j]]
-        for k in range(count - 1, -1, -1):
-            time = own[k]
-            for j in range(len(border)):
-                time += inward[k, j] * gathered[j]
-            own[k] = time
-            for j in range(k):
-                own[j] += time * outward[k, j]
+        if forwards:
+            for k in range(count):
+                row = outward + k * stride
+                time = x[first + k] = front[k] * entries[row + k]
+                for j in range(k + uint64(1), stride):
+                    front[j] += time * entries[row + j]
+            for j in range(width):
+                x[uint64(borders[border + j])] += front[count + j]
+        else:
+            for back in range(count):
+                k = count - uint64(1) - back
+                row, inward, time = outward + k * stride, outward + count * stride + k * width, 0j
+                for j in range(width):
+                    time += entries[inward + j] * front[count + j]
+                time = x[first + k] = front[k] + time
+                for j in range(k):
+                    front[j] += time * entries[row + j]

@@ -91,12 +91,20 @@ def list_feeders(
 
 @kernel(fastmath={"contract"})
 def advance(
-    inflows: Inflows, vectors: Vectors, route: np.ndarray, floor: float, share: int, shares: int
+    inflows: Inflows,
+    vectors: Vectors,
+    route: np.ndarray,
+    floor: float,
+    counts: np.ndarray,
+    sums: np.ndarray,
+    share: int,
+    shares: int,
 ) -> int:
     """Step from each vector of `route` into the next; return the number of tiles computed.
 
-    Entries not above `floor` become 0. With several `shares`, one for each thread, the route is
-    a single step and the caller sets the new span.
+    Inflows not above `floor` become 0. Unless `counts` is empty, each vector that is left is added
+    to `sums` with its weight in `counts`, while it is still in the cache. With several `shares`,
+    one for each thread, the route is a single step and the caller sets the new span.
     """
     offsets, indptr, sources, weights, feeder_indptr, feeders, tiles_down, tiles_up = inflows
     buffer, margin, live, spans = vectors
@@ -110,6 +118,12 @@ def advance(
         for tile in range(first, last):
             if shares > 1 and tile // _TILES_IN_A_SHARE % shares != share:
                 continue
+            here = margin + (old * tiles + tile) * TILE
+            if len(counts) and live[old, tile]:
+                weight = counts[step]
+                for i in range(uint64(min(TILE, len(sums) - tile * TILE))):
+                    sums[uint64(tile * TILE) + i] += weight * buffer[uint64(here) + i]
+
             fed = False
             for k in range(feeder_indptr[tile], feeder_indptr[tile + 1]):
                 if live[old, uint64(feeders[uint64(k)])]:
@@ -124,8 +138,8 @@ def advance(
                 continue
 
             computed += 1
+            occupied = 0
             if diagonals:
-                here = margin + (old * tiles + tile) * TILE
                 for d in range(0, diagonals, FUSED):
                     at = uint64((tile * diagonals + d) * TILE)
                     x0, x1 = uint64(here - offsets[d]), uint64(here - offsets[d + 1])
@@ -137,7 +151,10 @@ def advance(
                             + weights[at + i + uint64(2 * TILE)] * buffer[x2 + i]
                             + weights[at + i + uint64(3 * TILE)] * buffer[x3 + i]
                         )
-                        buffer[to + i] = buffer[to + i] + flow if d else flow
+                        if d:
+                            flow += buffer[to + i]
+                        buffer[to + i] = flow if flow > floor else 0.0
+                        occupied += flow > floor
             else:
                 origin = uint64(margin + old * tiles * TILE)
                 for i in range(uint64(TILE)):
@@ -152,13 +169,10 @@ def advance(
                         flow, begin = total, begin + uint64(RUN)
                     for j in range(begin, end):
                         lost += weights[j] * buffer[origin + sources[j]]
-                    buffer[to + i] = flow + lost
+                    flow += lost
+                    buffer[to + i] = flow if flow > floor else 0.0
+                    occupied += flow > floor
 
-            occupied = 0
-            for i in range(uint64(TILE)):
-                kept = buffer[to + i] > floor
-                buffer[to + i] = buffer[to + i] if kept else 0.0
-                occupied += kept
             live[new, tile] = occupied > 0
             if occupied:
                 first_live, last_live = min(first_live, tile), tile + 1

@@ -27,12 +27,12 @@ _WATCHED, _TRUSTED = 1e-240, 1e-200
 # These are logarithms of factors on a state's flow.
 _REGROUP = 3.0  # groups are stale when flows have moved this far apart
 _WILD = 5.0  # steps this large are not extrapolated
-_SETTLED = 1e-8  # every state's step must get this small, however small its probability
+_SETTLED = 1e-7  # every state's step must get this small, however small its probability
 _SHAKE, _BACK = 0.1, 1e-5
 
 _NOISE = 2e-16  # what rounding alone moves in a cycle
 _SAFETY = 3.0
-_USUAL_AMPLIFICATION = 30.0
+_USUAL_AMPLIFICATION = 10.0
 _PATIENCE = 200  # cycles without progress before giving up
 _ATTEMPTS = 3
 _WORST_ERROR = 1e-8  # without a tol, an error above the default is reported, up to this
@@ -144,12 +144,12 @@ class _Iteration:
         self._flows = solution * np.exp(_SHAKE * noise)
         amplification = 1.0
         for step in self._steps():
-            off = self._distance(_log_ratio(self._flows, solution))
+            off = self._distance(_ratio(self._flows, solution) - 1)
             amplification = max(amplification, off.mass / (step.mass + _NOISE))
             if off.largest <= _BACK:
                 self._flows = solution
                 return amplification
-            if step.largest <= _SETTLED / 100:
+            if step.largest <= _SETTLED / 1000:
                 break
         return None
 
@@ -161,7 +161,7 @@ class _Iteration:
             if self.cycles >= self._regroup_from and self._groups_are_stale():
                 self._regroup()
             before, self._flows = self._flows, self.hierarchy.cycle(self._flows)
-            change = _log_ratio(self._flows, before)
+            change = np.log(_ratio(self._flows, before))
             step = self._distance(change)
             if not np.isfinite(step.largest):
                 raise self._failure("leaves the range of a double")
@@ -174,18 +174,18 @@ class _Iteration:
             if step.largest > _WILD:
                 self._mixer.forget()
             else:
-                factors = np.exp(np.clip(self._mixer.correction(change), -_WILD, _WILD))
-                self._flows = self._flows * factors
-                self._flows /= self._flows.sum()
+                self._flows = self._flows * self._mixer.factors(change, _WILD)
         raise self._failure(f"still moves a probability of {step.mass:.1e} in each cycle")
 
     def _distance(self, change: np.ndarray) -> _Step:
         weights = self.probabilities(self._flows)
-        spread = np.abs(change - weights @ change)  # a common factor moves nothing
-        return _Step(float(np.abs(change).max()), float(weights @ spread))
+        spread = change - weights @ change  # a common factor moves nothing
+        mass = float(weights @ np.abs(spread, out=spread))
+        return _Step(float(max(change.max(), -change.min())), mass)
 
     def _groups_are_stale(self) -> bool:
-        return bool(np.ptp(_log_ratio(self._flows, self._grouped_by)) > _REGROUP)
+        ratio = _ratio(self._flows, self._grouped_by)
+        return bool(np.log(ratio.max()) - np.log(ratio.min()) > _REGROUP)
 
     def _regroup(self) -> None:
         vars(self).pop("hierarchy", None)  # two at once would double the memory
@@ -211,7 +211,7 @@ class _Iteration:
         )
 
 
-def _log_ratio(flows: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _ratio(flows: np.ndarray, others: np.ndarray) -> np.ndarray:
     ratio = np.maximum(flows, _WATCHED)
     ratio /= np.maximum(others, _WATCHED)
-    return np.log(ratio, out=ratio)
+    return ratio

@@ -15,8 +15,9 @@ from solvers.elimination.choice import eliminate
 from solvers.kernels import aggregation
 
 _COARSEST = 200
+_FINEST_SWEEPS = (1, -1, 1)  # they cost little beside the rest of a cycle
 _WORTH_A_VISIT = 2000
-_SHRINKAGE = 2.3
+_SHRINKAGE = 2.8
 _MOVES_IN_A_CALL = 50_000_000
 
 
@@ -75,8 +76,13 @@ class Grouping:
         aggregation.link_groups(
             fine.indptr, fine.sources, group_of, by_group, indptr, sources, self._slots
         )
-        self._flows = np.empty(indptr[-1] + 1)
-        self.coarse = Level(indptr, sources[: indptr[-1]].copy(), self._flows[1:], np.empty(count))
+        self._flows = np.empty(indptr[-1] + aggregation.SPARE_SLOTS)
+        self.coarse = Level(
+            indptr,
+            sources[: indptr[-1]].copy(),
+            self._flows[aggregation.SPARE_SLOTS :],
+            np.empty(count),
+        )
 
     @classmethod
     def by_flow(cls, fine: Level, x: np.ndarray) -> "Grouping":
@@ -115,18 +121,17 @@ class Hierarchy:
             self.groupings.append(Grouping.by_flow(level, np.ones(len(level))))
         # A level is visited twice, as in a W-cycle, where it is small enough for that to be cheap
         # and large enough for it to matter.
-        self._visits, work = [], float(len(finest.rates))
-        for grouping in self.groupings:
-            moves = len(grouping.coarse.rates)
-            twice = _WORTH_A_VISIT < moves <= work / _SHRINKAGE
-            self._visits.append(1 + twice)
-            work = moves if twice else work
+        self._visits = [
+            1 + (_WORTH_A_VISIT < len(each.coarse.rates) <= len(each.fine.rates) / _SHRINKAGE)
+            for each in self.groupings
+        ]
 
     def cycle(self, x: np.ndarray) -> np.ndarray:
         """Return a better vector than `x`, with sum 1."""
         x = x.copy()
         self._improve(0, x, 1.0)
-        return x / x.sum()
+        x /= x.sum()
+        return x
 
     def shake(self, random: np.random.Generator) -> np.ndarray:
         """Return noise between -1 and 1 that moves states, and groups of every size, together."""
@@ -137,7 +142,9 @@ class Hierarchy:
 
     def _improve(self, depth: int, x: np.ndarray, masses: np.ndarray | float) -> None:
         grouping = self.groupings[depth]
-        grouping.fine.relax(x, 1)
+        sweeps = _FINEST_SWEEPS if depth == 0 else (1,)
+        for direction in sweeps:
+            grouping.fine.relax(x, direction)
         if len(grouping.coarse) > 1:
             grouping.weigh(x)
             group_masses = grouping.totals(x * masses)
@@ -148,8 +155,9 @@ class Hierarchy:
                 for _ in range(self._visits[depth]):
                     self._improve(depth + 1, factors, group_masses)
             factors /= factors @ group_masses
-            x *= factors[grouping.group_of]
-        grouping.fine.relax(x, -1)
+            x *= factors.take(grouping.group_of)
+        for direction in sweeps:
+            grouping.fine.relax(x, -direction)
 
 
 def _solved(level: Level) -> np.ndarray:

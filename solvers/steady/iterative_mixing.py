@@ -22,17 +22,23 @@ class Mixer:
         self._count = 0
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
 
-    def correction(self, step: np.ndarray) -> np.ndarray:
-        """Return the logarithm of the factor to apply after the iteration's own `step`."""
-        extra = np.zeros_like(step)
+    def factors(self, step: np.ndarray, most: float) -> np.ndarray:
+        """Return the factors to apply after the iteration's own `step`, a logarithm.
+
+        Their logarithms are held within `most` of 0.
+        """
+        extra = np.zeros(len(step))
         if self._latest is not None:
             self._remember(step, *self._latest)
         if used := min(self._count, DEPTH):
             fit = self._step_changes[:used] @ step
             weights = np.linalg.lstsq(self._gram[:used, :used], fit, rcond=1e-12)[0]
             extra = -weights @ self._image_changes[:used]
+        largest = max(extra.max(), -extra.min())
+        if largest > most:
+            np.clip(extra, -most, most, out=extra)
         self._latest = step, extra
-        return extra
+        return np.exp(extra) if largest > 1e-5 else 1 + extra
 
     def _remember(self, step: np.ndarray, last_step: np.ndarray, last_extra: np.ndarray) -> None:
         slot = self._count % DEPTH
