@@ -51,7 +51,59 @@ def linked_pairs(delay: Delay, sources: np.ndarray, targets: np.ndarray, pairs: 
 
 
 @kernel(fastmath=FAST)
-def fill_weights(
+def atom_weights(
+    delay: Delay,
+    rule: Rule,
+    double: Rule,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    pairs: np.ndarray,
+    weights: np.ndarray,
+) -> int:
+    """Add to ``weights[k]`` the matrix that takes the source of pair k to its target.
+
+    `rule` is that of the panels, and `double` has twice its order. Returns a measure of the work:
+    the number of fixed delays that were integrated.
+    """
+    order, atoms, probs, shifts = len(rule.nodes), delay.atoms, delay.probs, 0
+    left, right, masses = np.empty(2 * order), np.empty(2 * order), np.empty(2 * order)
+    for k in range(len(pairs)):
+        a, b = targets[pairs[k, 0]], targets[pairs[k, 0] + 1]
+        c, d = sources[pairs[k, 1]], sources[pairs[k, 1] + 1]
+        matrix, first, last = weights[k], pairs[k, 2], pairs[k, 3]
+        few = last - first <= 6 * order
+        for i in range(first, last):
+            start = _snapped(c + atoms[i], a, b)
+            if start == a:
+                matrix[0, 0] += probs[i]
+            elif a < start < b:
+                _lagrange(rule.nodes, rule.leading, (start - a) / (b - a), left)
+                for q in range(order):
+                    matrix[0, q + 1] += probs[i] * left[q]
+            if few:
+                width = max(_snapped(d + atoms[i], a, b) - start, 1e-300)
+                _add_shift(rule, start - a, width, b - a, probs[i], matrix, left, right)
+        shifts += last - first if few else 6 * order + (last - first) // order
+        if few:
+            continue
+        # Many atoms act through their moments, which a few stand-ins share.
+        corners = _corners(a, b, c, d)
+        for side in range(3):
+            low, high = corners[side], corners[side + 1]
+            for q in range(2 * order):
+                masses[q] = 0.0
+            for i in range(_count_below(atoms, low), _count_below(atoms, high)):
+                _lagrange(double.nodes, double.leading, (atoms[i] - low) / (high - low), left)
+                for q in range(2 * order):
+                    masses[q] += probs[i] * left[q]
+            for q in range(2 * order):
+                start = (c - a + low) + (high - low) * double.nodes[q]
+                _add_shift(rule, start, d - c, b - a, masses[q], matrix, left, right)
+    return shifts
+
+
+@kernel(fastmath=FAST)
+def density_weights(
     delay: Delay,
     rule: Rule,
     double: Rule,
@@ -62,41 +114,17 @@ def fill_weights(
     pairs: np.ndarray,
     weights: np.ndarray,
 ) -> int:
-    """Add to ``weights[k]`` the matrix that takes the source of pair k to its target.
+    """Do for a density what `atom_weights` does for atoms.
 
-    Returns the number of fixed delays that were integrated, as a measure of the work.
-
-    Parameters
-    ----------
-    rule, double, exact
-        Gauss rules: that of the panels, one of twice the order, and one that integrates the
-        density against polynomials of that order.
-    smooth
-        Panels no wider than this share of the density's pieces meet it at their nodes only.
+    `exact` integrates the density against polynomials of the order of `double`. A panel no wider
+    than the share `smooth` of the density's pieces is narrow: it meets the density at its nodes.
     """
-    order, edges, powers = len(rule.nodes), delay.edges, delay.powers
-    left, right = np.empty(2 * order), np.empty(2 * order)
-    masses, shifts = np.empty(2 * order), 0
+    order, edges, powers, shifts = len(rule.nodes), delay.edges, delay.powers, 0
+    left, right, masses = np.empty(2 * order), np.empty(2 * order), np.empty(2 * order)
     for k in range(len(pairs)):
         a, b = targets[pairs[k, 0]], targets[pairs[k, 0] + 1]
         c, d = sources[pairs[k, 1]], sources[pairs[k, 1] + 1]
-        matrix, first, last = weights[k], pairs[k, 2], pairs[k, 3]
-        few_atoms = len(delay.edges) == 0 and last - first <= 6 * order
-        for i in range(first, last):
-            low = _snapped(c + delay.atoms[i], a, b)
-            if low == a:
-                matrix[0, 0] += delay.probs[i]
-            elif a < low < b:
-                _lagrange(rule.nodes, rule.leading, (low - a) / (b - a), left)
-                for q in range(order):
-                    matrix[0, q + 1] += delay.probs[i] * left[q]
-            if few_atoms:
-                width = max(_snapped(d + delay.atoms[i], a, b) - low, 1e-300)
-                _add_shift(rule, low - a, width, b - a, delay.probs[i], matrix, left, right)
-        shifts += last - first if few_atoms else 0
-        if few_atoms:
-            continue
-        narrow = smooth * _narrowest_piece(delay.edges, a - d, b - c)
+        matrix, narrow = weights[k], smooth * _narrowest_piece(edges, a - d, b - c)
         if max(b - a, d - c) <= narrow:
             _add_smooth(edges, powers, rule, a - c, d - c, b - a, matrix)
             continue
@@ -104,9 +132,9 @@ def fill_weights(
         for j in range(order + 1 if d - c <= narrow else 1):
             shift = (d - c) * rule.nodes[j - 1] if j else 0.0
             _project_density(edges, powers, a - c - shift, b - c - shift, rule, exact, masses, left)
-            shifts += 1
             for q in range(order):
                 matrix[j, q + 1] += masses[q]
+        shifts += order
         if d - c <= narrow:
             continue
         if b - a <= narrow:  # each node of the target looks back over the source
@@ -116,25 +144,22 @@ def fill_weights(
                 for j in range(order):
                     share = (b - a) * rule.weights[q] / ((d - c) * rule.weights[j])
                     matrix[j + 1, q + 1] += share * masses[order - 1 - j]
-            shifts += order
             continue
-        # The overlap of the panels is a polynomial in the delay between these corners.
-        corners = a - d, min(a - c, b - d), max(a - c, b - d), b - c
+        corners = _corners(a, b, c, d)
         for side in range(3):
             low, high = corners[side], corners[side + 1]
-            if high <= max(low, 0.0):
-                continue
-            shifts += 3 * order
             _project_density(edges, powers, low, high, double, exact, masses, left)
-            for i in range(_count_below(delay.atoms, low), _count_below(delay.atoms, high)):
-                place = (delay.atoms[i] - low) / (high - low)
-                _lagrange(double.nodes, double.leading, place, left)
-                for q in range(2 * order):
-                    masses[q] += delay.probs[i] * left[q]
             for q in range(2 * order):
                 start = (c - a + low) + (high - low) * double.nodes[q]
                 _add_shift(rule, start, d - c, b - a, masses[q], matrix, left, right)
+        shifts += 9 * order
     return shifts
+
+
+@helper
+def _corners(a: float, b: float, c: float, d: float) -> tuple[float, float, float, float]:
+    """The delays between which the overlap of [c, d) with [a, b) is one polynomial."""
+    return a - d, min(a - c, b - d), max(a - c, b - d), b - c
 
 
 @helper
@@ -200,7 +225,7 @@ def _add_shift(
 @helper
 def _narrowest_piece(edges: np.ndarray, low: float, high: float) -> float:
     """The width of the narrowest piece of the density in a range; 0 if a kink lies in it."""
-    if len(edges) == 0 or low < edges[0] or high > edges[-1]:
+    if low < edges[0] or high > edges[-1]:
         return 0.0
     narrowest = np.inf
     for i in range(max(_count_below(edges, low) - 1, 0), _count_below(edges, high)):

@@ -14,7 +14,6 @@ FAST = {"contract", "reassoc"}
 # Only kernels call these, and they compile sooner without an entry from Python.
 helper = kernel(fastmath=FAST, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 NEGLIGIBLE = 1e-200  # well above the subnormal numbers, which are slow
-MOST_ROUNDS = 3000
 STACK = 2**14  # numbers, to stay in the cache
 
 
@@ -92,10 +91,12 @@ def solve_panel(
     started: np.ndarray,
     rung: np.ndarray,
     floor: float,
+    rounds: int,
 ) -> float:
     """Find the timers that start and ring on one panel; return the mass left unaccounted for.
 
-    Each round follows the starts that the round before has caused, until none is left.
+    Each round follows the starts that the round before has caused, until no more than `floor`
+    is left, or `rounds` have run.
 
     Parameters
     ----------
@@ -112,7 +113,7 @@ def solve_panel(
     fresh
         The starts, out of the frame: a guess on entry, and the solution on return.
     started, rung
-        The starts and the rings, in the frame. On entry: zero, and the rings of older timers.
+        The starts and the rings, in the frame. On entry `rung` has the rings of older timers.
     """
     rows, columns = fresh.shape
     both_spans, back_spans = np.empty(2 * columns), np.empty(columns)
@@ -122,7 +123,7 @@ def solve_panel(
     step, rings, drops = fresh.copy(), rung.copy(), np.empty_like(fresh)
     leaving = np.empty((rows, 2 * columns))
     left = 0.0
-    for turn in range(MOST_ROUNDS):
+    for turn in range(rounds):
         evolve(flows.kept, step, back_spans, floor)
         for law in range(len(own)):
             low, high = flows.bounds[law], flows.bounds[law + 1]
@@ -132,7 +133,7 @@ def solve_panel(
                     rings[i, q] += drops[i, q]
         for i in range(rows):
             for q in range(columns):
-                started[i, q] += step[i, q]
+                started[i, q] = step[i, q] + (started[i, q] if turn else 0.0)
                 rung[i, q] = rings[i, q] + (rung[i, q] if turn else 0.0)
                 step[i, q] -= rings[i, q]
             if turn == 0:

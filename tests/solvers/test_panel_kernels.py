@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg
 
 from chains import Discrete, Empirical, Gamma, Uniform
-from solvers.kernels.delay_weights import fill_weights, linked_pairs
+from solvers.kernels.delay_weights import atom_weights, density_weights, linked_pairs
 from solvers.kernels.panel_march import add_delayed, evolve, solve_panel
 from solvers.timed.evolution.delays import tabulate
 from solvers.timed.evolution.flows import kept_moves, split
@@ -57,7 +57,10 @@ def test_weights_of_all_pairs_of_panels(law):
     pairs = pairs[: linked_pairs(delay, EDGES, EDGES, pairs)]
     weights = np.zeros((len(pairs), ORDER + 1, ORDER + 1))
     rules = RULE, gauss_rule(2 * ORDER), gauss_rule(ORDER + 8)
-    fill_weights(delay, *rules, 0.3, EDGES, EDGES, pairs, weights)
+    if law.discrete:
+        atom_weights(delay, *rules[:2], EDGES, EDGES, pairs, weights)
+    else:
+        density_weights(delay, *rules, 0.3, EDGES, EDGES, pairs, weights)
     found = np.zeros((count, count, ORDER + 1, ORDER + 1))
     found[pairs[:, 0], pairs[:, 1]] = weights
     for source, target in itertools.combinations_with_replacement(range(count), 2):
@@ -104,7 +107,8 @@ def test_solve_panel_meets_its_equations_from_any_guess(small):
     older, fresh, started = rng.random(shape), rng.random(shape), np.zeros(shape)
     times, dwell, rung = np.append(0, RULE.nodes) - 0.5, dwell_matrix(ORDER), older.copy()
     spans = flows.rate * times
-    assert solve_panel(flows, own, dwell, spans, held, given, fresh, started, rung, 1e-15) <= 1e-15
+    left = solve_panel(flows, own, dwell, spans, held, given, fresh, started, rung, 1e-15, 500)
+    assert left <= 1e-15
 
     def out_of_frame(values):
         return np.array([v @ linalg.expm(kept * t) for v, t in zip(values.T, times, strict=True)]).T
@@ -112,7 +116,7 @@ def test_solve_panel_meets_its_equations_from_any_guess(small):
     for law, (low, high) in enumerate(itertools.pairwise(flows.bounds)):
         older[low:high] += started[low:high] @ own[law]
     dwelling = (started - rung) @ dwell + np.outer(held, dwell[0])
-    caused = rings.T @ out_of_frame(rung) + drops.T @ out_of_frame(dwelling)
+    caused = rings.T @ out_of_frame(rung) + drops.T @ out_of_frame(dwelling) / flows.rate
     caused[:, 0] += given
     for found, plain in (rung, older), (out_of_frame(started), fresh), (fresh, caused):
         np.testing.assert_allclose(found, plain, rtol=0, atol=1e-13)

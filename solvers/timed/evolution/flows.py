@@ -39,7 +39,7 @@ class Flows(NamedTuple):
     kept
         One uniformised step of the moves that keep the timer; other moves leak from it.
     drops
-        The rates of the moves that drop the timer.
+        The chances, in such a step, of the moves that drop the timer.
     rings
         The law of the state after a ring.
     bounds
@@ -87,9 +87,10 @@ def split(chain: TimedChain) -> tuple[Flows, list[TimeLaw], np.ndarray]:
     order = np.lexsort((chain.timer_of, law_of))
     bounds = np.searchsorted(law_of[order], np.arange(len(numbers) + 1))
     rate, keeps = float(chain.exit_rates.max()), kept_moves(chain)
-    step = keeps / (rate or 1.0) + sparse.diags_array(1 - chain.exit_rates / (rate or 1.0))
+    unit = rate or 1.0
+    step = keeps / unit + sparse.diags_array(1 - chain.exit_rates / unit)
     kept, drops, rings = (
         runs_of(sparse.csr_array(matrix)[order][:, order])
-        for matrix in (step, chain.moves - keeps, chain.rings)
+        for matrix in (step, (chain.moves - keeps) / unit, chain.rings)
     )
     return Flows(kept, drops, rings, bounds, rate), [*numbers], order

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from chains.limits import require
-from solvers.kernels.delay_weights import fill_weights, linked_pairs
+from solvers.kernels.delay_weights import atom_weights, density_weights, linked_pairs
 from solvers.kernels.panel_march import add_delayed, evolve
 from solvers.timed.evolution.delays import PIECE_ORDER, Delay, point_delay
 from solvers.timed.evolution.flows import Flows
@@ -113,7 +113,11 @@ class History:
     ) -> np.ndarray:
         _, points, states = self._starts.shape
         weights = np.zeros((len(pairs), points, points))
-        shifts = fill_weights(delay, *self._rules, self._smooth, sources, targets, pairs, weights)
+        panels = sources, targets, pairs
+        if len(delay.edges):
+            shifts = density_weights(delay, *self._rules, self._smooth, *panels, weights)
+        else:
+            shifts = atom_weights(delay, *self._rules[:2], *panels, weights)
         self._spend(weights.size * (states + 40.0) + shifts * points * (points**2 + 100.0))
         return weights
 

@@ -62,6 +62,7 @@ def refined(mesh: np.ndarray, rough: np.ndarray, breaks: Breaks, most: float) ->
     times, ranks = breaks.times[breaks.times < mesh[-1]], breaks.ranks[breaks.times < mesh[-1]]
     wanted = rough[np.searchsorted(mesh, times, side="right") - 1] & is_absent(times, mesh)
     widths, count = np.diff(mesh), BREAKS_A_SPLIT * int(rough.sum())
+    count = max(count, int((ranks[wanted] <= 1).sum()))  # the laws' own values go in at once
     if breaks.complete and wanted.sum() <= min(8 * count, most):
         count = int(wanted.sum())  # a mesh that holds them all is exact
     chosen = Breaks(times[wanted], ranks[wanted], False).first(int(min(count, most))).times

@@ -11,7 +11,14 @@ from scipy.sparse import csgraph
 
 from chains import TimedChain
 from chains.limits import require
-from solvers.timed.evolution.breaks import MOST_BREAKS, Breaks, distinct, find_breaks, is_absent
+from solvers.timed.evolution.breaks import (
+    MOST_BREAKS,
+    Breaks,
+    distinct,
+    find_breaks,
+    is_absent,
+    lattice_step,
+)
 from solvers.timed.evolution.combs import Comb, combs_of
 from solvers.timed.evolution.delays import NOTHING, point_delay, tabulate
 from solvers.timed.evolution.flows import split
@@ -21,6 +28,7 @@ from solvers.timed.evolution.sweep import Sweep
 
 STEPS_A_PANEL = 1000  # sparse products, about
 SAFETY = 3  # where the error falls slowly with the order, it exceeds a difference of orders
+WIDE_ORDERS = 16, 12, 14
 MANY_PANELS = 250
 FIRST_KINKS, MOST_KINKS = 4, 12  # in one break: of the first mesh, and of any
 
@@ -56,14 +64,20 @@ class Problem:
         self._kinks = distinct(np.concatenate([NOTHING, *(delay.kinks for delay in self._delays)]))
         self._few = int(4 * self._rings) + MANY_PANELS
         self._first_jumps = find_breaks(self._atoms, self._horizon, self._few)
+        self._breaks: dict[float, tuple[Breaks, bool]] = {}
 
-    @cached_property
-    def breaks(self) -> Breaks:
-        """The times at which a finer mesh may need an edge."""
-        jumps = self._first_jumps
-        if not jumps.complete:
-            jumps = find_breaks(self._atoms, self._horizon)
-        return jumps.with_kinks(self._kinks, self._horizon, MOST_KINKS, MOST_BREAKS)
+    def breaks_for(self, ends: np.ndarray) -> tuple[Breaks, bool]:
+        """Return where a finer mesh for the times `ends` may need edges, and if mirrors count."""
+        horizon = max(float(ends[-1]) * (1 + NARROWEST), SHORTEST)
+        if horizon not in self._breaks:
+            jumps = find_breaks(self._atoms, horizon)
+            # On a lattice the mirrors would leave a comb, so there it is best to hold every jump.
+            scattered = lattice_step(self._atoms) < self._tol * self._widest
+            many = not jumps.complete or (scattered and len(jumps.times) > 4 * self._few)
+            breaks = jumps.with_kinks(self._kinks, horizon, MOST_KINKS, MOST_BREAKS)
+            self._breaks[horizon] = breaks, many
+        breaks, many = self._breaks[horizon]
+        return breaks.with_mirrors(ends) if many else breaks, many
 
     def first_mesh(self) -> np.ndarray:
         """Return a mesh with the main breaks, which is enough for most chains."""
@@ -79,11 +93,14 @@ class Problem:
         self,
         mesh: np.ndarray,
         times: np.ndarray,
-        mirrored: bool,
+        coarser: np.ndarray | None,
         spend: Callable[[float], None],
         advance: Callable[[float], None],
     ) -> Attempt:
-        """Solve on `mesh`, which may hold the mirrors of the breaks in `times`."""
+        """Solve on `mesh`.
+
+        If it holds the mirrors of the breaks in `times`, `coarser` is the result of the last mesh.
+        """
         orders, fine = self._orders_for(mesh)
         sweeps = (
             Sweep(self._flows, self._delays, self._start, order, self._tol / 100, spend).run(
@@ -91,7 +108,7 @@ class Problem:
             )
             for order in orders
         )
-        best = next(sweeps)
+        found, roughness, _ = next(sweeps)
         exact_jumps = self._holds_all_jumps(fine)
         unseen = np.zeros(len(fine) - 1)
         if not exact_jumps:
@@ -99,27 +116,29 @@ class Problem:
         panels, places = locate(fine, times)
         # A time on an edge is as sure as the panel that has just ended; time 0 is sure.
         local = np.where(places > 0, panels, panels - 1)
-        roughness = best.roughness
         errors = np.append(np.cumsum(roughness), 0.0)[local]
         if errors.max() > self._tol / 10:  # some panel is unresolved, which may do no harm
             other = next(sweeps)
-            errors = _distance(best.probabilities, other.probabilities)
-            if mirrored and errors.min() < self._tol:  # noise, of which one sample may be small
-                third = next(sweeps).probabilities
-                errors = np.maximum(errors, _distance(best.probabilities, third))
+            errors = _distance(found, other.probabilities)
+            if coarser is not None:
+                # The jumps that are left act as noise, and two orders may agree by chance.
+                errors = np.maximum(errors, _distance(found, next(sweeps).probabilities))
+                change = _distance(found, coarser[:, self._order]) / SAFETY
+                errors = np.clip(change, 2 * errors, 10 * errors)
             # A panel's whole mass is right though its shape is not, so only the differences
             # count on an edge, unless a jump may have been smeared across it.
-            on_edge = (places == 0) & (exact_jumps or mirrored)
+            on_edge = (places == 0) & (exact_jumps or coarser is not None)
             errors = np.where(on_edge, SAFETY * errors, errors + np.append(roughness, 0.0)[local])
-            roughness = other.roughness if orders[1] > 10 else roughness
+            if orders == WIDE_ORDERS:  # the difference is then the lower order's own error
+                roughness = other.roughness
         errors += np.append(unseen, 0.0)[local]
         errors += self._rings * sum(delay.defect for delay in self._delays)
         errors += self._tol / 200 + np.finfo(float).eps * (20 + 2 * panels)  # series and rounding
-        errors += np.abs(best.probabilities.sum(axis=1) - self._start.sum())
+        errors += np.abs(found.sum(axis=1) - self._start.sum())
         # A probability is an inflow less an outflow, so its error may take it out of [0, 1].
         # The whole distance is added to the estimate: past `tol`, the result is refused.
-        inside = np.clip(best.probabilities, 0.0, 1.0)
-        errors += np.abs(inside - best.probabilities).sum(axis=1)
+        inside = np.clip(found, 0.0, 1.0)
+        errors += np.abs(inside - found).sum(axis=1)
         by_panel = np.maximum.reduceat(roughness + unseen, np.searchsorted(fine, mesh[:-1]))
         errors[np.isnan(errors)] = np.inf
         return Attempt(inside[:, np.argsort(self._order)], errors, by_panel)
@@ -129,13 +148,13 @@ class Problem:
         return self._finest < self._widest / 100
 
     def _orders_for(self, mesh: np.ndarray) -> tuple[tuple[int, ...], np.ndarray]:
-        """Return falling orders, and a mesh to suit: narrow panels need few nodes."""
+        """Return orders, best first, and a mesh to suit: narrow panels need few nodes."""
         if len(mesh) > MANY_PANELS and not self._is_singular:
             if math.isinf(self._finest) and 1000 * mesh[-1] < len(mesh) * self._widest:
                 return (4, 3, 2), filled(mesh, self._widest / 1000)
             if 32 * mesh[-1] < 2 * len(mesh) * self._widest:
                 return (6, 5, 4), filled(mesh, self._widest / 32)
-        return (16, 12, 14), mesh
+        return WIDE_ORDERS, mesh
 
     @cached_property
     def _combs(self) -> list[Comb]:

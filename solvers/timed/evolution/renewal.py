@@ -12,7 +12,7 @@ from solvers.timed.evolution.mesh import locate, refined
 from solvers.timed.evolution.problem import Problem
 
 METHOD = "Markov renewal equation"
-SPARE_WORK = 1e11  # refinement may take this much arithmetic, or GROWTH times the first mesh's
+SPARE_WORK = 5e10  # refinement may take this much arithmetic, or GROWTH times the first mesh's
 GROWTH = 50
 MOST_MESHES = 60
 NOISE = 1e-14  # roughness that rounding alone may cause
@@ -44,8 +44,9 @@ def renewal_transient(
     with progress("solving", unit="panel") as advance:
         for _ in range(MOST_MESHES):
             unmet, spent = errors > tol, budget.spent
+            coarser = probabilities[unmet] if mirrored else None
             try:
-                attempt = problem.attempt(mesh, times[unmet], mirrored, budget.spend, advance)
+                attempt = problem.attempt(mesh, times[unmet], coarser, budget.spend, advance)
             except _OutOfWorkError:
                 break
             probabilities[unmet], errors[unmet] = attempt.probabilities, attempt.errors
@@ -57,25 +58,24 @@ def renewal_transient(
                 budget.allowed = max(SPARE_WORK, GROWTH * budget.spent)
             affordable = len(mesh) * (budget.allowed - budget.spent) / (budget.spent - spent)
             # Only the times that have not met the tolerance are followed further.
-            ends, breaks = times[errors > tol], problem.breaks
+            ends = times[errors > tol]
             needed = int(locate(mesh, ends[-1:])[0][0]) + 1
             mesh, roughness = mesh[: needed + 1], attempt.roughness[:needed]
             threshold = max(min(threshold, roughness.max()) / 2, NOISE)
-            if mirrored := not breaks.complete:
-                breaks = breaks.with_mirrors(ends)
+            breaks, mirrored = problem.breaks_for(ends)
             finer = refined(mesh, roughness > threshold, breaks, max(affordable - 2 * needed, 0))
             if not len(mesh) < len(finer) <= affordable:
                 break
             mesh = finer
-    raise _refusal(tol, float(times[errors.argmax()]), float(errors.max()), panels, mirrored)
+    raise _refusal(float(times[errors.argmax()]), float(errors.max()), panels, mirrored)
 
 
-def _refusal(tol: float, time: float, error: float, panels: int, jumps: bool) -> ToleranceNotMet:
+def _refusal(time: float, error: float, panels: int, jumps: bool) -> ToleranceNotMet:
     cause, remedy = "rounding is too large, or the distribution changes too abruptly", ""
     if jumps:
         cause = "the sums of the timers' values make too many jumps"
         remedy = ", or round those values to a few digits, so that the jumps coincide"
     return ToleranceNotMet(
-        f"tol={tol:g} cannot be met at t={time:g}, because {cause}: {panels:,} panels of time "
-        f"reach {error:.1e}; ask for tol={3 * error:.0e} or more{remedy}"
+        f"the tolerance cannot be met at t={time:g}, because {cause}: {panels:,} panels of time "
+        f"leave an error of {error:.1e}; ask for tol={min(4 * error, 0.5):.0e} or more{remedy}"
     )

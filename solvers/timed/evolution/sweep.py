@@ -25,7 +25,9 @@ from solvers.timed.evolution.mesh import FRAME_STEPS, locate
 from solvers.timed.evolution.panels import dwell_matrix, gauss_rule, roughness, shares_before
 
 BATCH = 32  # panels whose weights are found together
-TREND = 4
+TREND = 4  # panels whose starts are extrapolated
+MOST_ROUNDS, ROUND_WORK = 3000, 2**21
+ROUNDING = 1e-15
 PANEL_WORK = 2e5  # the interpreter's share of a panel, counted as arithmetic
 
 
@@ -137,9 +139,17 @@ class Sweep:
         self._last_width = width
         fresh = sum(self._trend, np.zeros(started.shape))
         spans = self._flows.rate * (edge - self._frame + width * self._points)
-        dwell = width * dwell_matrix(self._order)
+        dwell = self._flows.rate * width * dwell_matrix(self._order)
         state = self._held, self._given, fresh
-        left = solve_panel(self._flows, own, dwell, spans, *state, started, rung, self._floor)
+        # A large chain comes back here every few rounds, so that it can be interrupted.
+        older, rounds = rung.copy(), min(max(ROUND_WORK // rung.size, 6), MOST_ROUNDS)
+        for _ in range(MOST_ROUNDS // rounds):
+            rung[:] = older
+            left = solve_panel(
+                self._flows, own, dwell, spans, *state, started, rung, self._floor, rounds
+            )
+            if left <= max(self._floor, ROUNDING):
+                break
         self._trend = list(accumulate(self._trend[: TREND - 1], np.subtract, initial=fresh))
         self._held += (started - rung).sum(axis=1)
         self._given[:] = 0.0
