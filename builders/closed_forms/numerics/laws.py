@@ -13,7 +13,7 @@ from builders.closed_forms.numerics.inversion import Inverter, time_scale
 from builders.closed_forms.numerics.series import Transform, moment_of
 from chains.errors import NoClosedForm
 from chains.laws import Computed, Law, TimeLaw
-from chains.laws.base import Array
+from chains.laws.base import Array, fill_where
 from chains.report import Report
 
 Cdf = Callable[[Array, float], tuple[Array, Array]]  # (points, tol) -> (values, errors)
@@ -41,11 +41,11 @@ class Moments(dict[int, float]):
 class PossiblyEndless(Computed):
     """A law that may put mass at infinity, where a search for a quantile would take long to go."""
 
-    def _first_point(self, reached: Callable[[Array, Array], Array], count: int) -> Array:
-        points = np.full(count, np.inf)
-        finite = np.flatnonzero(reached(np.full(count, 1e300), np.arange(count)))
-        points[finite] = super()._first_point(lambda x, i: reached(x, finite[i]), len(finite))
-        return points
+    def _ppf(self, q: Array) -> Array:
+        return fill_where(np.full_like(q, np.inf), q <= self.cdf(1e300), super()._ppf, q)
+
+    def _isf(self, q: Array) -> Array:
+        return fill_where(np.full_like(q, np.inf), q >= self.sf(1e300), super()._isf, q)
 
 
 class InvertedCdf:

@@ -160,7 +160,7 @@ def test_the_d_policy_with_a_constant_service_is_an_n_policy():
     assert by_work.waiting_time.moment(3) == close(by_count.waiting_time.moment(3))
 
 
-@pytest.mark.parametrize(("sources", "rate"), [(150, 1e-3), (150, 0.1), (40, 1e-7)])
+@pytest.mark.parametrize(("sources", "rate"), [(120, 1e-3), (60, 0.3), (20, 1e-7)])
 @pytest.mark.parametrize("service", [MEMORYLESS, Weibull(1, 1)], ids=["formula", "quadrature"])
 def test_finite_source_keeps_the_digits_of_small_probabilities(sources, rate, service):
     steady = FiniteSource(sources, rate, service).stationary()
