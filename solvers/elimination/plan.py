@@ -19,6 +19,8 @@ _NARROW_BAND = 64
 _WORK_PER_EDGE = 15_000
 # The size of the part of a large graph on which minimum degree is tried first.
 _SAMPLE = 20_000
+# A sample within the short radius means many dimensions, and is tried before all else.
+_SHORT_RADIUS, _WIDE_RADIUS = 30, 200
 
 
 class Plan(NamedTuple):
@@ -41,6 +43,8 @@ def make_plan(moves: sparse.csr_array, root: int, method: str, budget: float) ->
         reason = f"{moves.nnz / size**2:.0%} of the matrix is filled"
         return Plan("dense GTH", reason, tree, sparse.csr_array(moves.shape))
 
+    if size > 20 * _SAMPLE and _is_hopeless(moves, _SHORT_RADIUS, budget):
+        raise _too_large(budget)
     require("ordering this chain", memory=24 * moves.nnz + 80 * size)
     incoming = moves.T.tocsr()
     graph = _pattern(moves) + _pattern(incoming)
@@ -57,10 +61,7 @@ def make_plan(moves: sparse.csr_array, root: int, method: str, budget: float) ->
         banded = traced_tree(graph, *orders.along_band(size, root, width), budget)
         if banded:
             return Plan("banded GTH", f"no move is longer than {width:,}", banded, incoming)
-    raise TooLarge(
-        f"elimination would take over {budget:.1e} operations or more memory than the limit: "
-        "use method='iterative', or raise the limit with chains.limits(memory=...)"
-    )
+    raise _too_large(budget)
 
 
 def _pattern(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -83,7 +84,7 @@ def _fill_reducing(graph: sparse.csr_array, root: int, budget: float) -> tuple[s
         best = f"nested dissection, {budget:.1e} operations", tree
         if budget <= graph.nnz * max(_WORK_PER_EDGE, 15 * math.sqrt(size)):
             return best
-    if size > 4 * _SAMPLE and not _sample_fits(graph, last, budget):
+    if _is_hopeless(graph, _WIDE_RADIUS, budget):
         return best
     order = orders.minimum_degree(graph, last, budget)
     if order and (tree := traced_tree(graph, *order, budget)):
@@ -100,17 +101,28 @@ def _hubs_and_root(graph: sparse.csr_array, root: int) -> np.ndarray:
     return np.append(greatest, root)
 
 
-def _sample_fits(graph: sparse.csr_array, last: np.ndarray, budget: float) -> bool:
-    """Whether a ball of states can be eliminated within its share of the budget."""
-    unseen = np.ones(graph.shape[0], dtype=bool)
-    unseen[last] = False
-    ball = rim = np.flatnonzero(unseen)[[(len(unseen) - len(last)) // 2]]
-    for _ in range(200):  # a ball that grows more slowly than this is thin enough
+def _is_hopeless(edges: sparse.csr_array, radius: int, budget: float) -> bool:
+    """Whether a ball in a large graph is too much work for its share of the budget."""
+    size = edges.shape[0]
+    if size <= 4 * _SAMPLE:
+        return False
+    unseen = np.ones(size, dtype=bool)
+    ball = rim = np.array([size // 2])
+    for _ in range(radius):
         unseen[rim] = False
-        rim = np.unique(graph[rim].indices)
+        rim = np.unique(edges[rim].indices)
         rim = rim[unseen[rim]][: _SAMPLE - len(ball)]
-        if not len(rim):
-            break
         ball = np.concatenate([ball, rim])
-    share = budget * len(ball) / graph.shape[0]
-    return orders.minimum_degree(graph[ball][:, ball], np.array([0]), share) is not None
+        if len(ball) == _SAMPLE:
+            sample = _pattern(edges[ball][:, ball].sorted_indices())
+            sample = sample + sample.T.tocsr()
+            share = budget * _SAMPLE / size
+            return orders.minimum_degree(sample, _hubs_and_root(sample, 0), share) is None
+    return False  # a ball that grows so slowly is thin
+
+
+def _too_large(budget: float) -> TooLarge:
+    return TooLarge(
+        f"elimination would take over {budget:.1e} operations or more memory than the limit: "
+        "use method='iterative', or raise the limit with chains.limits(memory=...)"
+    )

@@ -9,8 +9,8 @@ import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from chains import CTMC, limits
-from solvers.elimination import factorise, orders
+from chains import CTMC, TooLarge, limits
+from solvers.elimination import factorise, orders, plan
 from solvers.elimination.frontal import FrontalElimination
 from solvers.elimination.plain import PlainElimination
 from solvers.elimination.team import Team, serial_blas
@@ -91,6 +91,14 @@ def test_a_front_done_in_many_calls(monkeypatch, threads):
         times = elimination.totals(np.ones(1200))
     want = np.linalg.solve(-chain.matrix.toarray()[1:, 1:], np.ones(1199))
     np.testing.assert_allclose(times[1:], want, rtol=1e-10)
+
+
+def test_many_dimensions_are_told_from_a_sample(monkeypatch):
+    monkeypatch.setattr(plan, "_SAMPLE", 700)
+    monkeypatch.delattr(orders, "nested_dissection")
+    moves = CTMC(matrices.independent(*[matrices.mm1(5)] * 6)).moves
+    with pytest.raises(TooLarge, match="operations"):
+        plan.make_plan(moves, 0, "auto", 1e6)
 
 
 def test_normalise_rounds_into_the_subnormal_range():
