@@ -67,7 +67,9 @@ def numeric_states(states: States) -> np.ndarray | None:
     """The states as numbers, if that is what they are."""
     if isinstance(states, NumberedStates):
         return np.arange(len(states), dtype=float)
-    if all(isinstance(s, _NUMBERS) and not isinstance(s, bool) and abs(s) < 1e15 for s in states):
+    if all(
+        isinstance(s, _NUMBERS) and not isinstance(s, bool) and -1e15 < s < 1e15 for s in states
+    ):
         return np.array(list(states), dtype=float)
     return None
 

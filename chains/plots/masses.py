@@ -21,12 +21,12 @@ def draw_masses(ax: Any, points: np.ndarray, masses: np.ndarray, log: bool) -> N
         (line,) = ax.plot(points, shown, color=colour, marker=marker, markersize=4, linewidth=1.5)
         if not marker and not masses.all():  # a point between two zeros has no line
             line.set(marker="o", markersize=1.5)
+        line.sticky_edges.y[:] = [2]  # a margin of many decades would reach far above 1
         ax.set_yscale("log")
     elif len(points) > _MOST_BARS:
-        ax.plot(points, masses, color=colour, linewidth=1.5)
-        ax.fill_between(points, masses, color=colour, alpha=0.18, linewidth=0).sticky_edges.y[:] = [
-            0
-        ]
+        ax.plot(points, masses, color=colour, linewidth=1.5, drawstyle="steps-mid")
+        area = ax.fill_between(points, masses, step="mid", color=colour, alpha=0.18, linewidth=0)
+        area.sticky_edges.y[:] = [0]
     elif whole and points[-1] - points[0] <= 2 * _MOST_BARS:
         ax.bar(points, masses, width=0.8, color=colour, alpha=0.85)
         ax.xaxis.grid(False)

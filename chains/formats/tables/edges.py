@@ -57,8 +57,9 @@ def _in_bulk(sheet: Sheet, layout: EdgeLayout) -> _Edges | None:
             dtype = [(f"unused {j}", "U1") for j in range(layout.width)]
             dtype[layout.origin], dtype[layout.target] = ("from", state_type), ("to", state_type)
             dtype[layout.value] = "value", value_type
-            options: dict = {"dtype": dtype, "delimiter": sheet.delimiter, "quotechar": '"'}
-            parse = partial(parsed, sheet.source, **options)
+            parse = partial(
+                parsed, sheet.source, dtype=dtype, delimiter=sheet.delimiter, quotechar='"'
+            )
             if parse(sample) is None or (table := parse(lines)) is None:
                 continue
             if edges := _from_table(table, lines, layout.start):

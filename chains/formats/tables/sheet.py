@@ -87,13 +87,13 @@ class Sheet:
             return
         # Only a value of 1 or more can be in doubt, and any other may settle the doubt.
         large = np.flatnonzero(np.abs(entries.values) >= 1)
-        sample = [*range(min(len(entries.values), 200)), *large[:1000].tolist()]
+        sample = [*range(min(len(entries.values), 200)), *large[:: 1 + len(large) // 500].tolist()]
         doubtful, proven = {}, set()
         for line, text in map(entries.locate, sample):
             if grouped := _GROUPED.fullmatch(text):
                 doubtful[grouped[1]] = line, text
-            else:
-                proven |= {".", ","} & set(text)
+            elif marks := re.findall("[.,]", text):  # the last marks decimals, unless it repeats
+                proven |= {marks[-1]} if marks.count(marks[-1]) == 1 else {".", ","} - {marks[-1]}
         proven = proven or {"," if self.separator == ";" and "," in doubtful else "."}
         for mark in set(doubtful) - proven:
             line, text = doubtful[mark]

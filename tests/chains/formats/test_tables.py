@@ -328,6 +328,8 @@ def test_counts_with_margins_from_pandas(saved):
         ("90,50\n10,50\n", "columns sum to 100, so pass transpose=True"),
         ("-2,3\n2,-3\n", "columns sum to 0, so pass transpose=True"),
         ("-2,1\n3,-3\n", "line 1: .*sums to -1, not 0"),
+        ('from,to,rate\na,b,"1,200.5"\nb,a,"2,500"\n', "line 3: .*decimals or thousands"),
+        ("from;to;rate\na;b;1.200,5\nb;a;2.500\n", "line 3: .*decimals or thousands"),
         (",0,1\n1,.5,.5\n2,.2,.8\n", "numbered from different starts"),
         ("New York .5 .5\nOld Town .2 .8\n", "line 1: .*'New York'.*double quotes"),
         ("0,2\n3,0\n", 'kind="ctmc".*normalize=True'),
