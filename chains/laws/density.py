@@ -51,7 +51,7 @@ class DensityLaw(TimeLaw):
         negligible = 1e-18 * min(1.0, np.abs(s).min() * self._median) if complement else 1e-18
         density = mesh.panel_density(self, edges[:-1], edges[1:])
         mass = (density * mesh.panel_rule(edges[:-1], edges[1:])[1]).sum(axis=1)
-        panels = max(np.count_nonzero(np.cumsum(mass[::-1]) > negligible), 1)
+        panels = max(int((np.cumsum(mass[::-1]) > negligible).sum()), 1)
         ends = edges[[0, -1]]
         outside = np.array([self.cdf(ends[0]), self.sf(ends[1])])
         inside = mesh.oscillatory_transform(s, edges[: panels + 1], density[:panels], complement)

@@ -55,7 +55,7 @@ class PhaseType(DensityLaw):
         """The a with cdf(x) ~ x^a near 0: the fewest phases on a way through."""
         phases, reached = 1.0, self.alpha > 0
         while not self._exits[reached].any():
-            phases, reached = phases + 1, self._moves[reached].any(axis=0)
+            phases, reached = phases + 1, reached @ self._moves > 0
         return phases
 
     def phase_type(self) -> tuple[Array, Array]:
@@ -107,7 +107,7 @@ class PhaseType(DensityLaw):
         return moments
 
     def _moment(self, n: int) -> float:
-        return self.alpha @ self._remaining_moments(n)[-1]
+        return float(self.alpha @ self._remaining_moments(n)[-1])
 
     def _partial_moment(self, n: int, x: Array) -> Array:
         remaining = self._occupancy(x)[:, :-1] @ np.transpose(self._remaining_moments(n))

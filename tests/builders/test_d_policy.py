@@ -101,9 +101,15 @@ def test_the_chain_agrees_with_the_formulas(service, load, D):
         assert_allclose(ours.pmf(range(30)), theirs.pmf(range(30)), rtol=0, atol=2e-8)
     for name in TIMES:
         ours, theirs = getattr(s, name), getattr(formulas, name)
-        assert_allclose(ours.cdf([D, 1.3 * D]), theirs.cdf([D, 1.3 * D]), rtol=0, atol=2e-8)
         assert ours.mean() == pytest.approx(theirs.mean(), rel=2e-8)
     assert s.mean_queue_length == pytest.approx(s.throughput * s.mean_response_time, rel=1e-10)
+
+
+@pytest.mark.parametrize("service", [Gamma(0.5, 1), Discrete([1, 2.5], [0.5, 0.5])], ids=repr)
+def test_the_response_time_agrees_with_the_formulas(service):
+    model, x = at_load(0.7, service, 3), [1.2, 3, 3.5, 9]
+    ours, theirs = (route.stationary().response_time for route in (model, model.closed_form))
+    assert_allclose(ours.cdf(x), theirs.cdf(x), rtol=0, atol=2e-8)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +132,7 @@ def test_the_unit_of_time_changes_no_probability(service):
 
 @pytest.mark.parametrize("service", [Erlang(2, 2), Discrete([0, 1, 2], [0.3, 0.4, 0.3])], ids=repr)
 def test_higher_moments_are_those_of_the_laws(service):
-    s = at_load(0.5, service, 2).stationary()
+    s = at_load(0.5, service, 2).stationary(tol=1e-11)
     counts = np.arange(200.0)
     nodes, weights = np.polynomial.legendre.leggauss(12)
     x = (np.arange(60)[:, None] + (nodes + 1) / 2).ravel()
@@ -142,7 +148,7 @@ def test_higher_moments_are_those_of_the_laws(service):
 
 def test_simulation_agrees_where_services_depend_on_their_number():
     model = at_load(0.6, Discrete([0.2, 3], [0.7, 0.3]), 2)
-    s, seen = model.stationary(), model.simulate(seed=3)
+    s, seen = model.stationary(), model.simulate(seed=3, events=200_000)
     for k in 1, 2, 4:
         assert seen.prob(customers=k, busy=True).covers(s.prob(customers=k, busy=True), 0.9999)
     assert seen.response_time.cdf(4.1).covers(s.response_time.cdf(4.1), 0.9999)

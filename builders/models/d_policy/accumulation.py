@@ -39,7 +39,7 @@ class Accumulation(ABC):
     @property
     @abstractmethod
     def fits(self) -> tuple[Array, Array]:
-        """Row i: the probability that i more jobs fit under D, in an empty system and at each point.
+        """The probability that i more jobs fit under D: from empty, and in row i at each point.
 
         The last row is negligible.
         """
@@ -74,7 +74,7 @@ class EvenAccumulation(Accumulation):
         """The rows of `fits`, by Chernoff's bound on the number of jobs that fit."""
         tilts = np.geomspace(0.1 / len(self.jumps), 60, 40)
         # Coarser places, rounded down, keep the bound and make it cheap.
-        stride = len(self.jumps) // 2**16 + 1
+        stride = np.count_nonzero(self.jumps) // 2**15 + 1
         jumps = np.add.reduceat(np.abs(self.jumps), np.arange(0, len(self.jumps), stride))
         held = np.flatnonzero(jumps)
         transform = np.exp(-np.outer(tilts, stride * held)) @ jumps[held]
@@ -83,14 +83,22 @@ class EvenAccumulation(Accumulation):
 
     @cached_property
     def fits(self) -> tuple[Array, Array]:
-        require(
-            _TOO_MANY, memory=8 * self.rows * len(self.jumps), nonzeros=self.rows * len(self.jumps)
-        )
-        table, measure = np.zeros((self.rows, len(self.jumps))), np.eye(1, len(self.jumps))[0]
+        count = len(self.jumps)
+        require(_TOO_MANY, memory=8 * self.rows * count, nonzeros=self.rows * count)
+        table = np.zeros((self.rows, count))
         table[0] = 1.0
+        # The sum of many jobs lies in a window that is short beside D.
+        (least, jumps), start, window = _window(self.jumps, NEGLIGIBLE), 0, np.ones(1)
         with progress("counting customers", self.rows) as advance:
             for row in range(1, self.rows):
-                measure = self._after_job(measure)
+                start += least
+                if start >= count:
+                    break
+                length = min(count - start, len(window) + len(jumps) - 1)
+                skipped, window = _window(convolve(jumps, window, length, self._products), 1e-15)
+                start += skipped
+                measure = np.zeros(count)
+                measure[start : start + len(window)] = window
                 table[row] = self._cumulative(measure)[::-1]
                 advance(1)
                 if table[row, 0] < NEGLIGIBLE:
@@ -156,6 +164,12 @@ class GridAccumulation(EvenAccumulation):
         later = self._after_job(self._after_job(self._renewal))
         around = np.convolve(np.pad(later, 8, "symmetric"), np.full(17, 1 / 17), "valid")
         return np.abs(later - around)
+
+
+def _window(terms: Array, share: float) -> tuple[int, Array]:
+    """The run of terms outside which all are below a share of the largest, and where it starts."""
+    held = np.flatnonzero(np.abs(terms) >= share * np.abs(terms).max())
+    return held[0], terms[held[0] : held[-1] + 1]
 
 
 class ListedAccumulation(Accumulation):

@@ -33,7 +33,7 @@ def work_chain(rate: float, service: TimeLaw, D: float, step: float, max_level: 
     probs = rounded_service(service, step, top + 1)[0].probs
     jumps = np.flatnonzero(probs[1:] > _LEAST_JUMP) + 1
     nonzeros = (idle + top) * len(jumps)
-    require(what, nonzeros=nonzeros, memory=48 * nonzeros)
+    require(what, nonzeros=nonzeros, memory=64 * nonzeros)
 
     # The idle states come first, so the busy state at level k is number idle + k - 1.
     levels = np.append(np.arange(idle), np.arange(1, top + 1))

@@ -27,7 +27,10 @@ class Customers:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         refined = problem.measure(self._per_arrival, table=True)
-        error = problem.mean_error + refined.errors.sum() / 2
+        # A set of states draws on three of the laws, and on at most half of the error of each.
+        error = 1.5 * refined.errors.max() + problem.rounding
+        if problem.scattered:
+            error += problem.mean_error
         problem.accept(error, "the law of the queue length")
         self.report = problem.report(error, refined.level)
         self._early, self._arrived, self._waiting, self._starting = problem.probabilities(

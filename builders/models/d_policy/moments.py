@@ -59,7 +59,8 @@ class _Series:
 
     def _until_start(self, sums: Array) -> Array:
         """What the wait for the start adds; a sum of K gaps has the series C(K + r - 1, r)."""
-        return self.prob_empty * self._composed([0 * self.one, *sums.T], np.roll(self.one, 1))
+        coefficients = np.vstack([np.zeros(self.terms), sums.T])
+        return self.prob_empty * self._composed(coefficients, np.roll(self.one, 1))
 
     def waiting_time(self) -> Array:
         # An arrival finds x, or the empty system, and is itself the first of the K.

@@ -88,13 +88,14 @@ class Problem:
     def cells(self, reach: float) -> int:
         """The cells of the coarsest grid from 0 to ``reach``: a power of 2 that sees the law."""
         wanted = 2 * reach / max(self._detail, reach / 2**16)
-        return 2 ** math.ceil(math.log2(max(wanted, 2**14 if self.scattered else 32)))
+        return 2 ** math.ceil(math.log2(max(wanted, 2**14 if self.scattered else 128)))
 
     def grid(self, level: int, reach: float = math.inf) -> GridAccumulation:
         """The idle chain on a grid, up to ``reach`` if that is less than D."""
         key = min(reach, self.D), level
         if key not in self._grids:
-            self._grids[key] = GridAccumulation(self.service, key[0], self.cells(key[0]) << level)
+            cells = int(self.cells(key[0]) * 2.0**level)
+            self._grids[key] = GridAccumulation(self.service, key[0], cells)
         return self._grids[key]
 
     def refine(self, on_grid: Callable[[int], Array], cells: int, table: bool = False) -> Refined:
@@ -103,7 +104,7 @@ class Problem:
         if table:
             most = min(most, _LARGEST_TABLE / self.grid(0).rows)
         levels = max(_FEWEST_LEVELS, 1 + int(math.log2(most / cells)))
-        return refine(on_grid, levels, self.powers, self.aim)
+        return refine(on_grid, levels, self.powers, self.aim, first=-2 if table else 0)
 
     def measure(self, read: Callable[[Accumulation], Array], table: bool = False) -> Refined:
         """Rows of numbers read from the idle chain, in the limit of a fine grid."""

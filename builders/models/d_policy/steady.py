@@ -115,15 +115,16 @@ class DPolicySteadyState(Distribution):
 
     def prob(self, event: Any = None, /, **fields: Any) -> float:
         """Return the probability of so many ``customers``, of a ``busy`` server, or of both."""
-        count, busy = fields.get("customers"), fields.get("busy")
-        simple = isinstance(count, Real | None) and isinstance(busy, bool | np.bool_ | None)
+        count: Any = fields.get("customers")
+        busy = fields.get("busy")
+        listed = isinstance(count, list | set | frozenset | range | np.ndarray)
+        simple = (listed or isinstance(count, Real | None)) and _is_flag(busy)
         if event is not None or not simple or fields.keys() - {"customers", "busy"}:
             return super().prob(event, **fields)
         if count is None:
             return 1.0 if busy is None else self.utilization if busy else 1 - self.utilization
-        if busy is None:
-            return self.queue_length.pmf(count)
-        return float(self._by_server(np.array([float(count)]))[0, int(busy)])
+        probs = self._by_server(np.unique(list(count) if listed else count))
+        return float((probs if busy is None else probs[:, int(busy)]).sum())
 
     def marginal(self, field: Any = None) -> Any:
         """Return the law of a field, or of a function of the state."""
@@ -167,6 +168,10 @@ class DPolicySteadyState(Distribution):
 
     def __repr__(self) -> str:
         return described("SteadyState", self.report, [(n, getattr(self, n)) for n in _SHOWN])
+
+
+def _is_flag(value: Any) -> bool:
+    return value is None or (isinstance(value, Real | np.bool_) and value in (0, 1))
 
 
 class _Time:
