@@ -28,6 +28,8 @@ from chains.timed import Timer
 from solvers.elimination.choice import check_reached
 from solvers.steady import stationary
 
+_FEW_SOURCES = 200  # with more, the solver tries the recursion by itself
+
 
 class FiniteSourceSteadyState(LimitedSteadyState):
     """The steady state of `FiniteSourceMG1`."""
@@ -101,6 +103,10 @@ class FiniteSourceMG1(OneServer):
         if self._varied or max_level is not None:
             return super().stationary(tol=tol, max_level=max_level, method=method)
         chain, all_waiting, row_error = at_departures(self.sources, self.arrival_rate, self.service)
+        # The recursion is the quickest at any size, but needs steps that have not underflowed.
+        few = method == "auto" and len(chain) <= _FEW_SOURCES
+        if few and all(chain.moves.diagonal(step).all() for step in (-1, 1)):
+            method = "recursion"
         solved = stationary(chain, method=method, tol=tol)
         left, levels = solved.probabilities, np.arange(self.sources)
         # A level is left upwards as often as a departure comes down to it.

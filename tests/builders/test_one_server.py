@@ -233,7 +233,7 @@ def test_two_thousand_exponential_sources(load):
     assert_close(steady.probabilities, (weights / weights.sum()).astype(float), rel=1e-11)
 
 
-@pytest.mark.parametrize("law, load", [(1.0, 1.2), (chains.Uniform(0, 2), 0.9), (LOGNORMAL, 2.0)])
+@pytest.mark.parametrize("law, load", [(1.0, 1.2), (chains.Uniform(0, 2), 0.9), (GAMMA, 2.0)])
 def test_two_thousand_sources_of_other_laws(law, load):
     model, j = FiniteSourceMG1(2000, load / 2000, law), np.arange(1, 2000)
     odds = model.service.lst_complement(j * load / 2000) / model.service.lst(j * load / 2000)

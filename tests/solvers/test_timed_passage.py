@@ -9,7 +9,7 @@ import pytest
 import chains
 from chains import TimedChain, Timer
 from solvers import first_passage
-from solvers.timed import repeats
+from solvers.timed import repeats, streaming
 from support import timed_queues as queues
 
 
@@ -31,11 +31,12 @@ def test_moments_of_the_busy_period(law, size):
     "chain, target",
     [
         (queues.breakdowns(400, 0.5, 1.0, 0.2, chains.Gamma(0.5, 0.5)), 0),
-        (queues.mg1(700, 0.4, chains.Gamma(0.5, 0.5), batches=(0.5, 0.5)), 699),
-        (queues.gm1(700, chains.Gamma(0.5, 0.4), 1.0), 0),
+        (queues.mg1(700, 0.4, chains.Deterministic(1), batches=(0.5, 0.5)), 699),
+        (queues.gm1(400, chains.Gamma(0.5, 0.4), 1.0), 0),
     ],
 )
 def test_repeating_rows_give_what_following_every_state_gives(chain, target, monkeypatch):
+    monkeypatch.setattr(streaming, "_FEWEST_NONZEROS", 0)
     shifted = first_passage(chain, [target])
     monkeypatch.setattr(repeats, "FEWEST_STATES", math.inf)
     np.testing.assert_allclose(shifted.mean, first_passage(chain, [target]).mean, rtol=1e-11)

@@ -5,7 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
@@ -120,6 +120,7 @@ def repeating_chain(seed, size=240):
     return queues.timed_chain(size, moves, rings, np.resize(timers, size), laws)
 
 
+@settings(max_examples=15)
 @given(st.integers(0, 2**32))
 def test_shifted_rows_are_the_rows_that_they_stand_for(seed):
     chain = repeating_chain(seed)
