@@ -182,4 +182,4 @@ def _error_bound(
     if gauge.accumulated:
         rounding += steps * unit_roundoff(EXTENDED)
     dropped = walk.floor * MOST_DIAGONALS * process.size * steps
-    return float(np.expm1(rounding)) + dropped + counts.error
+    return float(np.expm1(rounding)) + dropped + counts.error + walk.blend_error

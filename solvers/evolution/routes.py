@@ -94,7 +94,8 @@ class _Journey:
         self._march = March(process, start, times, gauge, self._readings)
         self._method = "powers" if process.discrete else "uniformisation"
         steps = self._march.steps_left
-        cheap = _seconds(process, steps + 80 * math.sqrt(steps) + 200) < _TRIFLE
+        deep = _seconds(process, steps + 80 * math.sqrt(steps) + 200) + 3 * self._blend_seconds()
+        cheap = deep < _TRIFLE * math.sqrt(len(times))
         self._floor = _DEEPEST_FLOOR if cheap else min(goal.tol, 1e-8) ** 2.5
         self._walks: dict[bool, Walk] = {}
 
@@ -186,8 +187,8 @@ class _Journey:
         if process.discrete and self._march.steps_left > 16 * _FIRST_LEG:
             found = by_periods(process, self._start, times, self._gauge, partial(evolve, goal=goal))
             if found:
-                readings[:], account = found
-                return account
+                readings[:] = found[0]
+                return found[1]
         if self._resolvents is None or 3 * self._implicit_seconds() > seconds_of_proof:
             return None
         afresh = March(process, self._start, times, self._gauge, readings)
@@ -202,8 +203,18 @@ class _Journey:
     def _plain_seconds(self) -> float:
         steps = self._march.steps_left
         if self._wants_extended(steps):
-            return _seconds(self._process, steps, extended=True)
-        return max(_seconds(self._process, steps), _MOMENT / 4 * self._doubles_miss(steps))
+            blending = self._blend_seconds() * (5 if self._goal.tol >= 1e-13 else 30)
+            return _seconds(self._process, steps, extended=True) + blending
+        seconds = _seconds(self._process, steps) + self._blend_seconds()
+        return max(seconds, _MOMENT / 4 * self._doubles_miss(steps))
+
+    def _blend_seconds(self) -> float:
+        """The cost of weighing the steps for each of the times."""
+        process, times = self._process, self._march.times
+        if process.discrete:
+            return 0.0
+        terms = 24 * float(np.sqrt(times * process.rate + 2).sum())
+        return terms * (2e-8 + 1e-10 * process.size * (self._gauge.values is None))
 
     def _implicit_seconds(self) -> float:
         worthwhile = self._march.steps_left > 4 * _FIRST_LEG
@@ -234,12 +245,14 @@ class _Journey:
         return compiled_step_error(self._process)
 
     def _wants_extended(self, steps: float) -> bool:
-        affordable = _seconds(self._process, steps, extended=True) < _MOMENT / 4
+        seconds = _seconds(self._process, steps, extended=True) + 5 * self._blend_seconds()
+        affordable = seconds < _MOMENT / 4
         return (self._goal.insisted or affordable) and self._doubles_miss(steps)
 
     def _walk(self, steps: float) -> Walk:
         extended = self._wants_extended(steps)
         if extended not in self._walks:
-            kind = ExtendedWalk if extended else CompiledWalk
-            self._walks[extended] = kind(self._process, self._floor)
+            process, floor, tol = self._process, self._floor, self._goal.tol
+            walk = ExtendedWalk(process, floor, tol) if extended else CompiledWalk(process, floor)
+            self._walks[extended] = walk
         return self._walks[extended]

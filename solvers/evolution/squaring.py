@@ -63,7 +63,7 @@ class Squaring:
 
         if 8 * size * (size * (5 * places + 12) + 6 * len(times)) <= current_limits().memory:
             square = self.precision.products * (size**3 * 4e-11 + size**2 * 4e-9 + 1e-5)
-            serve = len(times) * (size**2 * (1e-10 if self.dtype is np.float64 else 2e-9) + 1e-7)
+            serve = len(times) * (size**2 * (1e-10 if self.dtype is np.float64 else 4e-9) + 1e-7)
             self.seconds = (self.levels + 15) * square + self.levels * serve
 
     def run(self, start: np.ndarray, gauge: Gauge, readings: np.ndarray) -> Account:

@@ -25,6 +25,7 @@ class Walk(Protocol):
     block: int  # the most steps that one `take` may ask for
     floor: float  # entries up to this are dropped
     step_error: float  # a bound on the rounding errors of one step, over all states
+    blend_error: float  # what `blend` adds beyond the rounding of `dtype`
     projection_roundings: int
 
     def restart(self, distribution: np.ndarray) -> None:
@@ -57,12 +58,14 @@ class ExtendedWalk:
 
     dtype = EXTENDED
 
-    def __init__(self, process: Process, floor: float) -> None:
+    def __init__(self, process: Process, floor: float, tol: float = 0) -> None:
         self.block = int(np.clip(2e5 // process.size, 1, 64))
         require("stepping", memory=60 * process.moves.nnz + 16 * (self.block + 5) * process.size)
         self.floor = floor
         self.step_error = (process.most_in + 1) * unit_roundoff(EXTENDED)
         self.step_error += process.matrix_error(EXTENDED)
+        in_doubles = (self.block + 2) * ROUNDOFF  # BLAS blends a hundred times faster
+        self.blend_error = in_doubles if 10 * in_doubles < tol else 0.0
         self.projection_roundings = process.size
         self._inflows = process.step_matrix(EXTENDED).T.tocsr()
 
@@ -84,6 +87,9 @@ class ExtendedWalk:
     def blend(self, weights: np.ndarray, sums: np.ndarray) -> None:
         occupied = np.flatnonzero(self._remembered.any(axis=0))
         by_state = self._remembered.T[occupied]
+        if self.blend_error:
+            sums[:, occupied] += weights.astype(float) @ by_state.T.astype(float)
+            return
         for row, row_weights in zip(sums, weights, strict=True):
             row[occupied] += np.dot(by_state, row_weights)
 
@@ -102,7 +108,7 @@ class ExtendedWalk:
 class CompiledWalk:
     """Steps by the kernel, which visits only the tiles of states that carry mass."""
 
-    dtype = np.float64
+    dtype, blend_error = np.float64, 0.0
 
     def __init__(self, process: Process, floor: float) -> None:
         from solvers.kernels import stepping
@@ -221,7 +227,7 @@ def _inflows(process: Process, tiles: int) -> "Inflows":
     offsets = process.diagonals
     arrays = _by_rows(process, tiles) if offsets is None else _by_diagonals(process, tiles, offsets)
     lower, upper = process.chain.bandwidth
-    return Inflows(*arrays, tiles_down=-(-lower // TILE), tiles_up=-(-upper // TILE))  # type: ignore[misc]
+    return Inflows._make([*arrays, -(-lower // TILE), -(-upper // TILE)])
 
 
 def _by_diagonals(process: Process, tiles: int, offsets: np.ndarray) -> tuple[np.ndarray, ...]:

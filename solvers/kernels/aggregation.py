@@ -27,10 +27,16 @@ def relax(
 ) -> None:
     """Balance the flow through each of ``range(start, stop, direction)`` in turn."""
     for state in range(start, stop, direction):
-        inflow, stay = 0.0, 1 / exit_rates[uint64(state)]
-        for k in range(uint64(indptr[uint64(state)]), uint64(indptr[uint64(state + 1)])):
-            inflow += rates[k] * x[sources[k]]
-        x[uint64(state)] = max(inflow, FLOW_FLOOR) * stay
+        k, end = uint64(indptr[uint64(state)]), uint64(indptr[uint64(state + 1)])
+        stay = 1 / exit_rates[uint64(state)]
+        even = odd = 0.0  # two sums halve the wait for the state just before
+        while k + uint64(1) < end:
+            even += rates[k] * x[sources[k]]
+            odd += rates[k + uint64(1)] * x[sources[k + uint64(1)]]
+            k += uint64(2)
+        if k < end:
+            even += rates[k] * x[sources[k]]
+        x[uint64(state)] = max(even + odd, FLOW_FLOOR) * stay
 
 
 @kernel

@@ -31,8 +31,8 @@ _SETTLED = 1e-7  # every state's step must get this small, however small its pro
 _SHAKE, _BACK = 0.1, 1e-5
 
 _NOISE = 2e-16  # what rounding alone moves in a cycle
-_SAFETY = 3.0
-_USUAL_AMPLIFICATION = 10.0
+_SAFETY = 5.0
+_USUAL_AMPLIFICATION = 6.0
 _PATIENCE = 200  # cycles without progress before giving up
 _ATTEMPTS = 3
 _WORST_ERROR = 1e-8  # without a tol, an error above the default is reported, up to this
@@ -86,7 +86,7 @@ class _Iteration:
         self._mixer = Mixer(len(exit_rates))
         self.cycles = 0
         self._flows = np.full(len(exit_rates), 1 / len(exit_rates))
-        for direction in (1, -1) * 4:
+        for direction in (1, -1) * 10:
             self._jumps.relax(self._flows, direction)
         self._regroup()
 

@@ -17,7 +17,9 @@ from solvers.kernels import aggregation
 _COARSEST = 200
 _FINEST_SWEEPS = (1, -1, 1)  # they cost little beside the rest of a cycle
 _WORTH_A_VISIT = 2000
-_SHRINKAGE = 2.8
+_SHRINKAGE = 3.3
+_MOST_PAIRINGS = 4
+_THIN = 0.43  # the share of the moves that a level may leave to the next
 _MOVES_IN_A_CALL = 50_000_000
 
 
@@ -86,16 +88,22 @@ class Grouping:
 
     @classmethod
     def by_flow(cls, fine: Level, x: np.ndarray) -> "Grouping":
-        """Group about four states each, by pairing twice (Notay 2010)."""
+        """Pair the states, and the pairs (Notay 2010), and again if that leaves too many moves."""
         largest = np.zeros(len(fine))
-        pairs = cls(fine, *fine.pairs(x, largest))
-        pairs.weigh(x)
-        # Sweeps see single states, so pairs are judged by the flows of those.
-        largest_in_pair = np.zeros(len(pairs.coarse))
-        np.maximum.at(largest_in_pair, pairs.group_of, largest)
-        four_of, count = pairs.coarse.pairs(np.ones(len(pairs.coarse)), largest_in_pair)
-        grouping = cls(fine, four_of[pairs.group_of], count)
+        grouping = cls(fine, *fine.pairs(x, largest))
         grouping.weigh(x)
+        pair_of = grouping.group_of
+        for _ in range(_MOST_PAIRINGS - 1):
+            level, ones = grouping.coarse, np.ones(len(grouping.coarse))
+            # Sweeps see single states, so groups are judged by the flows of those.
+            largest, largest_of_members = np.zeros(len(level)), largest
+            np.maximum.at(largest, pair_of, largest_of_members)
+            pairs = cls(level, *level.pairs(ones, largest))
+            pairs.weigh(ones)
+            grouping._extend(pairs)
+            pair_of = pairs.group_of
+            if len(pairs.coarse.rates) <= _THIN * len(fine.rates):
+                break
         return grouping
 
     def weigh(self, x: np.ndarray) -> None:
@@ -110,6 +118,13 @@ class Grouping:
         sums = np.zeros(len(self.coarse))
         aggregation.add_by_group(self.group_of, values, sums)
         return sums
+
+    def _extend(self, further: "Grouping") -> None:
+        """Group the groups as `further` does."""
+        spare = np.arange(aggregation.SPARE_SLOTS, dtype=np.uint32)
+        self._slots = np.concatenate([spare, further._slots])[self._slots]
+        self.group_of = further.group_of[self.group_of]
+        self._flows, self.coarse = further._flows, further.coarse
 
 
 class Hierarchy:

@@ -13,7 +13,7 @@ class Mixer:
 
     def __init__(self, size: int) -> None:
         self._step_changes = np.empty((DEPTH, size))
-        self._image_changes = np.empty((DEPTH, size))
+        self._image_changes = np.empty((DEPTH, size), np.float32)  # any guess is a valid one
         self._gram = np.zeros((DEPTH, DEPTH))
         self.forget()
 
@@ -30,10 +30,10 @@ class Mixer:
         extra = np.zeros(len(step))
         if self._latest is not None:
             self._remember(step, *self._latest)
-        if used := min(self._count, DEPTH):
+            used = min(self._count, DEPTH)
             fit = self._step_changes[:used] @ step
             weights = np.linalg.lstsq(self._gram[:used, :used], fit, rcond=1e-12)[0]
-            extra = -weights @ self._image_changes[:used]
+            extra = (-weights.astype(np.float32) @ self._image_changes[:used]).astype(float)
         largest = max(extra.max(), -extra.min())
         if largest > most:
             np.clip(extra, -most, most, out=extra)
@@ -45,8 +45,7 @@ class Mixer:
         change = np.subtract(step, last_step, out=self._step_changes[slot])
         length = np.linalg.norm(change) or 1.0
         change /= length
-        np.add(step, last_extra, out=self._image_changes[slot])
-        self._image_changes[slot] /= length
+        np.divide(step + last_extra, length, out=self._image_changes[slot])
         self._count += 1
         used = min(self._count, DEPTH)
         self._gram[slot, :used] = self._gram[:used, slot] = self._step_changes[:used] @ change
