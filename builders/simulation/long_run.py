@@ -24,6 +24,7 @@ FEWEST_EVENTS = 1000
 
 _PIECES = 8 * BATCHES  # correlation shows in these short pieces before it harms a batch
 _MOST_CORRELATION = 0.3
+_AIM_OF_CORRELATION = 0.2  # stopping as soon as a path passes would favour quiet paths
 _DRIFT_IN_DEVIATIONS = 6.0
 _WARM_UP = 0.1
 _CHUNK = 8192
@@ -66,10 +67,14 @@ def long_run(
                     )
                 done += size
                 advance(size)
-            path, doubt = _judged(sampler, np.concatenate(chunks).reshape(-1, 2), confidence)
+            is_last = events is not None or goal >= MOST_WORK
+            allowed = _MOST_CORRELATION if is_last else _AIM_OF_CORRELATION
+            path, doubt = _judged(
+                sampler, np.concatenate(chunks).reshape(-1, 2), confidence, allowed
+            )
             if not doubt:
                 return path
-            if events or goal >= MOST_WORK:
+            if is_last:
                 raise ToleranceNotMet(
                     f"{done:,} events are too few for sound intervals, as {doubt}. Either {name} "
                     f"is unstable, or it forgets its past slowly: then try events={5 * done:_}"
@@ -77,7 +82,9 @@ def long_run(
             goal *= 2
 
 
-def _judged(sampler: Sampler, visits: np.ndarray, confidence: float) -> tuple[Path, str]:
+def _judged(
+    sampler: Sampler, visits: np.ndarray, confidence: float, most_correlation: float
+) -> tuple[Path, str]:
     """The path after its warm-up, and what makes its batches depend on one another, if any."""
     space, skipped = sampler.space(), int(_WARM_UP * len(visits))
     states, times = visits[skipped:, 0].astype(np.int32), visits[skipped - 1 :, 1].copy()
@@ -109,7 +116,7 @@ def _judged(sampler: Sampler, visits: np.ndarray, confidence: float) -> tuple[Pa
         noise = np.square(short.reshape(BATCHES, -1).sum(axis=1)).sum()
         if noise > 1e-24 * (variance := weighted @ values / lengths.sum()):
             looks = min(looks, variance / noise)
-            if (correlation := short[1:] @ short[:-1] / (short @ short)) > _MOST_CORRELATION:
+            if (correlation := short[1:] @ short[:-1] / (short @ short)) > most_correlation:
                 doubt = f"{subject} has correlation {correlation:.2f} between parts of the run"
     batches = Batches(sizes, looks, confidence)
     return Path(space, states, times, edges, batches, len(visits)), doubt
