@@ -29,8 +29,8 @@ STYLE = {
 def against_rate():
     """The means of Figures 5, 6, 9 and 10, with a row for each arrival rate."""
     measures = {
-        "lengths": lambda s: [law.mean() for law in s.phase_lengths],
-        "shares": lambda s: list(s.phase_probabilities),
+        "lengths": lambda s: s.phase_probabilities * s.mean_cycle,
+        "shares": "phase_probabilities",
         "delays": lambda s: [law.mean() for law in s.delay_by_phase],
     }
     table = sweep(NTPolicyQueue, arrival_prob=RATES, N=N, T=T, measures=measures)

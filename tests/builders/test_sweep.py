@@ -143,8 +143,8 @@ def test_a_dask_cluster_gives_the_same_table(tmp_path):
     study = {"rate": [0.5, 2.0], "patience": [1.0, 4.0, 0.0], "measures": {"idle": lambda s: s[0]}}
     with (
         distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
+            n_workers=1,
+            threads_per_worker=2,
             host="127.0.0.1",
             protocol="tcp://",
             dashboard_address=None,
