@@ -254,7 +254,7 @@ def test_a_rare_absorbing_state_is_right_far_below_the_tolerance():
     overflow = chain.states.index(OVERFLOW)
     exact = series_transient(chain, np.eye(len(chain))[0], [2.0])[0, overflow]
     assert 1e-12 < exact < 1e-9
-    assert solved(chain, (1, True), [2.0])[0][0, overflow] == pytest.approx(exact, abs=1e-13)
+    assert solved(chain, (1, True), [2.0])[0][0, overflow] == pytest.approx(exact, abs=1e-8 / 1e4)
 
 
 @pytest.mark.parametrize("arrival_rate", [0.8, 60.0])

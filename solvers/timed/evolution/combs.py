@@ -13,6 +13,8 @@ from solvers.timed.evolution.delays import Delay
 BINS = 2**16
 PADDING = 8
 BANDS = 48
+CHANCE = 12  # a peak passes this many times its mean square once in exp(12) frequencies
+SURELY_A_COMB = 0.97
 
 
 class Comb:
@@ -25,17 +27,17 @@ class Comb:
         # Past an eighth of the spectrum, the binning itself would flatten the peaks.
         heights = np.abs(np.fft.rfft(bins, PADDING * BINS))[: PADDING * BINS // 16]
         lows = np.unique(np.geomspace(1, len(heights) - 1, BANDS).astype(int))
-        self._heights = np.minimum(np.maximum.reduceat(heights, lows), 1.0)
+        peaks = np.minimum(np.maximum.reduceat(heights, lows), 1.0)
+        # Scattered values have peaks too, but make noise, which a comparison of orders does show.
+        by_chance = min(np.sqrt(CHANCE * probs @ probs), SURELY_A_COMB)
+        self._heights = peaks * (peaks > by_chance)
         self._periods = PADDING * longest / lows
 
     def gap(self, times: np.ndarray, resolutions: np.ndarray) -> np.ndarray:
         """Return the span of time whose rings may gather in one jump that a panel misses."""
         gaps = self._periods * self._heights ** np.maximum(times / self._mean, 1.0)[:, None]
-        ratios = self._periods / resolutions[:, None]
-        unseen = (gaps * (ratios <= 1.5)).max(axis=1)
-        # Peaks that go on into the periods which the panel resolves do show in a comparison.
-        seen = (gaps * ((ratios > 1.5) & (ratios < 12))).max(axis=1)
-        return np.maximum(unseen * (unseen > seen), np.minimum(self._step, resolutions))
+        unseen = (gaps * (self._periods <= 1.5 * resolutions[:, None])).max(axis=1)
+        return np.maximum(unseen, np.minimum(self._step, resolutions))
 
 
 def combs_of(delays: list[Delay]) -> list[Comb]:

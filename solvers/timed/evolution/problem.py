@@ -29,6 +29,7 @@ from solvers.timed.evolution.sweep import Sweep
 STEPS_A_PANEL = 1000  # sparse products, about
 SAFETY = 3  # where the error falls slowly with the order, it exceeds a difference of orders
 WIDE_ORDERS = 16, 12, 14
+FEW_VALUES = 10
 MANY_PANELS = 250
 FIRST_KINKS, MOST_KINKS = 4, 12  # in one break: of the first mesh, and of any
 
@@ -63,20 +64,22 @@ class Problem:
         self._atoms = distinct(atoms[atoms > 0])
         self._kinks = distinct(np.concatenate([NOTHING, *(delay.kinks for delay in self._delays)]))
         self._few = int(4 * self._rings) + MANY_PANELS
-        self._first_jumps = find_breaks(self._atoms, self._horizon, self._few)
-        self._breaks: dict[float, tuple[Breaks, bool]] = {}
+        # With few values and no grading a panel is cheap, and holding every jump is exact.
+        cheap = len(self._atoms) <= FEW_VALUES and not self._is_singular
+        self._first_jumps = find_breaks(self._atoms, self._horizon, self._few * (8 if cheap else 1))
+        self._breaks: dict[float, tuple[Breaks, int]] = {}
 
     def breaks_for(self, ends: np.ndarray) -> tuple[Breaks, bool]:
         """Return where a finer mesh for the times `ends` may need edges, and if mirrors count."""
         horizon = max(float(ends[-1]) * (1 + NARROWEST), SHORTEST)
         if horizon not in self._breaks:
             jumps = find_breaks(self._atoms, horizon)
-            # On a lattice the mirrors would leave a comb, so there it is best to hold every jump.
-            scattered = lattice_step(self._atoms) < self._tol * self._widest
-            many = not jumps.complete or (scattered and len(jumps.times) > 4 * self._few)
             breaks = jumps.with_kinks(self._kinks, horizon, MOST_KINKS, MOST_BREAKS)
-            self._breaks[horizon] = breaks, many
-        breaks, many = self._breaks[horizon]
+            self._breaks[horizon] = breaks, len(jumps.times)
+        breaks, count = self._breaks[horizon]
+        # On a lattice the mirrors would leave a comb, so there it is best to hold every jump.
+        scattered = lattice_step(self._atoms) < self._tol * self._widest
+        many = not breaks.complete or (scattered and count > 4 * self._few * len(ends))
         return breaks.with_mirrors(ends) if many else breaks, many
 
     def first_mesh(self) -> np.ndarray:
@@ -124,7 +127,7 @@ class Problem:
                 # The jumps that are left act as noise, and two orders may agree by chance.
                 errors = np.maximum(errors, _distance(found, next(sweeps).probabilities))
                 change = _distance(found, coarser[:, self._order]) / SAFETY
-                errors = np.clip(change, 2 * errors, 10 * errors)
+                errors = np.clip(change, 5 * errors, 15 * errors)
             # A panel's whole mass is right though its shape is not, so only the differences
             # count on an edge, unless a jump may have been smeared across it.
             on_edge = (places == 0) & (exact_jumps or coarser is not None)
