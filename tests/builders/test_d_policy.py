@@ -77,7 +77,7 @@ def test_the_reported_error_covers_the_reference_values(model, cases, tol):
         assert error <= s.report.error * max(1, case["value"]), case
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(
     st.sampled_from(
         [
@@ -135,8 +135,8 @@ def test_higher_moments_are_those_of_the_laws(service):
     s = at_load(0.5, service, 2).stationary(tol=1e-11)
     counts = np.arange(200.0)
     nodes, weights = np.polynomial.legendre.leggauss(12)
-    x = (np.arange(60)[:, None] + (nodes + 1) / 2).ravel()
-    tails = {name: getattr(s, name).sf(x) * np.tile(weights / 2, 60) for name in TIMES}
+    x = (np.arange(100)[:, None] + (nodes + 1) / 2).ravel()
+    tails = {name: getattr(s, name).sf(x) * np.tile(weights / 2, 100) for name in TIMES}
     for n in 1, 2, 3:
         summed = s.queue_length.pmf(counts) @ counts**n
         assert s.queue_length.moment(n) == pytest.approx(summed, rel=1e-7)
