@@ -211,7 +211,7 @@ class Sweep(Table):
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real | np.bool_ | Estimate) and np.ndim(value) == 0
+    return isinstance(value, Real | np.bool_ | Estimate) and np.asarray(value).ndim == 0
 
 
 def setting(point: Mapping[str, Any], names: Iterable[str]) -> str:
