@@ -279,3 +279,14 @@ def test_timers_that_never_ring_or_are_never_reached():
 def test_an_absurd_horizon_is_refused(t):
     with pytest.raises(TooLarge, match="steps"):
         solved(n_policy(0.8, 1.0, 3), (1, True), [1.0, t])
+
+
+def test_a_long_constant_over_fast_moves():
+    """A switch flips over a hundred times between rings, which are counted."""
+    moves = {((k, side), (k, 1 - side)): 50.0 + 150 * side for k in range(3) for side in (0, 1)}
+    timers = {(k, side): Timer("slow", 1.5, (min(k + 1, 2), side)) for (k, side), _ in moves}
+    chain = chain_of(moves, timers)
+    exact = np.zeros((2, 6))
+    for row, k in enumerate([1, 2]):
+        exact[row, [chain.states.index((k, side)) for side in (0, 1)]] = 0.8, 0.2
+    assert_covered(*solved(chain, (0, 0), [2.9, 3.0]), exact)

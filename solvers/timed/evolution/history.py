@@ -13,11 +13,14 @@ from solvers.timed.evolution.panels import SAME_INSTANT, gauss_rule
 
 NO_DELAY = point_delay(np.zeros(1), np.ones(1))
 FEW_PAIRS = 250
+LONGEST_SPAN = 100  # uniformised steps in one series, whose terms reach exp(span)
 SLICE = 2**15  # numbers that one call of a kernel takes on: they stay in the cache
 
 
 class History:
-    """The starts on past panels, each as if its timer had run on to the time of the frame.
+    """The starts on past panels, each as if its timer had run on to the time of a frame.
+
+    A panel is brought to the present frame only when its timers may ring.
 
     Parameters
     ----------
@@ -47,7 +50,8 @@ class History:
         self._narrowest = np.minimum.accumulate(np.diff(delay.edges)[::-1])[::-1]
         self._pairs = np.empty((0, 4), dtype=np.int64)
         self._known: dict[tuple[float, float, float], np.ndarray] = {}
-        self._edges = np.zeros(1)
+        self._rate, self._frame, self._floor = flows.rate, 0.0, 0.0
+        self._edges, self._frames = np.zeros(1), np.empty(0)
         # By panel, point and state; the panels of `_edges` come first, and then spare room.
         self._starts = np.empty((0, order + 1, self._states.stop - self._states.start))
 
@@ -66,6 +70,7 @@ class History:
         self._links_before = np.searchsorted(self._links[:, 0], np.arange(len(edges) + 1)).tolist()
         self._recent = self._starts[len(self._edges) - 1 :]
         self._edges = np.concatenate([self._edges, edges[1:]])
+        self._frames = np.concatenate([self._frames, np.full(len(edges) - 1, self._frame)])
 
     def record(self, panel: int, started: np.ndarray, rung: np.ndarray) -> None:
         """Take in the starts on an open panel, and add to `rung` the rings on the next one."""
@@ -75,18 +80,25 @@ class History:
             links, weights = self._links[low:high], self._link_weights[low:high]
             add_delayed(links, weights, self._recent, rung, self._states.start)
 
-    def advance(self, span: float, floor: float) -> None:
-        """Move the frame on by `span` uniformised steps."""
-        count, (_, points, states) = len(self._edges) - 1, self._starts.shape
+    def move_frame(self, time: float, floor: float) -> None:
+        """Set the frame of the coming panels, and the error allowed in carrying starts to it."""
+        self._frame, self._floor = time, floor
+
+    def _catch_up(self, panels: np.ndarray) -> None:
+        """Carry the starts on `panels` to the present frame."""
+        panels, (_, points, states) = panels[self._frames[panels] < self._frame], self._starts.shape
         at_once = max(SLICE // (points * states), 1)
-        for first in range(0, count, at_once):
-            part = self._starts[first : min(first + at_once, count)].reshape(-1, states)
-            by_state = part.T.copy()
-            evolve(
-                self._kept, by_state, np.full(len(part), span), floor * len(part) / points / count
-            )
-            part[:] = by_state.T
-            self._spend(50.0 * part.size)
+        for first in range(0, len(panels), at_once):
+            part = panels[first : first + at_once]
+            spans = np.repeat(self._rate * (self._frame - self._frames[part]), points)
+            by_state = self._starts[part].reshape(-1, states).T.copy()
+            legs = int(spans.max() / LONGEST_SPAN) + 1
+            floor = self._floor * len(part) / (len(self._frames) * legs)
+            for _ in range(legs):
+                evolve(self._kept, by_state, spans / legs, floor)
+                self._spend(by_state.size * (40 + 6 * spans.max() / legs))
+            self._starts[part] = by_state.T.reshape(-1, points, states)
+        self._frames[panels] = self._frame
 
     def _linked(self, delay: Delay, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
         while (count := linked_pairs(delay, sources, targets, self._pairs)) > len(self._pairs):
@@ -124,6 +136,7 @@ class History:
     def _deliver(self, delay: Delay, edges: np.ndarray, total: np.ndarray, first: int) -> None:
         """Add the past starts, after `delay`, to the states of `total` from `first` on."""
         pairs = self._linked(delay, self._edges, edges)
+        self._catch_up(np.flatnonzero(np.bincount(pairs[:, 1])))
         at_once = SLICE // self._starts.shape[1] ** 2
         for start in range(0, len(pairs), at_once):
             part = pairs[start : start + at_once]
@@ -135,6 +148,7 @@ class History:
         oldest = self._edges[-1] * (1 - 4 * SAME_INSTANT) - self._reach
         gone = max(int(np.searchsorted(self._edges, oldest)) - 1, 0)
         self._edges, self._starts = self._edges[gone:], self._starts[gone:]
+        self._frames = self._frames[gone:]
         if len(self._narrowest):
             self._join_old_panels()
         count, shape = len(self._edges) - 1, self._starts.shape[1:]
@@ -157,5 +171,5 @@ class History:
         fewer = np.delete(edges, 1 + np.flatnonzero(needless))
         joined = np.zeros((len(fewer) - 1, *self._starts.shape[:0:-1]))
         self._deliver(NO_DELAY, fewer, joined, 0)
-        self._edges = fewer
+        self._edges, self._frames = fewer, np.full(len(joined), self._frame)
         self._starts[: len(joined)] = joined.transpose(0, 2, 1)

@@ -107,7 +107,7 @@ class Sweep:
 
     def _move_frame(self, time: float) -> None:
         for history in self._histories:
-            history.advance(self._flows.rate * (time - self._frame), self._floor)
+            history.move_frame(time, self._floor)
         self._held = self._out_of_frame(self._held[:, None].copy(), np.array([time]))[:, 0]
         self._frame = time
 
