@@ -216,15 +216,31 @@ class WrappedLattice(_Wrapped, LatticeLaw):
         return np.where(self.support()[0] + steps == x, self._mass(self._first + steps), 0.0)
 
     def _cdf(self, x: Array) -> Array:
-        return _quietly(self._source.cdf, self._first + self._steps(x))
+        k, far = self._first + self._steps(x), self._in_power_tail(x)
+        values = fill_where(np.empty_like(k), far, lambda k: 1 - self._power_sf(k), k)
+        return fill_where(values, ~far, lambda k: _quietly(self._source.cdf, k), k)
 
     def _sf(self, x: Array) -> Array:
-        return np.maximum(_quietly(self._source.sf, self._first + self._steps(x)), 0.0)
+        k, far = self._first + self._steps(x), self._in_power_tail(x)
+        values = fill_where(np.empty_like(k), far, self._power_sf, k)
+        return np.maximum(fill_where(values, ~far, lambda k: _quietly(self._source.sf, k), k), 0.0)
+
+    def _in_power_tail(self, x: Array) -> Array:
+        """Where SciPy might list every value up to x, and the pmf is a power to rounding."""
+        far = x > 2**20
+        if far.any() and math.isfinite(self._tail_index):
+            return far & (self._mass(np.floor(x)) < 1e-14)
+        return np.zeros_like(far)
+
+    def _power_sf(self, k: Array) -> Array:
+        return self._mass(k) * k * (k / (k + 0.5)) ** self._tail_index / self._tail_index
 
     def _ppf(self, q: Array) -> Array:
         return self.support()[0] + np.maximum(_quietly(self._source.ppf, q) - self._first, 0)
 
     def _isf(self, q: Array) -> Array:
+        if math.isfinite(self._tail_index) or q.min() < 1e-14:
+            return super()._isf(q)  # SciPy's own search gives nan there, or never ends
         return self.support()[0] + np.maximum(_quietly(self._source.isf, q) - self._first, 0)
 
     @cached_property

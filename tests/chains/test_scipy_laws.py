@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from chains import (
     Deterministic,
@@ -132,3 +132,11 @@ def test_what_is_no_time_is_refused(given, words):
 def test_a_density_that_loses_mass_is_refused():
     with pytest.raises(InvalidModel, match=r"integrates to 0\.5"):
         as_law(HalfDensity(a=0)).mean()
+
+
+def test_the_far_tail_of_a_lattice_is_not_listed():
+    assert as_law(stats.zipf(3.5)).sf(1e12) == pytest.approx(
+        special.zeta(3.5, 1e12 + 1) / special.zeta(3.5), rel=1e-9, abs=0
+    )
+    last = as_law(stats.poisson(2)).isf(1e-18)
+    assert stats.poisson(2).sf(last) <= 1e-18 < stats.poisson(2).sf(last - 1)

@@ -84,7 +84,8 @@ def with_service(
     idle: Accumulation, masses: Array, service: TimeLaw, limit: float
 ) -> tuple[Array, Array]:
     """The atoms up to ``limit`` of masses on 0 and the idle points, each with a service added."""
-    limit = min(limit, idle.points.max(initial=0.0) * (1 + SLACK) + service.isf(NEGLIGIBLE) * 2)
+    if service.sf(limit) < NEGLIGIBLE:
+        limit = min(limit, 2 * (idle.points.max(initial=0.0) + service.isf(NEGLIGIBLE)))
     if isinstance(idle, EvenAccumulation) and 8 * len(masses) > limit / idle.step / 1000:
         jumps = _lattice_probs(service, idle.step, limit)
         on_lattice = np.append(masses[0] + masses[1], masses[2:])
