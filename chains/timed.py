@@ -64,7 +64,8 @@ class TimerTable:
             self._first[timer.name] = len(self.names), timer.law, state
             self.names.append(timer.name)
         number, given, first_state = self._first[timer.name]
-        if timer.law is not given and (law := self._law(timer, state)) != self.laws[number]:
+        same = timer.law is given or (isinstance(timer.law, TimeLaw | float) and timer.law == given)
+        if not same and (law := self._law(timer, state)) != self.laws[number]:
             raise self._error(
                 f"the timer {timer.name!r} has two laws: {self.laws[number]!r} in state "
                 f"{first_state!r} and {law!r} in state {state!r}; give each law its own name"
@@ -91,11 +92,7 @@ class TimerTable:
         return [(following, p / total) for following, p in timer.then.items() if p]
 
     def _law(self, timer: Timer, state: Any) -> TimeLaw:
-        subject = f"the law of the timer {timer.name!r} in state {state!r}"
-        law = as_law(timer.law, subject)
-        if law.sf(0.0) == 0:
-            raise self._error(f"{subject} is always 0: move straight to the next state instead")
-        return law
+        return as_law(timer.law, f"the law of the timer {timer.name!r} in state {state!r}")
 
 
 class TimedChain(Chain):

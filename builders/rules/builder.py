@@ -201,7 +201,7 @@ class Builder:
             return {state: p for state, p in initial.items() if p}
         if isinstance(initial, Mapping) and all(isinstance(p, Real) for p in initial.values()):
             return {state: p for state, p in initial.items() if p} or {self.start: 0.0}
-        checks.require_hashable(initial, f"{name} starts in")
+        checks.require_hashable(initial)
         return {initial: 1.0}
 
     def _initial(self, customers: int, busy: bool) -> Any:

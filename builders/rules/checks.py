@@ -1,8 +1,7 @@
 """Checks of what a rule answers for one state. Each error shows the state and the move."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from numbers import Real
 from typing import Any
@@ -17,6 +16,8 @@ from chains.timed import PROBABILITY_SLACK, TimerTable
 
 MOST_MOVES = 1_000_000
 _MOVES_SHOWN = 6
+_START = object()
+_NUMBERS = (int, float, np.bool_, Real)
 _BYTES_A_STATE, _BYTES_AN_EDGE = 250, 150
 
 
@@ -24,16 +25,15 @@ class EndlessStates(InvalidModel, TooLarge):
     """The states outgrow their limit in a field that `level` does not hold back."""
 
 
-@contextmanager
-def blaming(model: Any, rule: str, state: Any) -> Iterator[None]:
-    """Add the rule and the state to any exception that a user's rule raises."""
+def asked(model: Any, rule: Callable[..., Any], name: str, *states: Any) -> Any:
+    """Return ``rule(*states)``, adding the rule's name and the state to any exception."""
     try:
-        yield
+        return rule(*states)
     except (ChainError, MemoryError):
         raise
     except Exception as error:
         raise InvalidModel(
-            f"{type(model).__name__}.{rule} failed in state {state!r} with "
+            f"{type(model).__name__}.{name} failed in state {states[0]!r} with "
             f"{type(error).__name__}: {error}; correct the rule"
         ) from error
 
@@ -46,8 +46,9 @@ def as_pairs(answer: Any) -> Iterable[Any]:
 def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
     """Return the moves out of `state` that have a positive rate or probability."""
     noun = "probability" if model._slotted else "rate"
-    with blaming(model, "moves", state):
-        moves = list(islice(as_pairs(model.moves(state)), MOST_MOVES))
+    moves = asked(
+        model, lambda s: list(islice(as_pairs(model.moves(s)), MOST_MOVES)), "moves", state
+    )
     if len(moves) == MOST_MOVES:
         raise InvalidModel(
             f"the moves out of state {state!r} do not end ({MOST_MOVES:,} so far, the last being "
@@ -59,7 +60,7 @@ def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
                 f"in state {state!r} the rule gave the move {move!r}: yield (next state, {noun})"
             )
         following, weight = move
-        require_hashable(following, f"the move from state {state!r} leads to")
+        require_hashable(following, state)
         if not _is_number(weight) or not 0 <= weight < math.inf:
             negative = _is_number(weight) and weight < 0
             raise InvalidModel(
@@ -80,20 +81,18 @@ def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
 
 def checked_timer(model: Any, state: Any, table: TimerTable) -> tuple[int, list[tuple[Any, float]]]:
     """Return the number in `table` of the timer in `state` (-1 for none) and its outcomes."""
-    with blaming(model, "timer", state):
-        timer = model.timer(state)
+    timer = asked(model, model.timer, "timer", state)
     if timer is None:
         return -1, []
     number, outcomes = table.number(timer, state), table.outcomes(timer, state)
     for following, _ in outcomes:
-        require_hashable(following, f"the timer {timer.name!r} in state {state!r} leads to")
+        require_hashable(following, state)
     return number, outcomes
 
 
 def checked_level(model: Any, state: Any) -> float:
     """Return the level of `state`."""
-    with blaming(model, "level", state):
-        level = model.level(state)
+    level = asked(model, model.level, "level", state)
     if not _is_number(level) or not 0 <= level < math.inf:
         raise InvalidModel(
             f"the level of state {state!r} is {level!r}: it must be a number of at least 0, so "
@@ -102,11 +101,12 @@ def checked_level(model: Any, state: Any) -> float:
     return float(level)
 
 
-def require_hashable(state: Any, subject: str) -> None:
-    """Refuse a state that cannot be a dictionary key."""
+def require_hashable(state: Any, source: Any = _START) -> None:
+    """Refuse a state that cannot be a dictionary key; `source` is the state before it."""
     try:
         hash(state)
     except TypeError:
+        subject = "the start is" if source is _START else f"the move from state {source!r} leads to"
         raise InvalidModel(
             f"{subject} {state!r}, which is unhashable: a state must be hashable, such as a "
             "NamedTuple of numbers, strings and tuples"
@@ -158,6 +158,6 @@ def too_many_states(model: Any, sample: States, max_level: float) -> TooLarge:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real | np.bool_) or (
+    return isinstance(value, _NUMBERS) or (
         isinstance(value, np.ndarray) and value.ndim == 0 and value.dtype.kind in "biuf"
     )

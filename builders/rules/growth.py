@@ -34,6 +34,9 @@ def next_level(space: Space, needed: float = math.inf) -> int:
 def out_of_patience(space: Space) -> bool:
     """Whether a truncation is so large that its failure must be explained, not outgrown."""
     budget = current_limits().rule_states
-    if space.found.timers.names:  # a timed chain costs several times as much to solve
-        budget /= 2
+    if space.found.timers.names:
+        # A timed chain costs more, and far more if the moves under its timers do not repeat.
+        moves = space.moves.where(space.moves.source != space.moves.target)
+        rates = np.unique(moves.weight[space.found.timer_of[moves.source] >= 0])
+        budget /= 2 if len(rates) < space.max_level / 2 else 50
     return len(space) >= budget / 20 or space.max_level > 1e15

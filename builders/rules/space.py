@@ -172,14 +172,9 @@ class Space:
         if arrays.takes_arrays(rule):
             columns = arrays.columns_of(states)
             return arrays.apply(rule, states[0], *([c[at] for c in columns] for at in positions))
-        listed, answers = list(states), []
-        for group in zip(*(at.tolist() for at in positions), strict=True):
-            try:
-                answers.append(rule(*(listed[i] for i in group)))
-            except Exception:
-                with checks.blaming(self.model, rule.__name__, listed[group[0]]):
-                    raise
-        return as_column(answers)
+        listed, name = list(states), rule.__name__
+        groups = zip(*([listed[i] for i in at.tolist()] for at in positions), strict=True)
+        return as_column([checks.asked(self.model, rule, name, *group) for group in groups])
 
 
 def _by_level(found: Found) -> Found:

@@ -60,8 +60,10 @@ def settle(model: Any, tol: float | None, max_level: float | None, method: str) 
                 f"tol={aim:g}: raise max_level, or leave it out"
             )
         needed = _level_needed(tail, level, allowed)
-        if out_of_patience(space) and _give_up(space, tail, needed, tol):
-            break
+        if out_of_patience(space):
+            if _give_up(space, tail, needed, tol):
+                break
+            needed = min(needed, 2 * level)
         level = next_level(space, needed)
     reason = "; ".join(filter(None, [f"truncated at level {level:,.0f}", report.reason]))
     solved.distribution.report = replace(report, error=error, proven=False, reason=reason)
@@ -103,12 +105,12 @@ def _tail(solved: Solved, starts: dict[Any, float]) -> _Tail:
     beyond = 3 * upper / (1 - decay) * top / max(mean, 1) if decay < 1 else math.inf
 
     # A long jump may be cut from far below the top. Were it taken, the way back down would
-    # last about its length times the mean level, counted in steps down.
-    cut = flows.target == CUT
-    if lost := float(flows.weight[cut].sum()):
+    # last about its length, counted in steps down, at levels up to its end.
+    cut, highest = flows.target == CUT, space.found.highest_cut
+    if lost := float(flows.weight[cut] @ (highest - levels[flows.source[cut]])):
         kept = flows.where(~cut)
         down = float(kept.weight @ np.maximum(levels[kept.source] - levels[kept.target], 0))
-        beyond += lost / down * space.found.highest_cut**2 if down else math.inf
+        beyond += lost / down * highest if down else math.inf
     escape = _escape(space, starts) if not mass[flows.source[cut]].all() else 0.0
     return _Tail(beyond + escape, 1.0 if escape > beyond else decay, max(lower + upper, escape))
 
@@ -134,28 +136,34 @@ def _give_up(space: Space, tail: _Tail, needed: float, tol: float | None) -> boo
     """Judge a large truncation: True to accept it, False to grow on, or raise."""
     model, level = space.model, space.max_level
     name = type(model).__name__
-    if tail.top_half > 1e-3 and tail.decay > 0.999 and model._load is None:
+    long_tailed = [law for law in space.found.timers.laws if law.sf(200 * law.mean()) > 1e-30]
+    # A heavy tail piles some probability at the top even if the model is stable.
+    piled_up = tail.top_half > (0.3 if long_tailed else 1e-3)
+    if piled_up and tail.decay > 0.999 and model._load is None:
         raise UnstableModel(
             f"{name} looks unstable: with {len(space):,} states up to level {level:,.0f}, the "
             f"probability does not fall as the level rises ({tail.top_half:.3g} is in or past the "
             f"top half, with moves such as {_a_cut_move(space)}). Lower the load, or use "
             "transient(); if it does settle at a higher level, pass max_level"
         )
-    if tail.decay >= 0.999 and model._load is None:
+    if tail.decay >= 0.999 and model._load is None and not long_tailed:
         raise ToleranceNotMet(
             f"the probability of {name} rises again towards level {level:,.0f}, so it may be "
             "unstable: pass max_level to accept a truncation"
         )
-    long_tailed = [law for law in space.found.timers.laws if law.sf(200 * law.mean()) > 1e-30]
-    if long_tailed and tail.top_half < 1e-3:
+    if long_tailed and not piled_up:
         if tol is None and tail.error <= HEAVY_TAIL_TOL:
             return True
+        # Long rows make the work quadratic, so only a near miss earns a few more levels.
+        near_miss = tail.error <= 100 * (HEAVY_TAIL_TOL if tol is None else tol)
+        if near_miss and level < current_limits().rule_states / 20:
+            return False
         remedy = f"tol={2 * tail.error:.0e} can be met" if tail.error < 0.1 else "pass max_level"
         if any(math.isinf(law.moment(2)) for law in long_tailed):
             remedy = "with its infinite variance the mean level may be inf; pass max_level"
         raise ToleranceNotMet(
             f"the tail of {long_tailed[0]!r} leaves {name} an estimated error of "
-            f"{tail.error:.1e} at level {level:,.0f}: {remedy}"
+            f"{min(tail.error, 1):.1e} at level {level:,.0f}: {remedy}"
         )
     limit = current_limits().rule_states
     if 0 < tail.decay < 1 and needed / level * len(space) > limit:

@@ -126,8 +126,7 @@ class RuleSampler(Sampler):
     def _departs_in_place(self, state: Any) -> bool:
         if not self.model._defines("departures"):
             return False
-        with checks.blaming(self.model, "departures", state):
-            return bool(self.model.departures(state, state))
+        return bool(checks.asked(self.model, self.model.departures, "departures", state, state))
 
 
 def lottery(weighted: list[tuple[Any, float]]) -> tuple[list[float], list[Any]]:
