@@ -22,7 +22,7 @@ from solvers.evolution.walks import CompiledWalk, ExtendedWalk
 FIRST_TICKS = 128  # the first length
 _GROWTH = 4
 _STEPS_OF_A_LENGTH = 20
-_ROUNDING = 8 * ROUNDOFF  # of one step
+_ROUNDING = 8 * ROUNDOFF  # of one step, beyond what the total mass shows
 _NOISE, _MOST_NOISE = 2e-14, 1e-12  # the disagreement that rounding causes: usually, and at worst
 _MOST_WAITS = 14  # doublings of the time taken in plain steps, for the distribution to smooth
 _FLOOR = 1e-60
@@ -97,11 +97,10 @@ class ImplicitMarch:
                 gap = _distance(self._taken(longer, stops[0], 0.0), stops[-1])
             # A small gap is all the long step's error: that of the short ones is far smaller.
             error = min(error, gap / _GROWTH**4)
-            for stop in stops[1:]:
-                spoilt = march.stop.error + error + _ROUNDING
+            for count, stop in enumerate(stops[1:], 1):
                 while len(march.times) and march.times[0] < stop.clock:
                     self._read_aside(step, error)
-                march.stop = stop._replace(error=spoilt)
+                march.stop = stop._replace(error=stop.error + count * error)
             self._steps += _GROWTH
             require("this horizon", steps=self._steps)
             advance(float(_GROWTH * step.length) * self._process.rate)
@@ -126,7 +125,7 @@ class ImplicitMarch:
             if not self._side_step or abs(self._side_step.length - length) > slack:
                 self._side_step = None  # frees the memory first
                 self._side_step = ImplicitStep(self._resolvents, length)
-            error = error * length / main.length + _ROUNDING
+            error *= length / main.length
             before, stop = stop, self._taken(self._side_step, stop, error)
             drift = _distance(before, stop) * abs(stop.clock - time) / length
         elif length > 0:
@@ -140,6 +139,8 @@ class ImplicitMarch:
     def _taken(self, step: ImplicitStep, stop: Stop, error: float) -> Stop:
         distribution, spent = step.take(stop.distribution[self._resolvents.order])
         earned = stop.earned + _earned(self._gauge, spent[self._rank])
+        # The same factors round the same way at every step, which shows in the total mass.
+        error += _ROUNDING + 2 * abs(float(distribution.sum() - stop.distribution.sum()))
         return Stop(stop.clock + step.length, distribution[self._rank], earned, stop.error + error)
 
 

@@ -105,15 +105,28 @@ class _ReportedFloat(float):
 
 
 class _ReportedArray(np.ndarray):
-    """An array with a report, which does not pass to what is computed from it."""
+    """An array with a report, which passes to its slices but not to what is computed from it."""
 
     report: Report
+
+    def __array_finalize__(self, source: Any) -> None:
+        if hasattr(source, "report"):
+            self.report = source.report
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reported, (self.view(np.ndarray), self.report)
 
     def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False) -> Any:
         return array[()] if scalar else array.view(np.ndarray)
 
     def __repr__(self) -> str:
         return repr(self.view(np.ndarray))
+
+
+def _reported(values: np.ndarray, report: Report) -> Any:
+    result: Any = values.view(_ReportedArray) if values.ndim else _ReportedFloat(values)
+    result.report = report
+    return result
 
 
 def _reward(
@@ -126,10 +139,7 @@ def _reward(
     readings, report = _readings(chain, start, times.ravel(), gauge, tol)
     if math.isinf(float(np.abs(readings[:, 0]).max(initial=0)) * scale):
         raise ChainError(f"a reward of {scale:.3g} adds up to more than 1e308: use a larger unit")
-    means = readings[:, 0] * scale
-    result = means.view(_ReportedArray) if times.ndim else _ReportedFloat(means[0])
-    result.report = report
-    return result
+    return _reported((readings[:, 0] * scale).reshape(times.shape), report)
 
 
 def _readings(

@@ -1,5 +1,6 @@
 """Stepping through time, with every time served by one pass and a bound on all errors."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -128,7 +129,10 @@ def sweep(
     sums = readings.astype(walk.dtype, copy=False)
     means_before = np.zeros((1, sums.shape[1] * gauge.accumulated), EXTENDED)
     single = gauge.values is None and len(spans) == 1
-    block = _STEPS_GATHERED if single else min(_WEIGHTS_AT_ONCE // len(spans) + 1, walk.block)
+    if single:  # about six blocks: more would cost overhead, and fewer let the floor rise late
+        block = max(_STEPS_GATHERED, 4 * math.isqrt(int(counts.first[0])))
+    else:
+        block = min(_WEIGHTS_AT_ONCE // counts.crowd() + 1, walk.block)
     walk.restart(stop.distribution)
     step, steps = 0, int(counts.last[-1])
     while step < steps:
@@ -161,7 +165,10 @@ def sweep(
     if gauge.values is not None and end is not None:
         end /= counts.totals[-1]
     if gauge.accumulated:
-        sums[:] = stop.earned + sums / process.rate
+        sums /= process.rate
+        brief = spans * process.rate < 1e-200  # the chance of a step may have underflowed
+        sums[brief] = np.outer(spans[brief], gauge.read(stop.distribution))
+        sums += stop.earned
     if sums is not readings:
         readings[:] = sums
     return _error_bound(process, walk, counts, float(spans[-1]) * process.rate, gauge, block)

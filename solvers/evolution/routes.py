@@ -69,7 +69,7 @@ def _states_to_keep(process: Process, start: np.ndarray, steps: float) -> np.nda
     if size > 4096 and steps > 200 and np.count_nonzero(start) == 1:
         sample = np.linspace(0, moves.nnz, 200, endpoint=False, dtype=moves.indptr.dtype)
         sources = np.searchsorted(moves.indptr, sample, side="right")
-        if moves.nnz and np.median(np.abs(moves.indices[sample] - sources)) > size / 8:
+        if moves.nnz and (np.abs(moves.indices[sample] - sources) > size / 8).sum() > 100:
             from scipy.sparse import csgraph
 
             return csgraph.breadth_first_order(moves, start.argmax(), return_predecessors=False)
@@ -253,6 +253,10 @@ class _Journey:
         extended = self._wants_extended(steps)
         if extended not in self._walks:
             process, floor, tol = self._process, self._floor, self._goal.tol
-            walk = ExtendedWalk(process, floor, tol) if extended else CompiledWalk(process, floor)
-            self._walks[extended] = walk
+            if extended:
+                self._walks[True] = ExtendedWalk(process, floor, tol)
+            elif len(self._readings) == 1 and self._gauge.values is None:
+                self._walks[False] = CompiledWalk(process, floor, most_block=1)
+            else:
+                self._walks[False] = CompiledWalk(process, floor)
         return self._walks[extended]

@@ -110,13 +110,13 @@ class CompiledWalk:
 
     dtype, blend_error = np.float64, 0.0
 
-    def __init__(self, process: Process, floor: float) -> None:
+    def __init__(self, process: Process, floor: float, most_block: int = 256) -> None:
         from solvers.kernels import stepping
 
         self._kernels, self._tile = stepping, stepping.TILE
         self._tiles = tiles = -(-process.size // self._tile)
         padded = tiles * self._tile
-        self.block = int(np.clip(4e5 // padded, np.clip(3e7 // padded, 1, 16), 256))
+        self.block = int(np.clip(4e5 // padded, np.clip(3e7 // padded, 1, 16), most_block))
         require("stepping", memory=40 * process.moves.nnz + 8 * (self.block + 8) * padded)
         self.floor = floor
         self.step_error = compiled_step_error(process)

@@ -52,6 +52,10 @@ class StepCounts:
         """Return the weights of consecutive `steps`, the next ones due, for the times in `rows`."""
         return (steps == self.first[rows, None]).astype(float)
 
+    def crowd(self) -> int:
+        """Return the most times that one step has a weight for."""
+        return int((np.searchsorted(self.first, self.last) - np.arange(len(self.last))).max())
+
     def chance_of_reaching(self, step: int) -> float:
         """Return a bound on the weight of `step` and all later ones, for any of the times."""
         return 1.0

@@ -2,6 +2,7 @@
 
 import math
 import multiprocessing
+import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -146,6 +147,14 @@ def test_a_dtmc_earns_at_the_steps_before_the_last():
 def test_a_short_time_earns_in_proportion():
     earned = accumulated_reward(FLIP, "up", lambda state: state == "down", 1e-30)
     assert earned == pytest.approx(1.5e-60, rel=1e-12, abs=0)
+    assert accumulated_reward(CTMC([[0, 1e-200], [0, 0]]), 0, [2, 0], 1e-200) == 2e-200
+
+
+@pytest.mark.parametrize("t", [1, [1, 2]])
+def test_a_reward_keeps_its_report_between_processes(t):
+    earned = accumulated_reward(FLIP, "up", [1, 0], t)
+    copy = pickle.loads(pickle.dumps(earned))
+    assert np.array_equal(copy, earned) and copy.report == earned.report
 
 
 def test_means_need_no_room_for_distributions():
