@@ -9,21 +9,23 @@ is the Lagrange polynomial of the node.
 import numpy as np
 
 from chains.jit import kernel
+from solvers.kernels.pointers import keep_small, never_inline
 from solvers.timed.evolution.delays import PIECE_ORDER, Delay
 from solvers.timed.evolution.panels import SAME_INSTANT, Rule
 
-FAST = {"contract", "reassoc"}
-# Only kernels call these, and they compile sooner without an entry from Python.
-helper = kernel(fastmath=FAST, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# Kernels compile sooner if they allocate nothing, and helpers if Python cannot call them.
+_LEAN = {"fastmath": {"contract", "reassoc"}, "_nrt": False, "no_cfunc_wrapper": True}
+lean, helper = kernel(None, **_LEAN), kernel(None, no_cpython_wrapper=True, **_LEAN)
 
 
-@kernel
+@kernel(_nrt=False, no_cfunc_wrapper=True)
 def linked_pairs(delay: Delay, sources: np.ndarray, targets: np.ndarray, pairs: np.ndarray) -> int:
     """Count the pairs of panels that the delay links, and list as many as `pairs` has rows for.
 
     Panels are given by their edges. A row holds the target, the source, and the range of the
     atoms that link them.
     """
+    keep_small()
     atoms, pieces, count = delay.atoms, delay.edges, 0
     for target in range(len(targets) - 1):
         a, b = targets[target], targets[target + 1]
@@ -50,7 +52,7 @@ def linked_pairs(delay: Delay, sources: np.ndarray, targets: np.ndarray, pairs: 
     return count
 
 
-@kernel(fastmath=FAST)
+@lean
 def atom_weights(
     delay: Delay,
     rule: Rule,
@@ -59,14 +61,16 @@ def atom_weights(
     targets: np.ndarray,
     pairs: np.ndarray,
     weights: np.ndarray,
+    scratch: np.ndarray,
 ) -> int:
     """Add to ``weights[k]`` the matrix that takes the source of pair k to its target.
 
-    `rule` is that of the panels, and `double` has twice its order. Returns a measure of the work:
-    the number of fixed delays that were integrated.
+    `rule` is that of the panels, and `double` has twice its order, as do the three rows of
+    `scratch`. Returns a measure of the work: the number of fixed delays that were integrated.
     """
     order, atoms, probs, shifts = len(rule.nodes), delay.atoms, delay.probs, 0
-    left, right, masses = np.empty(2 * order), np.empty(2 * order), np.empty(2 * order)
+    keep_small()
+    left, right, masses = scratch[0], scratch[1], scratch[2]
     for k in range(len(pairs)):
         a, b = targets[pairs[k, 0]], targets[pairs[k, 0] + 1]
         c, d = sources[pairs[k, 1]], sources[pairs[k, 1] + 1]
@@ -102,7 +106,7 @@ def atom_weights(
     return shifts
 
 
-@kernel(fastmath=FAST)
+@lean
 def density_weights(
     delay: Delay,
     rule: Rule,
@@ -113,6 +117,7 @@ def density_weights(
     targets: np.ndarray,
     pairs: np.ndarray,
     weights: np.ndarray,
+    scratch: np.ndarray,
 ) -> int:
     """Do for a density what `atom_weights` does for atoms.
 
@@ -120,7 +125,8 @@ def density_weights(
     than the share `smooth` of the density's pieces is narrow: it meets the density at its nodes.
     """
     order, edges, powers, shifts = len(rule.nodes), delay.edges, delay.powers, 0
-    left, right, masses = np.empty(2 * order), np.empty(2 * order), np.empty(2 * order)
+    keep_small()
+    left, right, masses = scratch[0], scratch[1], scratch[2]
     for k in range(len(pairs)):
         a, b = targets[pairs[k, 0]], targets[pairs[k, 0] + 1]
         c, d = sources[pairs[k, 1]], sources[pairs[k, 1] + 1]
@@ -184,6 +190,7 @@ def _snapped(time: float, a: float, b: float) -> float:
 @helper
 def _lagrange(nodes: np.ndarray, leading: np.ndarray, s: float, values: np.ndarray) -> None:
     """Evaluate the Lagrange polynomials of the nodes at s, in the first barycentric form."""
+    never_inline()
     product = 1.0
     for q in range(len(nodes)):
         values[q] = s - nodes[q] if s != nodes[q] else 1e-100
@@ -204,6 +211,7 @@ def _add_shift(
     right: np.ndarray,
 ) -> None:
     """Add the landing of a density on [start, start + width) on the panel [0, room)."""
+    never_inline()
     low, high = max(-start / width, 0.0), min((room - start) / width, 1.0)
     if high <= low or chance == 0:
         return
@@ -253,6 +261,7 @@ def _add_smooth(
     matrix: np.ndarray,
 ) -> None:
     """Add the weights of panels whose left edges are `gap` apart, from the density at nodes."""
+    never_inline()
     order, last = len(rule.nodes), len(edges) - 2
     for j in range(order + 1):
         age = gap - width * rule.nodes[j - 1] if j else gap
@@ -277,6 +286,7 @@ def _project_density(
     values: np.ndarray,
 ) -> None:
     """Find the masses at the nodes of `onto` with the moments of the density on [low, high)."""
+    never_inline()
     for q in range(len(onto.nodes)):
         masses[q] = 0.0
     first, last = max(_count_below(edges, low) - 1, 0), _count_below(edges, high)

@@ -8,9 +8,9 @@ from scipy import linalg
 
 from chains import Discrete, Empirical, Gamma, Uniform
 from solvers.kernels.delay_weights import atom_weights, density_weights, linked_pairs
-from solvers.kernels.panel_march import add_delayed, evolve, solve_panel
 from solvers.timed.evolution.delays import tabulate
 from solvers.timed.evolution.flows import kept_moves, split
+from solvers.timed.evolution.panel_step import add_delayed, evolve, solve_panel
 from solvers.timed.evolution.panels import dwell_matrix, gauss_rule, moment_matrix
 from support.overflow_queues import with_setup
 
@@ -58,9 +58,9 @@ def test_weights_of_all_pairs_of_panels(law):
     weights = np.zeros((len(pairs), ORDER + 1, ORDER + 1))
     rules = RULE, gauss_rule(2 * ORDER), gauss_rule(ORDER + 8)
     if law.discrete:
-        atom_weights(delay, *rules[:2], EDGES, EDGES, pairs, weights)
+        atom_weights(delay, *rules[:2], EDGES, EDGES, pairs, weights, np.empty((3, 2 * ORDER)))
     else:
-        density_weights(delay, *rules, 0.3, EDGES, EDGES, pairs, weights)
+        density_weights(delay, *rules, 0.3, EDGES, EDGES, pairs, weights, np.empty((3, 2 * ORDER)))
     found = np.zeros((count, count, ORDER + 1, ORDER + 1))
     found[pairs[:, 0], pairs[:, 1]] = weights
     for source, target in itertools.combinations_with_replacement(range(count), 2):

@@ -6,9 +6,9 @@ import numpy as np
 
 from chains.limits import require
 from solvers.kernels.delay_weights import atom_weights, density_weights, linked_pairs
-from solvers.kernels.panel_march import add_delayed, evolve
 from solvers.timed.evolution.delays import PIECE_ORDER, Delay, point_delay
 from solvers.timed.evolution.flows import Flows
+from solvers.timed.evolution.panel_step import add_delayed, evolve
 from solvers.timed.evolution.panels import SAME_INSTANT, gauss_rule
 
 NO_DELAY = point_delay(np.zeros(1), np.ones(1))
@@ -125,11 +125,11 @@ class History:
     ) -> np.ndarray:
         _, points, states = self._starts.shape
         weights = np.zeros((len(pairs), points, points))
-        panels = sources, targets, pairs
+        panels, scratch = (sources, targets, pairs), np.empty((3, 2 * points))
         if len(delay.edges):
-            shifts = density_weights(delay, *self._rules, self._smooth, *panels, weights)
+            shifts = density_weights(delay, *self._rules, self._smooth, *panels, weights, scratch)
         else:
-            shifts = atom_weights(delay, *self._rules[:2], *panels, weights)
+            shifts = atom_weights(delay, *self._rules[:2], *panels, weights, scratch)
         self._spend(weights.size * (states + 40.0) + shifts * points * (points**2 + 100.0))
         return weights
 

@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.kernels.panel_march import evolve, solve_panel
 from solvers.timed.evolution.delays import Delay
 from solvers.timed.evolution.flows import Flows
 from solvers.timed.evolution.history import History
 from solvers.timed.evolution.mesh import FRAME_STEPS, locate
+from solvers.timed.evolution.panel_step import evolve, solve_panel
 from solvers.timed.evolution.panels import dwell_matrix, gauss_rule, roughness, shares_before
 
 BATCH = 32  # panels whose weights are found together
