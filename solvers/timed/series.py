@@ -8,23 +8,14 @@ from scipy import sparse
 
 from chains.limits import require
 from chains.progress import progress
+from solvers.timed.strides import VISITS_A_STEP, WHAT, Plan, rows_in_strides
+from solvers.timed.weights import Weights
 
 _VISITS_AT_ONCE = 10_000_000
-_VISITS_A_STEP = 10  # what counts as one step against the limit
+_VISITS_BEFORE_CHOOSING = 1_000_000
 _ENTRIES_AT_ONCE = 2**18
 _MANY_TERMS = 10_000  # from here on, terms in excess cost more than starting a row again
 _BYTES_AN_ENTRY = 100  # with the embedded chain that is made from it
-_WHAT = "following the moves under a timer"
-
-
-class Weights(NamedTuple):
-    """The first coefficients of several series, a column each, and the sum of those after each."""
-
-    each: np.ndarray
-    later: np.ndarray
-
-    def from_term(self, term: int) -> "Weights":
-        return Weights(self.each[term:], self.later[term:])
 
 
 class Series(NamedTuple):
@@ -59,7 +50,8 @@ def series_rows(
 ) -> Series:
     """Return the rows `starts` of the series ``sum(w[k] * matrix**k)``.
 
-    ``weights_for(count)`` gives at least `count` terms, or all that there are.
+    ``weights_for(count)`` gives at least `count` terms, or all that there are. Many rows of a
+    substochastic matrix go by dense products, if the first of them show that to be quicker.
     """
     from solvers.kernels.power_series import sum_series
 
@@ -70,12 +62,13 @@ def series_rows(
     room = matrix.shape[0] + min(_ENTRIES_AT_ONCE, (len(starts) - 1) * matrix.shape[0])
     columns, values = np.empty(room, np.int32), np.empty((room, weights.each.shape[1]))
     ends = np.zeros(len(starts) + 1, dtype=np.int64)
-    parts = []
+    parts, plan = [], None
     done = entries = visits = 0
     with progress("following timers", len(starts), unit="state") as advance:
         while done < len(starts):
+            budget = _VISITS_AT_ONCE if plan else _VISITS_BEFORE_CHOOSING
             count, visited, power, starved = sum_series(
-                *arrays, starts[done:], *weights, _VISITS_AT_ONCE, columns, values, ends[1:]
+                *arrays, starts[done:], *weights, budget, columns, values, ends[1:]
             )
             rows = np.repeat(starts[done : done + count], np.diff(ends[: count + 1]))
             parts.append(
@@ -83,15 +76,21 @@ def series_rows(
             )
             done, entries, visits = done + count, entries + len(rows), visits + visited
             scale = len(starts) / max(done, 1)
-            require(
-                _WHAT,
-                nonzeros=entries * scale,
-                memory=entries * scale * _BYTES_AN_ENTRY,
-                steps=visits * scale / _VISITS_A_STEP,
-            )
+            require(WHAT, nonzeros=entries * scale, memory=entries * scale * _BYTES_AN_ENTRY)
             advance(count)
+            if count and not starved and done < len(starts):
+                plan = plan or Plan.of(matrix, starts, power + 1)
+                if 2 * plan.cost < visits * (scale - 1):
+                    break
+            # Until there is a plan, the other rows may still turn out cheap.
+            require(WHAT, steps=visits * (scale if plan else 1) / VISITS_A_STEP)
             if starved:
                 weights = weights_for(
                     len(weights.each) * (3 if len(weights.each) < _MANY_TERMS else 2)
                 )
+        if plan and done < len(starts):
+            for rows, block, terms in rows_in_strides(matrix, starts[done:], weights_for, plan):
+                row, column = np.nonzero(block.any(axis=2))
+                parts.append(Series(rows[row], plan.members[column], block[row, column], terms))
+                advance(len(rows))
     return Series.joined(parts)

@@ -15,9 +15,9 @@ from chains.limits import require
 from solvers.timed.layout import Clock, Layout, only
 from solvers.timed.repeats import Stretch, repeating_stretch
 from solvers.timed.rows import Run, ShiftedRows
-from solvers.timed.series import Series, Weights, finite, series_rows
+from solvers.timed.series import Series, finite, series_rows
 from solvers.timed.squaring import by_squaring, can_square
-from solvers.timed.weights import timer_weights
+from solvers.timed.weights import Weights, timer_weights
 
 _SHORTEST_RUN = 8
 _STEPS_BEFORE_SQUARING = 4096

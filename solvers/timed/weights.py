@@ -2,18 +2,28 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from chains.laws import TimeLaw
 from chains.limits import require
-from solvers.timed.series import Weights
 
 EPSILON = 2.0**-53
 WEIGHT_ERROR = 16 * EPSILON  # an estimate, for the weights that carry the mass
 _FEWEST_TERMS = 256
 _STEPS_A_TERM = 100  # what a term counts as against the limit
 _MOST_TERMS_REMEMBERED = 2**18
+
+
+class Weights(NamedTuple):
+    """The first coefficients of several series, a column each, and the sum of those after each."""
+
+    each: np.ndarray
+    later: np.ndarray
+
+    def from_term(self, term: int) -> "Weights":
+        return Weights(self.each[term:], self.later[term:])
 
 
 def poisson_tails(

@@ -1,6 +1,7 @@
 """The kernels and weights of the timed solvers, against plain versions."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,7 +13,8 @@ from solvers.kernels.thinning import thin_rows
 from solvers.timed.rows import Run, ShiftedRows
 from solvers.timed.series import finite, series_rows
 from solvers.timed.streaming import balance_by_streaming, totals_by_streaming
-from solvers.timed.weights import poisson_tails
+from solvers.timed.strides import Plan, rows_in_strides
+from solvers.timed.weights import poisson_tails, timer_weights
 
 
 def substochastic(size):
@@ -109,3 +111,29 @@ def test_tails_add_up_to_the_moments(law):
     law = chains.laws.as_law(law, "law")
     want = [0.9**r * law.moment(r) / math.factorial(r) for r in range(4)]
     assert poisson_tails(law, 0.9, 100, 3)[1][:, 0] == pytest.approx(want, rel=1e-13)
+
+
+@pytest.mark.parametrize("law", [chains.Gamma(0.5, 2.0), chains.Pareto(1.5, 0.3), 1e-3, 40.0])
+@pytest.mark.parametrize("leak", [0.0, 0.1])
+def test_strides_give_what_single_steps_give(law, leak, monkeypatch):
+    down, up = np.arange(1, 70) / 150, np.full(69, 1e-4)
+    stay = 1 - leak - np.append(0, down) - np.append(up, 0)
+    matrix = sparse.diags_array([down, stay, up], offsets=[-1, 0, 1], format="csr")
+    weights_for = partial(timer_weights, chains.laws.as_law(law, "law"), 5.0, 0)
+    states = np.arange(70)
+    plan = Plan.of(matrix, states, 300)
+    got = np.vstack([block for _, block, _ in rows_in_strides(matrix, states, weights_for, plan)])
+    monkeypatch.setattr(Plan, "of", lambda *_: plan._replace(cost=math.inf))
+    want = series_rows(matrix, states[::23], weights_for)
+    for kind in range(2):
+        rows = want.matrix(kind, 70).toarray()[::23]
+        np.testing.assert_allclose(got[::23, :, kind], rows, rtol=1e-12, atol=1e-290)
+
+
+def test_many_long_rows_go_in_strides_within_a_limit_on_steps():
+    matrix = np.roll(np.eye(100), 1, axis=1) / 2 + np.diag(np.linspace(0.45, 0.5, 100))
+    weights = 0.99 ** np.arange(2000.0)[:, None]
+    with chains.limits(steps=1e6):
+        series = series_rows(sparse.csr_array(matrix), np.arange(100), finite(weights))
+    want = np.linalg.inv(np.eye(100) - 0.99 * matrix)
+    np.testing.assert_allclose(series.matrix(0, 100).toarray(), want, rtol=1e-12)
