@@ -23,7 +23,8 @@ class Report:
         The number of states that it ran on.
     error
         Absolute error of the probability of any set of states, from truncation, grid, series
-        and rounding together. For a mean it is relative to ``max(1, abs(mean))``.
+        and rounding together. For a model's mean it is relative to ``max(1, abs(mean))``, and
+        for a reward it is the absolute error of the value.
     proven
         True if `error` is a proven bound, False if it is an estimate.
     reason

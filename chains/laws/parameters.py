@@ -30,7 +30,8 @@ def is_number(value: Any) -> bool:
 
 def number(name: str, value: Any, allowed: str = "a finite number") -> float:
     """A finite float."""
-    if not (is_number(value) and abs(value) <= float(np.finfo(float).max)):
+    plain = value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+    if not (is_number(value) and abs(plain) <= float(np.finfo(float).max)):
         raise refusal(name, value, allowed)
     return float(value)
 

@@ -1,6 +1,7 @@
 """The public questions about a chain at given times."""
 
 import math
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -72,8 +73,8 @@ def expected_reward(
     Returns
     -------
     float or ndarray
-        With a ``report``. Its error is that of the probabilities, so a mean is off by at most
-        that error times the range of the reward and 0.
+        With a ``report``. Its error is the absolute error of the mean, while `tol` is that of
+        the probabilities.
     """
     return _reward(chain, initial, reward, t, tol, accumulated=False)
 
@@ -94,8 +95,8 @@ def accumulated_reward(
     Returns
     -------
     float or ndarray
-        With a ``report``. Its error is that of the share of time spent in any set of states, so
-        a result is off by at most that error times `t` times the range of the reward and 0.
+        With a ``report``, whose error is the absolute error of the result. `tol` is that of the
+        share of time spent in any set of states.
     """
     return _reward(chain, initial, reward, t, tol, accumulated=True)
 
@@ -139,6 +140,9 @@ def _reward(
     readings, report = _readings(chain, start, times.ravel(), gauge, tol)
     if math.isinf(float(np.abs(readings[:, 0]).max(initial=0)) * scale):
         raise ChainError(f"a reward of {scale:.3g} adds up to more than 1e308: use a larger unit")
+    spread = max(float(values.max()), 0.0) - min(float(values.min()), 0.0)
+    duration = float(times.max(initial=0)) if accumulated else 1.0
+    report = replace(report, error=report.error * spread * duration)
     return _reported((readings[:, 0] * scale).reshape(times.shape), report)
 
 

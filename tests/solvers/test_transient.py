@@ -243,3 +243,8 @@ def test_threads_and_child_processes_change_no_bit(monkeypatch):
             child.start()
             child.join(60)
             assert child.exitcode == 0
+
+
+def test_the_report_of_a_reward_covers_its_value():
+    earned = accumulated_reward(CTMC([[-3, 3], [1, -1]]), 0, [1e6, 0], 50.0, tol=1e-6)
+    assert abs(earned - 1e6 * (12.5 + 0.75 / 4)) <= earned.report.error <= 50
