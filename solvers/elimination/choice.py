@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from chains.errors import ChainError, ToleranceNotMet, TooLarge
-from chains.ingest import row_of_entries
+from chains.ingest import row_of_entries, row_sums
 from chains.report import DEFAULT_TOL, Report
+from solvers.elimination import relays
 from solvers.elimination.plain import PlainElimination
 
 METHODS = ("auto", "direct", "banded", "dense", "multifrontal", "iterative")
@@ -100,7 +101,14 @@ def eliminate(
         return PlainElimination(moves, root or 0)
     from solvers.elimination.frontal import FrontalElimination
 
-    return FrontalElimination(moves, exit_rates, root, method, budget, rounding_error(size))
+    hubs = relays.hub_moves(moves) > relays.MOST_MOVES
+    if hubs.any() and method not in ("banded", "dense"):
+        moves = relays.with_relays(moves, hubs)
+        exit_rates = row_sums(moves)
+    # The errors of probabilities partly cancel in their sum. Of totals, the worst one counts.
+    error = rounding_error(size, 1.5 if root is None else 3, int(relays.hub_moves(moves).max()))
+    whole = FrontalElimination(moves, exit_rates, root, method, budget, error)
+    return relays.WithoutRelays(whole, len(exit_rates) - size) if len(exit_rates) > size else whole
 
 
 def is_small(size: int, bandwidth: tuple[int, int]) -> bool:
@@ -114,9 +122,13 @@ def bandwidth_of(moves: sparse.csr_array) -> tuple[int, int]:
     return -int(steps.min(initial=0)), int(steps.max(initial=0))
 
 
-def rounding_error(size: int) -> float:
-    """Estimate the error of an elimination in doubles, whose roundings add like a random walk."""
-    return 2**-53 * (4 + math.sqrt(size) / 2)
+def rounding_error(size: int, stride: float = 0.5, alike: int = 0) -> float:
+    """Estimate the error of an elimination in doubles.
+
+    Roundings add like a random walk, by a `stride` for each state. But `alike` of them, such as
+    those in a running sum of equal terms, may all go the same way.
+    """
+    return 2**-53 * (4 + stride * math.sqrt(size) + alike / 4)
 
 
 def check_method(method: str, known: tuple[str, ...]) -> None:

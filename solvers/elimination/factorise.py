@@ -23,7 +23,7 @@ _WIDE_SLOWDOWN = 20
 
 
 class Rates(NamedTuple):
-    """The moves out of and into each state, and the square root of the factor for its row."""
+    """The moves out of and into each state, and the scales of its row and its column."""
 
     out_starts: np.ndarray
     targets: np.ndarray
@@ -31,7 +31,8 @@ class Rates(NamedTuple):
     in_starts: np.ndarray
     sources: np.ndarray
     into: np.ndarray
-    half_scale: np.ndarray
+    half_scale: np.ndarray  # the square root of the factor for the row
+    units: np.ndarray  # the column is divided by this, which lies between 1 and 2
 
 
 class Store(NamedTuple):
@@ -50,6 +51,7 @@ class Bench(NamedTuple):
     """One thread's working space."""
 
     front: np.ndarray
+    units: np.ndarray  # of the columns of the front
     local: np.ndarray  # the row in the front of each position
     slots: np.ndarray  # the same for the border of one child
 
@@ -75,7 +77,7 @@ def factorise(tree: Tree, rates: Rates, dtype: type, keep_rows: bool) -> Store:
     column_starts = np.append(0, np.cumsum(pivots * (pivots + border)))
     row_starts = np.append(0, np.cumsum(pivots * border * keep_rows))
     entries = int(column_starts[-1] + row_starts[-1]) + stack_size + sum(w * w for w in widest)
-    vectors = (64 + 4 * threads) * len(tree.order)
+    vectors = (72 + 4 * threads) * len(tree.order)
     require("elimination of this chain", memory=entries * np.dtype(dtype).itemsize + vectors)
     store = Store(
         np.empty(column_starts[-1], dtype),
@@ -87,7 +89,12 @@ def factorise(tree: Tree, rates: Rates, dtype: type, keep_rows: bool) -> Store:
         keep_rows,
     )
     benches = [
-        Bench(_aligned(w * w, dtype), np.empty(len(tree.order), np.int32), np.empty(w, np.int32))
+        Bench(
+            _aligned(w * w, dtype),
+            np.empty(w, dtype),
+            np.empty(len(tree.order), np.int32),
+            np.empty(w, np.int32),
+        )
         for w in widest
     ]
     with (

@@ -45,9 +45,9 @@ class FrontalElimination:
         self.method, self.reason, self._tree, incoming = make_plan(moves, root, method, budget)
         self.error = error
         arrays = [part for m in (moves, incoming) for part in (m.indptr, m.indices, m.data)]
-        self._rates = Rates._make([*arrays, _half_scales(exit_rates)])
+        self._rates = Rates._make([*arrays, *_scales(exit_rates)])
         # All the flow that underflows can inject, if each operation has one.
-        self._trickle = 4 * (self._tree.work() + moves.nnz) * 2.0 ** (_LEAST_EXPONENT + SCALE)
+        self._trickle = 16 * (self._tree.work() + moves.nnz) * 2.0 ** (_LEAST_EXPONENT + SCALE)
         self._doubles: tuple[Store, np.ndarray] | None = None
         self._wide: Store | None = None
 
@@ -60,9 +60,7 @@ class FrontalElimination:
             vector[-1] = 1
             self._substitute(store, [substitution.weigh], vector)
             weights = self._unscaled(vector)
-        shares = np.empty(len(weights))
-        wide.normalise(weights, shares, groups, len(groups) - 1)
-        return shares
+        return wide.normalised(*weights, groups)
 
     def totals(self, reward: np.ndarray) -> np.ndarray:
         """See `Elimination.totals`."""
@@ -80,10 +78,11 @@ class FrontalElimination:
                 self._wide = store = self._wide or self._factorise_widely(keep_rows=True)
                 vector = np.where(mantissas > 0, mantissas + 1j * exponents, wide.ZERO)
                 self._substitute(store, _THERE_AND_BACK, vector)
-                totals = np.ldexp(vector.real, np.clip(vector.imag, -2000, 2000).astype(np.int32))
+                shifts = np.clip(vector.imag, -2000, 2000).astype(np.int32)
+                totals = np.ldexp(vector.real / self._rates.units[order], shifts)
         return totals[self._tree.rank]
 
-    def _weights_in_doubles(self, groups: np.ndarray) -> np.ndarray | None:
+    def _weights_in_doubles(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         store = factorise(self._tree, self._rates, np.float64, keep_rows=False)
         weights, response = np.zeros(len(self._tree.order)), np.ones(len(self._tree.order))
         weights[-1], response[-1] = _ROOT_WEIGHT, 0
@@ -97,7 +96,7 @@ class FrontalElimination:
         if len(doubtful):
             states = self._tree.order[doubtful]
             doubt = np.log2(response[doubtful]) + 2 * np.log2(self._rates.half_scale[states])
-            tops = np.maximum.reduceat(result.imag, groups[:-1])
+            tops = np.maximum.reduceat(result[1], groups[:-1])
             beside = tops[np.searchsorted(groups, states, side="right") - 1]
             if np.any(doubt + np.log2(self._trickle) > beside + _LEAST_EXPONENT):
                 return None
@@ -118,7 +117,7 @@ class FrontalElimination:
         doubt = response * self._trickle
         is_settled = (doubt <= _ROUNDING * totals) | (np.ldexp(doubt, -shift) == 0)
         if self._is_contained(totals, response) and is_settled.all():
-            return np.ldexp(totals, -shift)
+            return np.ldexp(totals / self._rates.units[self._tree.order], -shift)
         return None
 
     def _is_contained(self, vector: np.ndarray, response: np.ndarray) -> bool:
@@ -130,10 +129,14 @@ class FrontalElimination:
         self.reason += "; wide exponents, as doubles could underflow"
         return factorise(self._tree, self._rates, wide.DTYPE, keep_rows)
 
-    def _unscaled(self, weights: np.ndarray) -> np.ndarray:
-        result = np.empty(len(weights), wide.DTYPE)
-        substitution.unscale(weights, self._tree.rank, self._rates.half_scale, result, len(result))
-        return result
+    def _unscaled(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Undo the order and the scaling of the rows; return mantissas and exponents."""
+        mantissas, exponents = wide.split(weights[self._tree.rank])
+        half, shift = np.frexp(self._rates.half_scale)
+        mantissas *= half
+        mantissas *= half
+        exponents += 2 * shift
+        return mantissas, exponents
 
     def _substitute(self, store: Store, passes: list[Callable], *vectors: np.ndarray) -> None:
         """Run the passes over each vector in place, with the vectors side by side."""
@@ -153,12 +156,14 @@ class FrontalElimination:
 _THERE_AND_BACK = [substitution.pass_on, substitution.collect]
 
 
-def _half_scales(exit_rates: np.ndarray) -> np.ndarray:
-    """Factors whose squares bring the sum of each row to just below 2**1000.
+def _scales(exit_rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors whose squares bring the sum of each row to just below 2**1000, and column units.
 
-    They differ at random, so that rows that are alike do not round alike: along a chain of a
+    Both differ at random, so that states that are alike do not round alike: along a chain of a
     million states, equal errors would add up a thousand times as far as independent ones.
     """
-    scales = np.random.default_rng(0).uniform(_LARGEST / 2, _LARGEST, len(exit_rates))
-    scales /= np.sqrt(np.maximum(exit_rates, 2.0**-1000))
-    return scales
+    halves, units = draws = np.random.default_rng(0).random((2, len(exit_rates)))
+    draws += 1
+    halves *= _LARGEST / 2
+    halves /= np.sqrt(np.maximum(exit_rates, 2.0**-1000))
+    return halves, units

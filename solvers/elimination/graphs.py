@@ -5,6 +5,8 @@ from scipy import sparse
 
 from chains.ingest import csr_from_arrays, row_sums
 
+_SHORT_ROW = 32
+
 
 def reachable(moves: sparse.csr_array, sources: np.ndarray) -> np.ndarray:
     """Return the mask of the states that can be reached from the mask `sources`."""
@@ -30,9 +32,21 @@ def merged(
     rows = moves[kept]
     indptr = np.pad(rows.indptr, (0, size - len(kept)), mode="edge").astype(np.int32)
     indices = label.astype(np.int32, copy=False)[rows.indices]
-    result = sparse.csr_array((rows.data, indices, indptr), shape=(size, size))
-    result.sum_duplicates()
-    return result
+    return _without_duplicates(sparse.csr_array((rows.data, indices, indptr), shape=(size, size)))
+
+
+def sums_by_label(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Like `numpy.bincount`, but with pairwise sums, in which rounding does not pile up."""
+    order = np.argsort(labels, kind="stable")
+    return _range_sums(values[order], np.searchsorted(labels[order], np.arange(count + 1)))
+
+
+def product(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
+    """Return ``matrix @ vector``, with pairwise sums if some row is long."""
+    if _has_short_rows(matrix):
+        return np.asarray(matrix @ vector)
+    with np.errstate(over="ignore", under="ignore"):
+        return _range_sums(matrix.data * vector[matrix.indices], matrix.indptr)
 
 
 def until_leaving(moves: sparse.csr_array, inside: np.ndarray) -> sparse.csr_array:
@@ -53,3 +67,26 @@ def with_moves(
     ends = sources.astype(np.int32), targets.astype(np.int32)
     result = sparse.csr_array(grown + sparse.csr_array((rates, ends), shape=(size, size)))
     return result, row_sums(result)
+
+
+def _without_duplicates(matrix: sparse.csr_array) -> sparse.csr_array:
+    if _has_short_rows(matrix):
+        matrix.sum_duplicates()
+        return matrix
+    matrix.sort_indices()
+    is_new = np.ones(matrix.nnz + 1, dtype=bool)
+    is_new[1:-1] = matrix.indices[1:] != matrix.indices[:-1]
+    is_new[matrix.indptr] = True
+    bounds = np.flatnonzero(is_new)
+    indptr = np.searchsorted(bounds, matrix.indptr).astype(np.int32)
+    return csr_from_arrays(_range_sums(matrix.data, bounds), matrix.indices[bounds[:-1]], indptr)
+
+
+def _has_short_rows(matrix: sparse.csr_array) -> bool:
+    return bool(np.diff(matrix.indptr).max() <= _SHORT_ROW)
+
+
+def _range_sums(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    sums, filled = np.zeros(len(bounds) - 1), np.diff(bounds) > 0
+    sums[filled] = np.add.reduceat(values, bounds[:-1][filled])
+    return sums

@@ -3,7 +3,7 @@
 import numpy as np
 
 from solvers.kernels.pointers import Pointer, pointer_kernel
-from solvers.kernels.wide import LOOSE, over, plus, times, widen
+from solvers.kernels.wide import LOOSE, over, plus, widen
 
 _LOW, _HIGH = 2.0**-LOOSE, 2.0**LOOSE
 _ONE = complex(1, 0)
@@ -14,6 +14,7 @@ def balance(
     rate: Pointer,
     target: Pointer,
     start: Pointer,
+    unit: Pointer,
     weight: Pointer,
     first: int,
     last: int,
@@ -21,7 +22,8 @@ def balance(
     """Find the wide weights of the states `first` to `last`; False if the chain is reducible.
 
     All that flows up across the cut below a state comes back by that state's one move down.
-    Until a state's turn comes, its place in `weight`, zero at first, gathers that flow.
+    Until a state's turn comes, its place in `weight`, zero at first, gathers that flow, times its
+    `unit`. The rate of its move down must have been multiplied by the same.
     Exponents change only when a mantissa strays far, so most steps are those of doubles.
     """
     for i in range(first, last):
@@ -38,11 +40,12 @@ def balance(
         while end > begin:
             end -= 1
             beyond += rate[end]
-            flow = complex(own.real * beyond, own.imag)
-            if not _LOW < flow.real < _HIGH:
-                flow = times(own, widen(beyond))
+            factor, exponent = beyond, own.imag
+            if not _LOW < own.real * beyond < _HIGH:
+                factor, exponent = widen(beyond).real, exponent + widen(beyond).imag
             j, below = np.int64(target[end]), target[end - 1] if end > begin else i
             while j > below:
+                flow = complex(own.real * unit[j] * factor, exponent)
                 if weight[j].real == 0:
                     weight[j] = flow
                 elif weight[j].imag == flow.imag:

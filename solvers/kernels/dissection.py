@@ -6,7 +6,15 @@ search, so states marked `WALL`, the separators, keep each search within its reg
 
 import numpy as np
 
-from solvers.kernels.pointers import Pointer, at, inner_kernel, keep_small, pointer_kernel
+from solvers.kernels.pointers import (
+    Pointer,
+    at,
+    inner_kernel,
+    keep_small,
+    larger,
+    pointer_kernel,
+    smaller,
+)
 
 WALL = 2**31 - 1
 LEAF = 20
@@ -51,7 +59,7 @@ def dissect(
             for level in range(1, levels - 1):
                 before, beyond = ends[level - 1], size - ends[level]
                 cost = (size - before - beyond) / (before * beyond)
-                if 8 * min(ends[level], size - before) >= size and cost < best:
+                if 8 * smaller(ends[level], size - before) >= size and cost < best:
                     best, improved = cost, True
                     low, high, after = before, ends[level], ends[level + 1]
             if improved:
@@ -90,9 +98,9 @@ def dissect(
             for k in range(cut):
                 member[size - cut + k] = queue[k]
             parts[0], parts[1], count = low, size - cut, 2
-            opened[size - cut], largest = 1, max(largest, cut)
+            opened[size - cut], largest = 1, larger(largest, cut)
         else:  # too close-knit to split
-            count, largest = 0, max(largest, size)
+            count, largest = 0, larger(largest, size)
 
         first = 0
         for part in range(count):

@@ -3,7 +3,8 @@
 A front is a row-major square: its pivots, then its border, each padded with empty states to a
 multiple of four. Its rows are scaled to sum to about 2**1000. A finished entry, below the
 diagonal a rate and above it a probability, is scaled to about 2**500. A product of two is then
-in scale again, and nothing underflows that is above 2**-1574 of its row.
+in scale again, and nothing underflows that is above 2**-1574 of its row. Each column has a
+unit of its own, by which its entries are multiplied again where a row is summed.
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +14,10 @@ from solvers.kernels.pointers import (
     at,
     copy_block,
     inner_kernel,
+    larger,
     never_inline,
     pointer_kernel,
+    smaller,
 )
 from solvers.kernels.products import LANES, multiply_add
 from solvers.kernels.wide import like, over, plus, scaled, times
@@ -51,9 +54,9 @@ def run(
             _assemble(tree, rates, store, bench, f, pivots, side)
         first = part.first
         while first < pivots and first < part.last:
-            last = first + PANEL if first + PANEL < pivots else pivots
+            last = smaller(first + PANEL, pivots)
             if part.stages & ELIMINATE:
-                _eliminate_panel(front, side, first, last)
+                _eliminate_panel(front, bench.units, side, first, last)
             if part.stages & UPDATE:
                 _update(front, side, first, last, part)
             first = last
@@ -74,12 +77,15 @@ def _assemble(
     zero = like(front, 0.0)
     for k in range(side * side):
         front[k] = zero
-    for k in range(last - first):
-        local[first + k] = k
-    for k in range(width):
-        local[border[k]] = pivots + k
+    order, rank, half, unit = tree.order, tree.rank, rates.half_scale, bench.units
+    for k in range(side):
+        j = first + k if first + k < last else -1
+        if k >= pivots and k - pivots < width:
+            j = border[k - pivots]
+        if j >= 0:
+            local[j] = k
+        unit[k] = like(front, rates.units[order[j]] if j >= 0 else 1.0)
 
-    order, rank, half = tree.order, tree.rank, rates.half_scale
     out_start, target, out_rate = rates.out_starts, rates.targets, rates.out
     in_start, source, in_rate = rates.in_starts, rates.sources, rates.into
     for k in range(last - first):
@@ -89,12 +95,12 @@ def _assemble(
             j = rank[target[move]]
             if j >= first:
                 rate = like(front, out_rate[move])
-                front[k * side + local[j]] = times(times(rate, scale), scale)
+                front[k * side + local[j]] = times(times(rate, scale), over(scale, unit[local[j]]))
         for move in range(in_start[state], in_start[state + 1]):
             i = rank[source[move]]
             if i >= last:
                 rate, its_scale = like(front, in_rate[move]), like(front, half[source[move]])
-                front[local[i] * side + k] = times(times(rate, its_scale), its_scale)
+                front[local[i] * side + k] = times(times(rate, its_scale), over(its_scale, unit[k]))
 
     child, sibling = tree.eldest[f], tree.siblings
     while child >= 0:
@@ -111,7 +117,7 @@ def _assemble(
 
 
 @inner_kernel
-def _eliminate_panel(front: Pointer, side: int, first: int, last: int) -> None:
+def _eliminate_panel(front: Pointer, units: Pointer, side: int, first: int, last: int) -> None:
     """Finish the rows and columns `first` to `last`, four at a time.
 
     After each four, the last 4, 8, 16, ... pivots are applied to as many of the next rows and
@@ -120,8 +126,8 @@ def _eliminate_panel(front: Pointer, side: int, first: int, last: int) -> None:
     never_inline()
     zero, one, unscale = like(front, 0.0), like(front, 1.0), like(front, UNSCALE)
     for start in range(first, last, LANES):
-        block, rest = at(front, start * side + start), side - start
-        for k in range(LANES if rest >= LANES else rest):  # a constant would be unrolled
+        block, unit, rest = at(front, start * side + start), at(units, start), side - start
+        for k in range(smaller(LANES, rest)):  # a constant would be unrolled
             row = at(block, k * side)
             for i in range(k):
                 row[i] = rate = scaled(row[i], unscale)
@@ -130,8 +136,8 @@ def _eliminate_panel(front: Pointer, side: int, first: int, last: int) -> None:
                     row[j] = plus(row[j], times(rate, above[j]))
             total = zero
             for j in range(k + 1, rest):
-                total = plus(total, row[j])
-            row[k] = pivot = scaled(total, unscale)
+                total = plus(total, times(row[j], unit[j]))
+            row[k] = pivot = scaled(total, over(unscale, unit[k]))
             inverse = over(one, pivot) if pivot.real > 0 else zero
             for j in range(k + 1, rest):
                 row[j] = scaled(row[j], inverse)
@@ -145,7 +151,7 @@ def _eliminate_panel(front: Pointer, side: int, first: int, last: int) -> None:
 
         end = start + LANES
         depth = (end - first) & (first - end)
-        ahead, beyond = min(depth, last - end), side - end
+        ahead, beyond = smaller(depth, last - end), side - end
         corner = at(front, end * side + end)
         left, above = at(corner, -depth), at(corner, -depth * side)
         for skip, rows, columns in ((0, ahead, beyond), (ahead * side, beyond - ahead, ahead)):
@@ -155,8 +161,8 @@ def _eliminate_panel(front: Pointer, side: int, first: int, last: int) -> None:
 @inner_kernel
 def _update(front: Pointer, side: int, first: int, last: int, part: Part) -> None:
     """Apply the finished pivots `first` to `last` to the part's share of the later rows."""
-    top = part.top if part.top > last else last
-    height = (part.bottom if part.bottom < side else side) - top
+    top = larger(part.top, last)
+    height = smaller(part.bottom, side) - top
     rows, above = at(front, top * side), at(front, first * side + last)
     multiply_add(at(rows, last), at(rows, first), above, side, height, side - last, last - first)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.kernels.pointers import Pointer, keep_small, pointer_kernel
+from solvers.kernels.pointers import Pointer, keep_small, pointer_kernel, smaller
 
 _STEPS_PER_CALL = 10_000_000
 
@@ -106,7 +106,7 @@ def reduce(graph: Quotient, size: int, room: int) -> float:
                 entry[kept] = entry[states]
                 entry[states] = pivot
                 elements[i], length[i] = states - first + 1, kept - first + 1
-                degree[i], previous[i] = min(degree[i], outside), key % size
+                degree[i], previous[i] = smaller(degree[i], outside), key % size
                 following[i], bucket[key % size] = bucket[key % size], i
         stamp += size + 1
 
@@ -138,8 +138,8 @@ def reduce(graph: Quotient, size: int, room: int) -> float:
             i = entry[place]
             if weight[i] < 0:
                 weight[i], entry[end], end = -weight[i], i, end + 1
-                degree[i] = bound = min(degree[i] + reach, live) - weight[i]
-                following[i], previous[i], least = head[bound], -1, min(least, bound)
+                degree[i] = bound = smaller(degree[i] + reach, live) - weight[i]
+                following[i], previous[i], least = head[bound], -1, smaller(least, bound)
                 if head[bound] >= 0:
                     previous[head[bound]] = i
                 head[bound] = i

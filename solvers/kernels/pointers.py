@@ -16,17 +16,18 @@ from numba.core import cgutils
 from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
 
 from chains.jit import kernel
+from solvers.kernels.compiler import LeanCompiler
 
 Pointer = Any
 
 # These kernels allocate nothing, so they need neither the runtime nor a wrapper for C.
-_LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
-inner_kernel = numba.njit(no_cpython_wrapper=True, error_model="numpy", **_LEAN)
+LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "pipeline_class": LeanCompiler}
+inner_kernel = numba.njit(no_cpython_wrapper=True, error_model="numpy", **LEAN)
 
 
 def pointer_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make a kernel that is given a pointer for each array, also within a named tuple."""
-    compiled = kernel(function, **_LEAN)
+    compiled = kernel(function, **LEAN)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -97,6 +98,20 @@ def copy_block(
             cgutils.raw_memcpy(builder, place, row, width, item)
 
     return types.void(source, types.int64, target, types.int64, types.int64), generate
+
+
+def _choice(comparison: str) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.icmp_signed(comparison, *arguments), *arguments)
+
+    def choose(typing_context: Any, x: Any, y: Any) -> Any:
+        return types.int64(types.int64, types.int64), generate
+
+    return intrinsic(choose)
+
+
+# For integers. Numba would compile `min` and `max` anew for each pair of types.
+smaller, larger = _choice("<"), _choice(">")
 
 
 def _hint(attribute: str) -> Any:

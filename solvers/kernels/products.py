@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic, overload
 
-from solvers.kernels.pointers import Pointer, at, never_inline
+from solvers.kernels.pointers import LEAN, Pointer, at, never_inline, smaller
 from solvers.kernels.wide import plus, times
 
 # Every side of every block is a multiple of this.
@@ -28,7 +28,7 @@ def multiply_add(
     raise TypeError("multiply_add can be called only from a kernel")
 
 
-@overload(multiply_add, strict=False, jit_options={"no_cfunc_wrapper": True, "_nrt": False})
+@overload(multiply_add, strict=False, jit_options=LEAN)
 def _choose(c: Any, *_: Any) -> Any:
     return _in_doubles if c.dtype == types.float64 else _in_wide_numbers
 
@@ -56,7 +56,7 @@ def _in_wide_numbers(
 ) -> None:
     never_inline()
     for first in range(0, columns, _WIDE_COLUMNS):  # so that this part of B stays in the cache
-        width = min(_WIDE_COLUMNS, columns - first)
+        width = smaller(_WIDE_COLUMNS, columns - first)
         for i in range(rows):
             row = at(c, i * stride + first)
             for k in range(depth):

@@ -3,8 +3,8 @@
 from typing import Any
 
 from solvers.kernels.fronts import UNSCALE
-from solvers.kernels.pointers import Pointer, at, pointer_kernel
-from solvers.kernels.wide import like, over, plus, scaled, times, widen
+from solvers.kernels.pointers import Pointer, at, pointer_kernel, smaller
+from solvers.kernels.wide import like, over, plus, scaled, times
 
 
 @pointer_kernel
@@ -26,16 +26,8 @@ def weigh(tree: Any, store: Any, x: Pointer, root: int, begin: int, end: int) ->
                 weight = own[i]
             else:
                 weight = own[i] = over(own[i], row[i])
-            for j in range(min(i, count)):
+            for j in range(smaller(i, count)):
                 own[j] = plus(own[j], times(weight, row[j]))
-
-
-@pointer_kernel
-def unscale(weight: Pointer, rank: Pointer, half: Pointer, wide: Pointer, size: int) -> None:
-    """Undo the order and the scaling of the rows, in wide numbers."""
-    for state in range(size):
-        scale = widen(half[state])
-        wide[state] = scaled(times(widen(weight[rank[state]]), scale), scale)
 
 
 @pointer_kernel
@@ -48,7 +40,7 @@ def pass_on(tree: Any, store: Any, x: Pointer, root: int, begin: int, end: int) 
         columns = at(store.columns, store.column_starts[f])
         for i in range(count + width):
             row, total = at(columns, i * count), like(x, 0.0)
-            for j in range(min(i, count)):
+            for j in range(smaller(i, count)):
                 total = plus(total, times(row[j], own[j]))
             if i >= count:
                 x[border[i - count]] = plus(x[border[i - count]], total)

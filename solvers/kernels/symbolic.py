@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from solvers.kernels.pointers import Pointer, at, keep_small, pointer_kernel
+from solvers.kernels.pointers import Pointer, at, keep_small, larger, pointer_kernel, smaller
 
 _STEPS_PER_CALL = 30_000_000
 _PER_DRAW = 2.0**-64
@@ -41,7 +41,7 @@ def trace_borders(
                     seen[later], border[end], end = f, later, end + 1
         border_starts[f + 1], earliest = end, size
         for k in range(border_starts[f], end):
-            earliest = min(earliest, border[k])
+            earliest = smaller(earliest, border[k])
             steps += 1
         parent[f] = above = tree.front_of[earliest] if earliest < size else -1
         if above >= 0:
@@ -83,7 +83,7 @@ def stack_up(
         while top >= 0 and parent[top] <= f and lane[parent[top]] == lane[f]:
             top = below[top]
         start[f] = start[top] + size[top] if top >= 0 else 0
-        below[f], stack[0], stack[1] = top, f, max(stack[1], start[f] + size[f])
+        below[f], stack[0], stack[1] = top, f, larger(stack[1], start[f] + size[f])
 
 
 @pointer_kernel

@@ -11,13 +11,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from solvers.kernels.pointers import Pointer, keep_small, pointer_kernel
-
 DTYPE = np.complex128
 ZERO = complex(0, -1e18)
 # A mantissa may stray about this many binary places from 1.
 LOOSE = 200
-_VANISHING = -1100 - 3 * LOOSE
+_VANISHING = -1100
 
 _DOUBLE, _BITS = ir.DoubleType(), ir.IntType(64)
 _BIAS, _FRACTION_BITS = 1023, 52
@@ -118,6 +116,16 @@ over = _operation(_Arithmetic.over, "fdiv")
 
 
 @intrinsic
+def lost_from(typing_context: Any, x: Any, y: Any) -> Any:
+    """``lost_from(x, y)`` is exactly what rounding takes from the product of two doubles."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fma(*arguments, builder.fneg(builder.fmul(*arguments)))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+@intrinsic
 def like(typing_context: Any, holder: Any, value: Any) -> Any:
     """``like(holder, value)`` is a double as the kind of number that an array or pointer holds."""
 
@@ -149,26 +157,19 @@ def narrow(typing_context: Any, number: Any) -> Any:
     return types.float64(types.complex128), generate
 
 
-@pointer_kernel
-def normalise(weight: Pointer, share: Pointer, groups: Pointer, count: int) -> None:
-    """Divide the wide weights in `count` ranges ``groups[g]:groups[g + 1]`` by their sum."""
-    keep_small()
-    for g in range(count):
-        first, last = groups[g], groups[g + 1]
-        top = ZERO.imag
-        for i in range(first, last):
-            top = weight[i].imag if weight[i].imag > top else top
-        total = lost = 0.0
-        for i in range(first, last):
-            term, shift = weight[i].real, weight[i].imag - top
-            if shift > _VANISHING:
-                term = term if shift == 0 else narrow(complex(term, shift))
-                lost += (total - (total + term)) + term  # what the next line rounds away
-                total += term
-        total += lost
-        for i in range(first, last):
-            term, shift = weight[i].real / total, weight[i].imag - top
-            if shift > _VANISHING:
-                share[i] = term if shift == 0 else narrow(complex(term, shift))
-            else:
-                share[i] = 0.0
+def split(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mantissas and exponents of doubles or of wide numbers."""
+    mantissas, shifts = np.frexp(numbers.real)
+    exponents = numbers.imag + shifts if numbers.dtype == DTYPE else shifts.astype(float)
+    exponents[mantissas == 0] = ZERO.imag
+    return mantissas, exponents
+
+
+def normalised(mantissas: np.ndarray, exponents: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Divide the `split` numbers in each range ``groups[g]:groups[g + 1]`` by their sum."""
+    firsts, counts = groups[:-1], np.diff(groups)
+    shifts = exponents - np.repeat(np.maximum.reduceat(exponents, firsts), counts)
+    shifts = np.maximum(shifts, _VANISHING, out=shifts).astype(np.int32)
+    with np.errstate(under="ignore"):
+        totals = np.add.reduceat(np.ldexp(mantissas, np.maximum(shifts, -LOOSE)), firsts)
+        return np.ldexp(mantissas / np.repeat(totals, counts), shifts)

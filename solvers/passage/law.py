@@ -11,7 +11,7 @@ from chains.chain import CTMC, DTMC
 from chains.errors import TooLarge
 from chains.laws.base import Law, fill_where
 from chains.report import DEFAULT_TOL, Report
-from solvers.elimination.graphs import merged
+from solvers.elimination.graphs import merged, product, sums_by_label
 from solvers.evolution import expected_reward
 
 _NEARLY_ONE = 1 - 1e-6
@@ -52,7 +52,7 @@ class Moments:
         for k in range(1, order + 1):
             if k not in self._known:
                 self._known[k] = self._next(k)
-            moment = float(weights[weights > 0] @ self._known[k][weights > 0])
+            moment = float(np.sum(weights[weights > 0] * self._known[k][weights > 0]))
             if math.isinf(moment):  # and so are all the higher ones
                 break
         return moment
@@ -65,7 +65,7 @@ class Moments:
             lower[self._sure] = sum(
                 float(math.comb(order, k)) * self._known[k] for k in range(1, order)
             )
-            reward = 1 + (self._chain.matrix @ lower)[self._sure]
+            reward = 1 + product(self._chain.matrix, lower)[self._sure]
         else:
             reward = order * self._known[order - 1]
         if not np.isfinite(reward).all():
@@ -93,7 +93,7 @@ class PassageLaw(Law):
         self._chain, self._target, self._hopeless = chain, target, hopeless
         self._moments, self._tol, self._start = moments, tol, start
         self._defective = moments.may_miss(start)
-        self._reach = float(start @ probability) if self._defective else 1.0
+        self._reach = float(np.sum(start * probability)) if self._defective else 1.0
         self.discrete = isinstance(chain, DTMC)
         self.report = dataclasses.replace(
             report, error=max(report.error, tol or DEFAULT_TOL), proven=False
@@ -106,7 +106,7 @@ class PassageLaw(Law):
         label = np.where(self._target, len(going) + 1, len(going))
         label[going] = np.arange(len(going))
         moves = merged(self._chain.moves, going, label, len(going) + 2)
-        start = np.bincount(label, self._start, len(going) + 2)
+        start = sums_by_label(label, self._start, len(going) + 2)
         if isinstance(self._chain, DTMC):
             return DTMC._trusted(moves, stay=np.append(self._chain.stay[going], [1.0, 1.0])), start
         return CTMC._trusted(moves), start

@@ -14,7 +14,7 @@ from chains.ingest import row_sums
 from chains.report import Report, checked_tol
 from chains.timed import TimedChain
 from solvers.elimination import choice
-from solvers.elimination.graphs import reachable, until_leaving
+from solvers.elimination.graphs import product, reachable, until_leaving
 from solvers.passage.krylov import KrylovTotals
 from solvers.passage.law import Moments, PassageLaw, Totals
 from solvers.passage.result import FirstPassage
@@ -68,7 +68,7 @@ def _solve(chain: DTMC | CTMC, target: np.ndarray, method: str, tol: float | Non
     mean = np.where(target, 0.0, np.inf)
     reports, totals = [], None
     if doubtful.any():
-        arriving = (chain.moves @ probability)[doubtful]
+        arriving = product(chain.moves, probability)[doubtful]
         (chances, _), report = _totals(chain.moves, doubtful, arriving, method, tol)
         probability[doubtful] = np.minimum(chances, 1.0)  # 1 - 1e-20 may round upwards
         reports.append(report)

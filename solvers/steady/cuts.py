@@ -5,10 +5,13 @@ from scipy import sparse
 
 from chains.report import Report
 from solvers.elimination.choice import is_small, rounding_error
+from solvers.elimination.relays import MOST_MOVES, hub_moves
 
 # A move costs its length, so a few long ones are better left to elimination.
 _LENGTH_PER_MOVE = 50
 _WORK_PER_CALL = 30_000_000
+# Up to this many states, even equal rounding errors in every row add up to little.
+_LONG = 2500
 
 
 def solve_by_cuts(
@@ -20,16 +23,19 @@ def solve_by_cuts(
         return None
     if method != "recursion" and (method not in ("auto", "direct") or is_small(size, bandwidth)):
         return None
+    error = rounding_error(size)
     if lower == upper:
         probabilities, reason = _birth_death(moves), "the chain moves only between neighbours"
-    elif method == "recursion" or lower * upper <= _LENGTH_PER_MOVE or not _is_sparse(moves):
+    elif method == "recursion" or lower * upper <= _LENGTH_PER_MOVE or _has_even_rows(moves):
+        alike = int(hub_moves(moves).max()) if size > _LONG else size // 2
+        error = rounding_error(size, 1.5, alike)
         probabilities = _skip_free(moves, lower * upper, backwards=lower > 1)
         reason = f"the chain moves {'up' if lower > 1 else 'down'} one state at a time"
     else:
         return None
     if probabilities is None:
         return None
-    return probabilities, Report("cut recursion", size, rounding_error(size), False, reason)
+    return probabilities, Report("cut recursion", size, error, False, reason)
 
 
 def _birth_death(moves: sparse.csr_array) -> np.ndarray | None:
@@ -46,22 +52,41 @@ def _birth_death(moves: sparse.csr_array) -> np.ndarray | None:
 def _skip_free(moves: sparse.csr_array, reach: int, backwards: bool) -> np.ndarray | None:
     from solvers.kernels import cuts, wide
 
-    size, arrays = moves.shape[0], (moves.data, moves.indices, moves.indptr)
+    size, rates, targets, starts = moves.shape[0], moves.data, moves.indices, moves.indptr
     if backwards:
-        indptr = moves.indptr[-1] - moves.indptr[::-1]
-        arrays = moves.data[::-1].copy(), size - 1 - moves.indices[::-1], indptr
+        rates, targets, starts = (
+            rates[::-1].copy(),
+            size - 1 - targets[::-1],
+            starts[-1] - starts[::-1],
+        )
+    scales = units = np.ones(size)
+    if size > _LONG:
+        rates, scales, units = _dithered(rates, starts)
     weights, step = np.zeros(size, wide.DTYPE), max(1, _WORK_PER_CALL // reach)
     for first in range(0, size, step):
-        if not cuts.balance(*arrays, weights, first, min(first + step, size)):
+        if not cuts.balance(rates, targets, starts, units, weights, first, min(first + step, size)):
             return None
-    probabilities = np.empty(size)
-    wide.normalise(weights, probabilities, np.array([0, size]), 1)
+    weights.real *= scales
+    probabilities = wide.normalised(*wide.split(weights), np.array([0, size]))
     return probabilities[::-1].copy() if backwards else probabilities
 
 
-def _is_sparse(moves: sparse.csr_array) -> bool:
-    """Whether the rows are mostly gaps between their first and last moves."""
+def _dithered(rates: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give each row a random scale and each cut a random unit, so that no two round alike."""
+    scales, units = np.random.default_rng(0).uniform(0.5, 1, (2, len(starts) - 1))
+    if rates.max() < 2.0**900:  # a product that is subnormal would lose digits
+        scales *= 2.0**64
+    rates = rates * np.repeat(scales, np.diff(starts))
+    moving = 1 + np.flatnonzero(np.diff(starts[1:]))
+    rates[starts[moving]] *= units[moving]
+    return rates, scales, units
+
+
+def _has_even_rows(moves: sparse.csr_array) -> bool:
+    """Whether no row is a hub's, and the rows are not mostly gaps between their moves."""
     rows = np.flatnonzero(np.diff(moves.indptr))
     first, last = moves.indices[moves.indptr[rows]], moves.indices[moves.indptr[rows + 1] - 1]
     lengths = np.maximum(last, rows) - np.minimum(first, rows)
-    return bool(lengths.sum() > _LENGTH_PER_MOVE * moves.nnz)
+    return bool(
+        lengths.sum() <= _LENGTH_PER_MOVE * moves.nnz and hub_moves(moves).max() <= MOST_MOVES
+    )

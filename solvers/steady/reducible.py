@@ -7,7 +7,7 @@ from chains.errors import ToleranceNotMet
 from chains.ingest import row_sums, with_small_indices
 from chains.report import DEFAULT_TOL, SMALLEST_TOL, Report
 from solvers.elimination.choice import bandwidth_of, directly_or_iteratively, eliminate
-from solvers.elimination.graphs import merged, reachable, with_moves
+from solvers.elimination.graphs import merged, reachable, sums_by_label, with_moves
 from solvers.steady.cuts import solve_by_cuts
 from solvers.steady.irreducible import solve_irreducible
 
@@ -94,16 +94,17 @@ def _entry_chances(
     if len(ends) == 1:
         return np.bincount(ends, minlength=count).astype(float), 0.0
     if not len(passing):
-        return np.bincount(class_of[visited], start[visited], count), 2.0**-52
+        return sums_by_label(class_of[visited], start[visited], count), 2.0**-52
     root = len(passing) + len(ends)
     label = np.where(visited, len(passing) + np.searchsorted(ends, class_of), 0)
     label[passing] = np.arange(len(passing))
-    starts = np.flatnonzero(start)
+    opening = sums_by_label(label[start > 0], start[start > 0], root)
+    starts = np.flatnonzero(opening)
     cycle, exit_rates = with_moves(
         merged(moves, passing, label, root),
         sources=np.concatenate([np.arange(len(passing), root), np.full(len(starts), root)]),
-        targets=np.concatenate([np.full(len(ends), root), label[starts]]),
-        rates=np.concatenate([np.ones(len(ends)), start[starts]]),
+        targets=np.concatenate([np.full(len(ends), root), starts]),
+        rates=np.concatenate([np.ones(len(ends)), opening[starts]]),
     )
     groups = np.array([0, len(passing), root, root + 1])
     shares, report = directly_or_iteratively(

@@ -103,8 +103,8 @@ def test_many_dimensions_are_told_from_a_sample(monkeypatch):
 
 def test_normalise_rounds_into_the_subnormal_range():
     exponents = np.array([0, -3, -500, -1022, -1050, -1074, -1200, -(10**9)])
-    shares = np.empty(len(exponents))
-    wide.normalise(1.5 + 1j * (exponents + 10**6), shares, np.array([0, len(shares)]), 1)
+    numbers = wide.split(1.5 + 1j * (exponents + 10**6))
+    shares = wide.normalised(*numbers, np.array([0, len(exponents)]))
     assert shares.tolist() == np.ldexp(8 / 9, exponents).tolist()
 
 

@@ -61,6 +61,22 @@ class TestProbabilityAndMean:
         assert result.report.method == "multifrontal GTH"
         assert_all_digits(result.mean, np.append(np.cumsum(steps[::-1])[::-1], 0)[level])
 
+    def test_equal_stages_do_not_round_alike(self):
+        size = 200_000
+        result = first_passage(CTMC(0.3 * sparse.eye_array(size, k=1)), size - 1)
+        want = np.arange(size)[::-1] / 0.3
+        np.testing.assert_allclose(result.mean, want, rtol=result.report.error)
+        assert result.report.error < 2e-13
+
+    def test_nor_do_the_equal_moves_of_a_hub(self):
+        leaves = 100_000
+        out = sparse.csr_array(np.full((1, leaves), 0.1))
+        star = CTMC(sparse.block_array([[None, out], [3 * out.T, None]]))
+        for count in 1, leaves // 2, leaves:
+            result = first_passage(star, np.arange(leaves + 1) > leaves - count)
+            want = (1 + (leaves - count) / 3) / (0.1 * count)
+            assert result.mean[0] == pytest.approx(want, rel=1e-13, abs=0)
+
     def test_chances_out_of_a_trap_deeper_than_doubles_reach(self):
         up = np.r_[0, np.full(400, 32.0), np.ones(401)]
         down = np.r_[np.ones(400), 3, np.full(400, 32.0), 0]

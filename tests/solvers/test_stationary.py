@@ -95,14 +95,40 @@ class TestRange:
         assert "wide exponents" not in result.report.reason
         assert_all_digits(result.probabilities, np.kron(law_of_line(line), law_of_line(line)))
 
-    @pytest.mark.parametrize("method", ["recursion", "banded", "multifrontal"])
-    def test_rounding_does_not_pile_up_along_a_long_line(self, method):
-        size, load = 200_000, 0.9999
+    @pytest.mark.parametrize(
+        ("method", "load"),
+        [
+            ("recursion", 0.9999),
+            ("recursion", 1 - 5e-11),
+            ("banded", 0.9999),
+            ("multifrontal", 0.9999),
+        ],
+    )
+    def test_rounding_does_not_pile_up_along_a_long_line(self, method, load):
+        size = 200_000
         result = stationary(CTMC(mm1(size, load)), method=method)
         want = np.power(load, np.arange(size))
         want /= want.sum()
         np.testing.assert_allclose(result.probabilities, want, rtol=1e-12)
         assert np.abs(result.probabilities - want).sum() / 2 <= result.report.error
+
+    @pytest.mark.parametrize("method", ["recursion", "banded"])
+    def test_nor_along_a_line_with_batches(self, method):
+        size, one, two, down = 200_000, 0.1, 0.2, 0.5
+        rates = sparse.diags_array([one, two, down], offsets=[1, 2, -1], shape=(size, size))
+        with mpmath.workdps(40):
+            up = mpmath.mpf(one) + two
+            growth = float(mpmath.log((up + mpmath.sqrt(up**2 + 4 * down * two)) / (2 * down)))
+        inner = solve(rates, method=method)[100:-1]
+        want = np.exp(growth * np.arange(len(inner)))
+        np.testing.assert_allclose(inner / inner[0], want, rtol=5e-13)
+
+    def test_nor_among_the_moves_of_a_hub(self):
+        size = 100_000
+        jumps = 0.1 * edges(np.zeros(size - 1, int), np.arange(1, size), size)
+        want = np.r_[1, 0.1 * np.arange(size - 1, 0, -1)]
+        probabilities = solve(jumps + sparse.eye_array(size, k=-1))
+        np.testing.assert_allclose(probabilities, want / want.sum(), rtol=3e-13)
 
     def test_nearly_decomposable(self):
         result = stationary(DTMC(matrices.nearly_decomposable(150, 1e-100)))
@@ -199,6 +225,12 @@ class TestReducible:
         down = np.r_[np.ones(400), 3, np.full(400, 10.0), 0]
         probabilities = solve(matrices.birth_death(up, down), initial=401)
         assert_all_digits(probabilities[[0, -1]], [0.75, 0.25])
+
+    def test_a_start_that_is_spread_over_many_states(self):
+        size = 100_000
+        rates = sparse.block_diag([mm1(size - 1, 1.0), [[0]]], format="csr")
+        total = solve(rates, initial=np.full(size, 1 / size)).sum()
+        assert total == pytest.approx(1, abs=1e-14)
 
     def test_many_small_classes(self):
         count = 300
