@@ -12,6 +12,16 @@ from chains.errors import InvalidModel, NoClosedForm, UnstableModel
 _RULES = "start", "moves", "timer", "level", "customers", "busy", "departures"
 
 
+def formulas_of(model: Any, kind: Any) -> Any:
+    """Load the formulas that the dataclass `kind` names, with the parameters of `model`.
+
+    This is the only way from a model to its closed form, which its chain must never use.
+    """
+    module, name = kind._formulas.split(".")
+    formulas = getattr(import_module(f"builders.closed_forms.{module}"), name)
+    return formulas(**{f.name: getattr(model, f.name) for f in dataclasses.fields(kind)})
+
+
 class BuiltIn(Builder):
     """A model with formulas, to be mixed into a frozen dataclass of its parameters.
 
@@ -31,9 +41,7 @@ class BuiltIn(Builder):
                 f"{type(self).__name__} changes a rule of {original.__name__}, so its formulas do "
                 "not apply: check it with simulate() instead"
             )
-        module, name = self._formulas.split(".")
-        formulas = getattr(import_module(f"builders.closed_forms.{module}"), name)
-        return formulas(**{f.name: getattr(self, f.name) for f in dataclasses.fields(original)})
+        return formulas_of(self, original)
 
     @property
     def load(self) -> float:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from builders.models.base import formulas_of
 from builders.models.d_policy.chain import fitted_step, work_chain
 from builders.models.d_policy.problem import Problem
 from builders.models.d_policy.steady import DPolicySteadyState
@@ -34,6 +35,8 @@ class DPolicyMG1:
     service: Any
     D: float
 
+    _formulas = "d_policy.DPolicyFormulas"
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "arrival_rate", positive("arrival_rate", self.arrival_rate))
         object.__setattr__(self, "service", as_law(self.service, "service"))
@@ -47,9 +50,7 @@ class DPolicyMG1:
     @property
     def closed_form(self) -> Any:
         """The paper's formulas, with the same methods and result fields."""
-        from builders.closed_forms.d_policy import DPolicyFormulas
-
-        return DPolicyFormulas(arrival_rate=self.arrival_rate, service=self.service, D=self.D)
+        return formulas_of(self, DPolicyMG1)
 
     def stationary(self, *, tol: float | None = None) -> DPolicySteadyState:
         """Return the long-run laws and means.
