@@ -57,6 +57,25 @@ def departure_law(sources: int, rate: float, service: TimeLaw) -> tuple[Array, f
     return probs[:-1], float(probs[-1])
 
 
+def light_load_wait(sources: int, rate: float, service: TimeLaw) -> float:
+    """The mean wait by equations (21) and (29), which nearly cancel. The load must be below 1.
+
+    By Jensen's inequality each term of (21) is then at most the load times the one before.
+    """
+    import mpmath
+
+    mp = mpmath.MPContext()
+    mp.prec = _GUARD_BITS
+    work, transforms = _transforms(mp, sources, rate, service)
+    total, term = mp.zero, mp.one
+    for n, transform in zip(range(1, sources), transforms, strict=False):
+        term *= (1 / transform - 1) * (sources - n) / n
+        total += term
+        if term < 1e-20 * work * min(total, 1):
+            break
+    return float(((sources - 1) * work - total / (1 + total)) / rate)
+
+
 def _transforms(mp: Any, sources: int, rate: float, service: TimeLaw) -> tuple[Any, Iterator[Any]]:
     """The mean of ``rate * service``, and its transform at 1, 2, 3, ..."""
     unit = mp.mpf(rate)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from builders.closed_forms.admitted_wait import AdmittedWait
-from builders.closed_forms.alternating_sum import departure_law
+from builders.closed_forms.alternating_sum import departure_law, light_load_wait
 from builders.closed_forms.base import Formulas
 from builders.closed_forms.numerics.accuracy import EPS
 from builders.closed_forms.results import SteadyState, law_of_counts
@@ -116,8 +116,10 @@ class FiniteSourceSteadyState(AdmittingSteadyState):
         self._set_periods(service, 1 / (sources * rate), emptying)
         self.mean_waiting_time = wait = all_others - not_emptying / rate  # (29), less a service
         error = EPS * (64 + 8 * sources)
-        if 8 * EPS * all_others > checked_tol(tol, 1e-10) / 2 * wait:
-            # In light load (29) is a difference of nearly equal numbers, and the table is not.
+        cancels = 8 * EPS * all_others > checked_tol(tol, 1e-10) / 2 * wait
+        if cancels and 1e-100 < rate * all_others < 0.9:
+            self.mean_waiting_time = light_load_wait(sources, rate, service)
+        elif cancels:  # (29) is a difference of nearly equal numbers, and the table is not
             waiting = self._joint(sources + 1)[1, 1:] @ np.arange(sources)
             self.mean_waiting_time = float(waiting / self.throughput)
         elif wait:

@@ -19,7 +19,7 @@ from builders.closed_forms.numerics.atoms import SAME, Atoms, merged, partial_su
 from builders.closed_forms.numerics.inversion import Inverter
 from builders.closed_forms.numerics.laws import Cdf, InvertedCdf
 from builders.closed_forms.numerics.piecewise import Piecewise, gauss_rule
-from builders.closed_forms.numerics.series import Transform
+from builders.closed_forms.numerics.series import Transform, lst, residual_lst
 from chains.errors import NoClosedForm
 from chains.laws import TimeLaw
 from chains.laws.base import Array
@@ -125,8 +125,8 @@ class InvertedRenewals(Renewals):
         require("the D-policy", steps=size)
 
         def transforms(s: Array) -> Array:
-            count = 1 / (service.lst_complement(s) * size)
-            return np.stack([count, service.lst(s) * count**2, count / (s * D)], axis=1)
+            count = 1 / (residual_lst(service, s) * s * service.mean() * size)
+            return np.stack([count, lst(service, s) * count**2, count / (s * D)], axis=1)
 
         values, errors = Inverter(transforms, service, columns=3)(np.array([D]), tol / 10)
         count, pairs, average = values[0].tolist()
@@ -145,9 +145,11 @@ class InvertedRenewals(Renewals):
 
     @cached_property
     def _powers(self) -> Inverter:
-        orders, service = np.arange(1, self._most + 1), self._service
         require("the laws of the D-policy", states=self._most)
-        return Inverter(lambda s: service.lst(s)[:, None] ** orders, service, columns=self._most)
+        return Inverter(self._of_sums, self._service, columns=self._most)
+
+    def _of_sums(self, s: Array) -> Array:
+        return np.asarray(lst(self._service, s)[:, None] ** np.arange(1, self._most + 1))
 
     def within_threshold(self) -> tuple[Array, float]:
         values, errors = self._powers(np.array([self._D]), self._tol / 10)

@@ -106,6 +106,14 @@ class SteadyState:
             self._longest_table = self._joint(int(length))
         return self._longest_table[:, :count]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what was computed on demand: laws hold functions that cannot be pickled."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
     def __repr__(self) -> str:
         names = ["mean_queue_length", "mean_waiting_time", "mean_response_time", "utilization"]
         names += ["throughput", "mean_idle_period", "mean_busy_period"]

@@ -13,12 +13,13 @@ from scipy import sparse
 from builders.models.base import BuiltIn
 from builders.models.long_vacations import LongVacationSteadyState
 from builders.models.tagged import passage_law
-from builders.results import SteadyState
+from builders.results import Snapshot, SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.builder import SlotBuilder
 from builders.rules.evolving import as_times
 from builders.rules.found import CUT
 from chains.chain import DTMC
+from chains.errors import ChainError, UnstableModel
 from chains.laws import Deterministic, Discrete, Geometric, Law, TimeLaw, as_law, parameters
 
 # With more combinations of residual and level than this, the residual is summed out.
@@ -142,8 +143,13 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
     ) -> Any:
         """Return the steady state; for long vacations, with the residual summed out."""
         self._require_stable()
+        if math.isinf(self.vacation.mean()) and not self._varied:
+            raise UnstableModel(
+                f"the vacation {self.vacation!r} has an infinite mean, so there is no steady "
+                "state: give a law with a finite mean, or ask for transient(t)"
+            )
         if max_level is None and method == "auto" and not self._varied:
-            longest = max(state.residual for state in self.start)
+            longest = _longest(self.vacation)
             levels = self.arrival_prob * max(longest, 40 * self.vacation.mean()) + 40 / (
                 1 - self.load
             )
@@ -154,9 +160,15 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
     def transient(self, t: Any, initial: Any = None, **options: Any) -> Any:
         """Return the distribution after `t` slots; see `SlotBuilder.transient`."""
         beyond, model = int(as_times(t).max(initial=0)) + 1, self
-        if not self._varied and max(state.residual for state in self.start) > max(beyond, 200):
+        if isinstance(initial, Snapshot) and getattr(initial._space.model, "_shortened", False):
+            raise ChainError(
+                "initial is a transient in which the vacations that outlast its horizon were cut "
+                "short, so it cannot be continued: ask for all the times in one call"
+            )
+        if not self._varied and _longest(self.vacation) > max(beyond, 200):
             # All vacations that outlast the horizon look alike.
             model = self._with_vacation(_capped(self.vacation, beyond))
+            model._keep(_shortened=True)
         return SlotBuilder.transient(model, t, initial, **options)
 
     def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
@@ -180,16 +192,23 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
 
 @lru_cache(maxsize=8)
 def _fresh_vacation(law: TimeLaw) -> dict[State, float]:
-    """The states in which a vacation begins. An endless law is cut where nothing feels it."""
+    """The states in which a vacation begins."""
     if isinstance(law, Geometric):
         return {State(0, 1, False): 1.0}
     if not isinstance(law, Discrete):
-        longest = max(8, int(law.median()))
-        while longest < _LONGEST_TABLE and law.sf(longest) * longest**2 > 1e-20:
-            longest += longest // 4
-        law = _capped(law, longest)
+        law = _capped(law, _longest(law))
     values, probs = law.atoms()
     return {State(0, int(v), False): p for v, p in zip(values, probs.tolist(), strict=True)}
+
+
+def _longest(law: TimeLaw) -> int:
+    """The greatest residual. An endless law is cut where nothing feels it."""
+    if isinstance(law, Geometric | Discrete):
+        return int(law.values[-1]) if isinstance(law, Discrete) else 1
+    longest = max(8, int(law.median()))
+    while longest < _LONGEST_TABLE and law.sf(longest) * longest**2 > 1e-20:
+        longest += longest // 4
+    return longest
 
 
 def _capped(law: TimeLaw, longest: int) -> Discrete:

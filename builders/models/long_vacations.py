@@ -23,6 +23,8 @@ from chains.report import Report, checked_tol
 from chains.states import ColumnStates
 
 _BLOCK = 256
+# Arithmetic on subnormal numbers is very slow; a scale or a floor keeps clear of them.
+_SCALE, _FLOOR = 2.0**500, 1e-300
 _MOMENTS = 4
 _HEAVY_TAIL_LEVELS = 2**14
 _METHOD = "cut recursion"
@@ -75,7 +77,7 @@ class LongVacationSteadyState(Distribution):
         """The law of the number in the system."""
         in_vacation = self._over_ages(np.zeros(2), np.array([0, self._up]))[0]
         series = _filtered([1], [self._spare, -self._load], in_vacation)
-        return self._law(lambda count: self._levels(count).sum(axis=0), series)
+        return self._law(self._counts, series)
 
     @property
     def at_departures(self) -> Law:
@@ -91,7 +93,26 @@ class LongVacationSteadyState(Distribution):
     def response_time(self) -> Law:
         """The law of the slots up to the customer's departure."""
         series = _filtered([self._down] * 2, [self._down, self._down - 1], self._wait_series)
-        return self._law(lambda count: self._served(self._waits(count)), series)
+        return self._law(self._responses, series)
+
+    def prob(self, event: Any = None, /, **fields: Any) -> float:
+        """Return the probability of the states that have the given fields."""
+        if event is None and list(fields) == ["busy"] and np.isscalar(fields["busy"]):
+            return {True: self._load, False: self._spare}.get(fields["busy"], 0.0)
+        return super().prob(event, **fields)
+
+    def expect(self, f: Any) -> float:
+        """Return the mean of `f`. That of ``"customers"`` counts the levels beyond those stored."""
+        return self.mean_queue_length if self._is_level(f) else super().expect(f)
+
+    def marginal(self, field: Any = None) -> Any:
+        """Return the law of a field, of a function of the state, or of the state itself."""
+        return self.queue_length if self._is_level(field) else super().marginal(field)
+
+    def _is_level(self, f: Any) -> bool:
+        if callable(f):
+            return all(f(state) == state.customers for state in self.states)
+        return isinstance(f, str) and f == "customers"
 
     def __repr__(self) -> str:
         rows = [(name, getattr(self, name)) for name in SteadyState._shown]
@@ -103,6 +124,12 @@ class LongVacationSteadyState(Distribution):
         more = _more_arrivals(self._vacation, self._up, count)
         away = self._spare * more / (self._up * self._vacation.mean())
         return np.array([away, _filtered([0, self._load], [1, -self._load], away)])
+
+    def _counts(self, count: int) -> np.ndarray:
+        return np.asarray(self._levels(count).sum(axis=0))
+
+    def _responses(self, count: int) -> np.ndarray:
+        return self._served(self._waits(count))
 
     def _beyond(self, levels: np.ndarray) -> float:
         """The probability above the last level, by the cuts that lie there."""
@@ -119,15 +146,18 @@ class LongVacationSteadyState(Distribution):
 
     def _waits(self, count: int) -> np.ndarray:
         """Horner's rule over the age of the vacation: each slot may bring one more service."""
+        if math.isfinite(self.mean_waiting_time):  # a search asks for ever longer tables
+            count = max(count, min(16 * count, int(2 * self.mean_waiting_time)))
         ages = int(min(self._vacation.support()[1], _slots_for(count, self._up)))
         require(f"the waiting time up to {count:,} slots", steps=ages * count / 4)
         lengths = self._vacation.pmf(np.arange(1, ages + count + 1))
         lasting = np.cumsum(lengths[::-1])[::-1] + self._vacation.sf(ages + count)
         sums = np.zeros((2, count))  # the work ahead; and that plus the rest of the vacation
         for age in reversed(range(np.count_nonzero(lasting[:ages] > 1e-300))):
-            sums = (1 - self._up) * sums + self._up * self._served(sums)
+            sums = (1 - self._up) * sums + self._up * self._served(sums + _FLOOR)
             sums[0, 0] += lasting[age]
             sums[1] += lengths[age : age + count]
+        sums[sums < 1e16 * ages * _FLOOR] = 0.0
         ahead, away = sums * (self._spare / self._vacation.mean())
         return away + _filtered([0, self._up], [1, self._down - self._up - 1], ahead)
 
@@ -198,10 +228,20 @@ def _more_arrivals(vacation: Any, up: float, count: int) -> np.ndarray:
     arrivals = np.zeros(count + 1)  # the last entry takes all the rest
     arrivals[count] = vacation.sf(longest)
     for block, members in zip(blocks, np.split(np.arange(len(probs)), first[1:]), strict=False):
-        slots = block * _BLOCK
-        spread = 40 * math.sqrt(slots * up) + 200
-        counts = np.arange(max(int(slots * up - spread), 0), int(slots * up + spread))
+        slots = int(block * _BLOCK)
+        fewest, before = _binomial(slots, up)
         rest = probs[members] @ within[(lengths[members] - slots).astype(int)]
-        part = np.convolve(binom.pmf(counts, slots, up), rest)
-        np.add.at(arrivals, np.minimum(counts[0] + np.arange(len(part)), count), part)
+        part = np.convolve(before * _SCALE, rest * _SCALE) / _SCALE**2
+        np.add.at(arrivals, np.minimum(fewest + np.arange(len(part)), count), part)
     return np.cumsum(arrivals[::-1])[::-1][1:]
+
+
+def _binomial(slots: int, up: float) -> tuple[int, np.ndarray]:
+    """The fewest arrivals in `slots` that matter, and the law from there, by ratios to the mode."""
+    mode, spread = int(slots * up), int(40 * math.sqrt(slots * up)) + 200
+    more, fewer = np.arange(mode, min(mode + spread, slots)), np.arange(mode, 0, -1)[:spread]
+    odds = up / (1 - up)
+    above = np.cumprod((slots - more) / (more + 1) * odds)
+    below = np.cumprod(fewer / (slots - fewer + 1) / odds)
+    terms = np.concatenate([below[::-1], [1.0], above])
+    return mode - len(fewer), terms / terms.sum()

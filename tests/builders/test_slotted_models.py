@@ -12,6 +12,7 @@ from builders import DiscreteVacationQueue, NTPolicyQueue
 from builders.models.long_vacations import LongVacationSteadyState
 from chains import (
     DTMC,
+    ChainError,
     Discrete,
     Exponential,
     Geometric,
@@ -124,7 +125,17 @@ def test_long_vacations_and_high_loads(up, vacation):
 def test_an_infinite_mean_is_inf():
     s = DiscreteVacationQueue(0.45, 0.5, stats.zipf(2.9)).stationary()
     assert s.mean_queue_length == s.mean_waiting_time == math.inf
+    assert s.marginal("customers").mean() == s.expect(lambda state: state.customers) == math.inf
     assert s.prob(customers=0) > 0
+    assert s.prob(busy=True) == pytest.approx(0.9, rel=1e-15)
+    with pytest.raises(UnstableModel, match="infinite mean"):
+        DiscreteVacationQueue(0.45, 0.5, stats.zipf(1.9)).stationary()
+
+
+def test_a_transient_with_shortened_vacations_is_not_continued():
+    model = DiscreteVacationQueue(0.2, 0.5, 300)
+    with pytest.raises(ChainError, match="cut short"):
+        model.transient(20, initial=model.transient(5))
 
 
 @pytest.mark.parametrize("model", [NTPolicyQueue(0.3, 4, 10), DiscreteVacationQueue(0.2, 0.5, 4)])

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -30,6 +31,7 @@ def test_the_laws_equal_the_closed_form_within_their_errors(model, name):
     got, want = getattr(s, name), getattr(model.closed_form.stationary(), name)
     assert got.cdf(POINTS) == pytest.approx(want.cdf(POINTS), abs=1e-8)
     assert got.report.error <= 1e-8
+    assert getattr(pickle.loads(pickle.dumps(s)), name).cdf(1) == got.cdf(1)
     assert got.mean() == pytest.approx(getattr(s, f"mean_{name}"), rel=1e-11)
     assert got.moment(2) == pytest.approx(want.moment(2), rel=1e-10)
 

@@ -15,6 +15,9 @@ import numpy as np
 from builders.closed_forms.numerics.exponentials import exp_sum
 from chains.laws import Discrete, TimeLaw
 from chains.laws.base import Array
+from chains.laws.wrapped import WrappedDensity
+
+_MOST_RADIANS = 20_000  # across the support of a density; its quadrature takes a node for each
 
 Transform = Callable[[Any], Any]
 
@@ -105,23 +108,34 @@ def lst(law: TimeLaw, s: Any) -> Any:
     """E exp(-sX)."""
     if isinstance(s, Series):
         return (-s).compose(_taylor(law, len(s)))
-    return exp_sum(-s, *law.atoms()) if _factorises(law, s) else law.lst(s)
+    table = _as_table(law, s)
+    return law.lst(s) if table is None else exp_sum(-s, *table)
 
 
 def residual_lst(law: TimeLaw, s: Any) -> Any:
     """The transform of the rest of a time that is met at a random instant."""
     if isinstance(s, Series):
         return (-s).compose(_taylor(law, len(s) + 1)[1:]) / law.mean()
-    complement = 1 - lst(law, s) if _factorises(law, s) else law.lst_complement(s)
+    table = _as_table(law, s)
+    complement = law.lst_complement(s) if table is None else 1 - exp_sum(-s, *table)
     return complement / (s * law.mean())
 
 
-def _factorises(law: TimeLaw, s: Array) -> bool:
-    """Whether the law is a long table, and s is evenly spaced and too large for cancellation."""
-    if not (isinstance(law, Discrete) and len(law.values) > 8 and len(s) > 16):
-        return False
-    even = np.abs(np.diff(s, 2)).max() <= 1e-14 * np.abs(s).max()
-    return bool(even and np.abs(s).min() * law.mean() > 1)
+def _as_table(law: TimeLaw, s: Array) -> tuple[Array, Array] | None:
+    """Values and weights that stand for the law, if that is the quicker way to its transform.
+
+    It is for evenly spaced s, which must also be too large for cancellation.
+    """
+    if not (isinstance(law, Discrete | WrappedDensity) and len(s) > 16):
+        return None
+    least, most = np.abs(s).min(), np.abs(s).max()
+    if np.abs(np.diff(s, 2)).max() > 1e-14 * most or not 1 < least * law.mean() < math.inf:
+        return None
+    if isinstance(law, Discrete):
+        return law.atoms() if len(law.values) > 8 else None
+    if most * law.support()[1] > _MOST_RADIANS:
+        return None
+    return law.quadrature(scale=3 / most)
 
 
 def _taylor(law: TimeLaw, count: int) -> list[float]:

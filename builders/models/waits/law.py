@@ -53,11 +53,10 @@ class Wait:
 
     def served(self) -> "Wait":
         """The response time: one more service."""
+        return replace(self, series=self._and_service, ahead=self.ahead + 1, corner=None)
 
-        def series(terms: Terms) -> Array:
-            return terms.times(self.series(terms), terms.of(self.service))
-
-        return replace(self, series=series, ahead=self.ahead + 1, corner=None)
+    def _and_service(self, terms: Terms) -> Array:
+        return terms.times(self.series(terms), terms.of(self.service))
 
 
 class WaitLaw(Computed):
@@ -71,7 +70,7 @@ class WaitLaw(Computed):
         self._grids: dict[tuple[float, int], Array] = {}
         reason = "the step is halved until the extrapolated results agree"
         super().__init__(
-            lambda x: 1 - self._tail(x),
+            self._head,
             self._series_moment,
             Report("balance of work on a grid", origin.states, self._aim, False, reason),
             sf=self._tail,
@@ -107,6 +106,9 @@ class WaitLaw(Computed):
         sums = plus(grid.power(grid.of(service), ahead), np.zeros(grid.count))[places.astype(int)]
         exact = np.abs(places * self._lattice - x) <= SLACK * x
         return np.where(exact & (sums > 1e-13), prompt * sums, 0.0)  # less is rounding noise
+
+    def _head(self, x: Array) -> Array:
+        return 1 - self._tail(x)
 
     def _tail(self, x: Array) -> Array:
         values = np.where(x == 0, 1 - self._jumps(np.zeros(1))[0], 0.0)

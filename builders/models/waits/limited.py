@@ -6,6 +6,7 @@ growing chain passes level k within the first S - r of it.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -32,17 +33,22 @@ def among_admitted(service: TimeLaw, found: Array, rates: Array) -> Wait:
     """
     seen = 1 + np.flatnonzero(found[1:] > _NEGLIGIBLE * found[1:].sum())
     if not len(seen):
-        return Wait(lambda terms: np.ones(1), service, prompt=1.0)
+        return Wait(_no_wait, service, prompt=1.0)
     levels = np.arange(seen[0], seen[-1] + 1)
     growth = _Growth(service, found[levels] + found[0] * (levels == 1), rates[levels])
-
-    def series(terms: Terms) -> Array:
-        served = terms.of(service)
-        rests = growth.rests_on(terms) if isinstance(terms, Grid) else growth.rest_moments(terms)
-        waits = terms.polynomial(list(rests), served)
-        return plus(terms.times(waits, terms.power(served, int(levels[0]) - 1)), found[:1])
-
+    series = partial(_series, growth, int(levels[0]), found[:1])
     return Wait(series, service, float(found[0]), pace=growth.pace, width=len(levels))
+
+
+def _no_wait(terms: Terms) -> Array:
+    return np.ones(1)
+
+
+def _series(growth: "_Growth", fewest: int, at_once: Array, terms: Terms) -> Array:
+    served = terms.of(growth.service)
+    rests = growth.rests_on(terms) if isinstance(terms, Grid) else growth.rest_moments(terms)
+    waits = terms.polynomial(list(rests), served)
+    return plus(terms.times(waits, terms.power(served, fewest - 1)), at_once)
 
 
 class _Growth:

@@ -1,6 +1,7 @@
 """The closed forms against textbook results, against each other, and at their limits."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from builders import FiniteSourceMG1
 from builders.closed_forms import n_policy
 from builders.closed_forms.d_policy import DPolicyFormulas as DPolicy
 from builders.closed_forms.discrete_vacation import DiscreteVacationFormulas as SlottedVacation
@@ -317,3 +319,17 @@ def test_a_trajectory_is_a_sequence_of_snapshots():
     assert "t=0.8" in repr(snapshot)
     assert "2 times" in repr(trajectory)
     assert len(formulas.transient([])) == 0
+
+
+@pytest.mark.parametrize("load", [1e-9, 0.003])
+def test_the_mean_wait_of_many_idle_sources_keeps_its_digits(load):
+    service = Gamma(0.3, 0.3)
+    got = FiniteSource(500, load / 500, service).stationary().mean_waiting_time
+    want = FiniteSourceMG1(500, load / 500, service).stationary().mean_waiting_time
+    assert got == pytest.approx(want, rel=1e-11, abs=0)
+
+
+def test_a_steady_state_can_be_pickled_after_its_laws_were_read():
+    steady = MG1(0.5, ONE).stationary()
+    want = steady.waiting_time.cdf(1)
+    assert pickle.loads(pickle.dumps(steady)).waiting_time.cdf(1) == want

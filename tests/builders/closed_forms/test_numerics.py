@@ -12,6 +12,7 @@ from builders.closed_forms.numerics.joint import circle, complement_table
 from builders.closed_forms.numerics.piecewise import Piecewise
 from builders.closed_forms.numerics.series import lst, moment_of, power_sum, residual_lst
 from chains import Deterministic, Discrete, Gamma, LogNormal, Pareto, Uniform
+from chains.laws import as_law
 
 
 def assert_inverts(transform, law, times, want, tol=1e-8):
@@ -82,3 +83,8 @@ def test_panels_follow_a_root():
     table = Piecewise.fit(lambda x, tol: (np.sqrt(x), 0 * x), np.array([0.0, 2.0]), 1e-10)
     x = np.geomspace(1e-30, 2, 50)
     assert np.abs(table(x)[:, 0] - np.sqrt(x)).max() <= table.error <= 1e-10
+
+
+def test_a_density_by_its_quadrature_has_the_same_transform():
+    law, s = as_law(stats.triang(0.3), "law"), 3 + 1j * np.arange(500.0, 520)
+    assert lst(law, s) == pytest.approx(law.lst(s), abs=1e-14)
