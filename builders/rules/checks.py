@@ -128,20 +128,24 @@ def passes_limit(model: Any, states: int, edges: int) -> bool:
 
 def too_many_states(model: Any, sample: States, max_level: float) -> TooLarge:
     """Explain a state space that passed its limit, from a sample of it."""
-    limit = current_limits().rule_states
-    head = f"{type(model).__name__} has more than {limit:,.0f} states"
-    if model._defines("level"):
-        head += f" up to level {max_level:,.0f}"
-    remedy = "raise the limit with chains.limits(rule_states=...)"
+    limit, levelled = current_limits().rule_states, model._defines("level")
+    variety = 4 * (max_level + 1) if levelled else 0
+    return endless_field(model, sample, limit, variety) or TooLarge(
+        f"{type(model).__name__} has more than {limit:,.0f} states"
+        f"{f' up to level {max_level:,.0f}' * levelled}: ask for a larger tol or a smaller "
+        "max_level, or raise the limit with chains.limits(rule_states=...)"
+    )
+
+
+def endless_field(model: Any, sample: States, count: float, variety: float) -> EndlessStates | None:
+    """Blame a field that takes more than `variety` values in a sample of `count` states."""
     try:
-        columns = columns_of(sample)
+        values = [len(set(column.tolist())) for column in columns_of(sample)]
     except (ValueError, ChainError):  # the states have no fields in common
-        columns = []
-    variety = [len(set(column.tolist())) for column in columns]
-    held_back = 4 * (max_level + 1) if model._defines("level") else 0
-    if not variety or max(variety) <= held_back:
-        return TooLarge(f"{head}: ask for a larger tol or a smaller max_level, or {remedy}")
-    widest = int(np.argmax(variety))
+        return None
+    if max(values, default=0) <= variety:
+        return None
+    widest = int(np.argmax(values))
     names = getattr(sample[0], "_fields", None)
     field = f"the field {names[widest]!r}" if names else "the state"
 
@@ -152,8 +156,9 @@ def too_many_states(model: Any, sample: States, max_level: float) -> TooLarge:
     last = max(sample, key=size)
     onward = max(successors(model, last), key=size, default=last)
     return EndlessStates(
-        f"{head}: {field} keeps growing, as in the move from {last!r} to {onward!r}, and "
-        f"`level` ignores it. Make level(s) grow with it; if it does have an end, {remedy}"
+        f"{type(model).__name__} has more than {count:,.0f} states: {field} keeps growing, as in "
+        f"the move from {last!r} to {onward!r}, and `level` ignores it. Make level(s) grow with "
+        "it; if it does have an end, raise the limit with chains.limits(rule_states=...)"
     )
 
 

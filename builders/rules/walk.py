@@ -11,6 +11,7 @@ import numpy as np
 from builders.rules import checks
 from builders.rules.found import CUT, Edges, Found
 from chains.errors import InvalidModel
+from chains.limits import current_limits
 from chains.progress import progress
 from chains.states import from_labels
 from chains.timed import PROBABILITY_SLACK, TimerTable
@@ -142,7 +143,19 @@ class _Walker:
         if checks.passes_limit(self.model, len(self.states), self.moves.count + self.rings.count):
             sample = from_labels(self.states[:: 1 + len(self.states) // 100_003])
             raise checks.too_many_states(self.model, sample, self.max_level)
+        if first < current_limits().rule_states / 10 <= done:
+            self.look_for_endless_field(done)
         return done - first
+
+    def look_for_endless_field(self, count: int) -> None:
+        """Plain rules take long to reach the limit, so a clear case is named on the way."""
+        sample = from_labels(self.states[:: 1 + count // 50_021])
+        if self.model._defines("level"):
+            variety = 30 * (self.max_level + 1)
+        else:  # it may well be finite, which is worth finding out unless timers make that slow
+            variety = len(sample) / 10 if self.model._defines("timer") else len(sample)
+        if error := checks.endless_field(self.model, sample, count, variety):
+            raise error
 
     def found(self) -> Found:
         moves = self.moves.edges()

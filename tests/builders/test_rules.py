@@ -289,6 +289,12 @@ def test_a_field_that_level_ignores_is_named(base):
         Blind().stationary()
 
 
+def test_a_clear_endless_field_is_named_early():
+    model = policy(start=(0, 0), moves=lambda s: [((0, s[1] + 1), 1.0)], level=lambda s: s[0])
+    with limits(rule_states=200_000), pytest.raises(InvalidModel, match=r"than [23]\d,000 states"):
+        model.stationary()
+
+
 def branching(k):
     return [(k + 1, 2.0 * k), (k - 1, 1.0 * k)]
 
