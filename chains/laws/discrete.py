@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chains.errors import InvalidModel
-from chains.laws import parameters
+from chains.laws import mesh, parameters
 from chains.laws.base import Array
 from chains.laws.results import Table, merged, sums_from
 from chains.laws.time_law import TimeLaw, exponential_sum
 from chains.limits import require
+
+_MOST_LISTED = 2**16
 
 
 class Discrete(Table, TimeLaw):
@@ -158,6 +160,15 @@ class Geometric(LatticeLaw):
         shift = [math.comb(n, k) * self._moment(k) for k in range(n + 1)]
         alive = self._sf(x)
         return alive * np.polyval(shift, np.where(alive > 0, np.floor(x), 0.0))
+
+    def _rule(self, breaks: Array, upto: float, degree: int | None = None) -> tuple[Array, Array]:
+        end = 700 / self.p
+        if degree is not None or not len(breaks) or min(end, upto) < _MOST_LISTED:
+            return super()._rule(breaks, upto, degree)
+        # The breaks show where a function is smooth, and there a few nodes do for many values.
+        cuts = [2.0 ** np.arange(math.log2(end)), np.linspace(0, end, 176), breaks]
+        nodes, counts = mesh.lattice_rule(np.unique(np.floor(np.concatenate(cuts).clip(0, end))))
+        return nodes, counts * self.p * np.exp(self._log_failure * (nodes - 1))
 
     def _transform(self, s: Array, complement: bool) -> Array:
         success, lost = self.p * np.exp(-s), -np.expm1(-s)

@@ -34,6 +34,25 @@ def panel_rule(left: Array, right: Array, order: int = ORDER) -> tuple[Array, Ar
     return left[:, None] + half * (1 + nodes), half * weights
 
 
+def lattice_rule(edges: Array) -> tuple[Array, Array]:
+    """Gauss nodes and weights for a sum over the whole numbers above ``edges[0]``, to the last.
+
+    Between two whole ``edges`` the nodes are the roots of Gram's polynomial, found as eigenvalues.
+    """
+    left, counts, k = edges[:-1, None], np.diff(edges)[:, None], np.arange(1, ORDER)
+    few = counts[:, 0] <= ORDER
+    steps = np.arange(1, ORDER + 1)
+    listed = (left[few] + steps)[steps <= counts[few]]
+    left, counts = left[~few], counts[~few]
+    jacobi = np.zeros((len(counts), ORDER, ORDER))
+    jacobi[:, k, k - 1] = k / 2 * np.sqrt((counts**2 - k**2) / (4 * k**2 - 1))
+    roots, vectors = np.linalg.eigh(jacobi)
+    nodes = np.append(listed, left + (counts + 1) / 2 + roots)
+    weights = np.append(np.ones(len(listed)), counts * vectors[:, 0] ** 2)
+    order = np.argsort(nodes)
+    return nodes[order], weights[order]
+
+
 def resolving_edges(law: Law, kinks: Array) -> Array:
     """The edges of panels that resolve the density, out to where it underflows."""
     edges = _graded_edges(law, kinks)

@@ -8,6 +8,7 @@ from scipy import stats
 
 from chains import (
     Deterministic,
+    Discrete,
     Empirical,
     Exponential,
     Gamma,
@@ -132,3 +133,12 @@ def lognormal_weight(k, rate, sigma):
 def test_no_events_without_a_rate():
     assert_allclose(LogNormal(0, 1).poisson_weights(0, 3), [[1, 0, 0], [0, 0, 0]])
     assert LogNormal(0, 1).lst(0) == 1
+
+
+def test_a_long_geometric_law_needs_few_nodes():
+    law = Geometric(5e-3)
+    nodes, weights = law.quadrature(breaks=[77.5, 1000])
+    assert len(nodes) < 5000
+    assert weights[nodes > 1000].sum() == pytest.approx(law.sf(1000), rel=1e-14)
+    listed = Discrete(*law.atoms()).poisson_weights(1e-3, 20)
+    assert_allclose(law.poisson_weights(1e-3, 20), listed, rtol=1e-13)
