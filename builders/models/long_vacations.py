@@ -97,8 +97,8 @@ class LongVacationSteadyState(Distribution):
 
     def prob(self, event: Any = None, /, **fields: Any) -> float:
         """Return the probability of the states that have the given fields."""
-        if event is None and list(fields) == ["busy"] and np.isscalar(fields["busy"]):
-            return {True: self._load, False: self._spare}.get(fields["busy"], 0.0)
+        if event is None and list(fields) == ["busy"] and isinstance(fields["busy"], bool):
+            return float(self._load if fields["busy"] else self._spare)
         return super().prob(event, **fields)
 
     def expect(self, f: Any) -> float:

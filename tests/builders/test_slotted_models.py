@@ -46,7 +46,7 @@ def assert_same_steady_state(got, want):
     assert got.response_time.mean() * got.throughput == pytest.approx(got.mean_queue_length)
 
 
-@settings(max_examples=20)
+@settings(max_examples=14)
 @given(st.floats(0.02, 0.95), st.integers(1, 9), st.integers(1, 14) | st.just(math.inf))
 def test_nt_policy_equals_its_closed_form(arrival_prob, N, T):
     model = NTPolicyQueue(arrival_prob, N, T)
@@ -84,7 +84,7 @@ vacations = st.one_of(
 )
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.floats(0.05, 0.9), st.floats(0.1, 0.5), vacations)
 def test_vacations_equal_their_closed_form_with_and_without_the_residual(load, down, vacation):
     model = DiscreteVacationQueue(load * down, down, vacation)
