@@ -1,6 +1,7 @@
 """The stationary law of a chain that moves only between neighbours, with no working space."""
 
-from solvers.kernels.pointers import Pointer, inner_kernel, pointer_kernel
+from solvers.kernels.compiler import inner_kernel
+from solvers.kernels.pointers import Pointer, pointer_kernel
 from solvers.kernels.wide import LOOSE, ZERO, lost_from, narrow, over, plus, scaled, widen
 
 _LOW, _HIGH = 2.0**-LOOSE, 2.0**LOOSE
@@ -14,19 +15,19 @@ def product_form(rate: Pointer, share: Pointer, size: int) -> None:
     """Fill `share` from `rate`, which holds the move up and the move down across each cut.
 
     A weight is the product of the rates up over that of the rates down. Where rates repeat, so
-    may rounding errors, and `drift` is their relative sum. The first pass only finds the total.
+    may rounding errors, so each product keeps its rest. The first pass only finds the total.
     """
     total = ZERO
     for is_final in range(2):
-        i, ups, downs, exponent, drift = 0, 1.0, 1.0, 0.0, 0.0
+        i, ups, downs, exponent = 0, 1.0, 1.0, 0.0
+        ups_rest = downs_rest = 0.0
         while i < size:  # over the stretches in which both products stay in range
             factor = over(complex(1.0, exponent), total)
             drop, lift = (_DROP, _LIFT) if factor.imag < 0 else (1.0, 0)
             lifted = narrow(complex(factor.real, factor.imag + lift))
             stretch = lost = 0.0
             while True:
-                weight = ups / downs
-                weight += weight * drift
+                weight = (ups + ups_rest) / (downs + downs_rest)
                 if is_final:
                     share[i] = weight * lifted * drop
                 else:
@@ -36,17 +37,19 @@ def product_form(rate: Pointer, share: Pointer, size: int) -> None:
                 up, down = (rate[2 * i - 2], rate[2 * i - 1]) if i < size else (0.0, 0.0)
                 if not (_LOW < ups * up < _HIGH and _LOW < downs * down < _HIGH):
                     break
-                drift += _drift(ups, up, downs, down)
+                ups_rest = ups_rest * up + lost_from(ups, up)
+                downs_rest = downs_rest * down + lost_from(downs, down)
                 ups, downs = ups * up, downs * down
             if not is_final:
                 total = plus(total, scaled(widen(stretch + lost), complex(1.0, exponent)))
-            drift += _drift(widen(ups).real, widen(up).real, widen(downs).real, widen(down).real)
             above, below = scaled(widen(ups), widen(up)), scaled(widen(downs), widen(down))
+            ups_rest = above.real * _carried(ups, ups_rest, up)
+            downs_rest = below.real * _carried(downs, downs_rest, down)
             ups, downs, exponent = above.real, below.real, exponent + above.imag - below.imag
 
 
 @inner_kernel
-def _drift(ups: float, up: float, downs: float, down: float) -> float:
-    """The relative error that rounding both products leaves in ``(ups * up) / (downs * down)``."""
-    above, below = ups * up, downs * down
-    return (lost_from(ups, up) * below - lost_from(downs, down) * above) / (above * below)
+def _carried(product: float, rest: float, rate: float) -> float:
+    """The rest of ``(product + rest) * rate``, as a fraction of the rounded product."""
+    x, y = widen(product).real, widen(rate).real
+    return rest / product + lost_from(x, y) / (x * y)

@@ -6,10 +6,10 @@ search, so states marked `WALL`, the separators, keep each search within its reg
 
 import numpy as np
 
+from solvers.kernels.compiler import inner_kernel
 from solvers.kernels.pointers import (
     Pointer,
     at,
-    inner_kernel,
     keep_small,
     larger,
     pointer_kernel,

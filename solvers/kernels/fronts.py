@@ -9,11 +9,11 @@ unit of its own, by which its entries are multiplied again where a row is summed
 
 from typing import Any, NamedTuple
 
+from solvers.kernels.compiler import inner_kernel
 from solvers.kernels.pointers import (
     Pointer,
     at,
     copy_block,
-    inner_kernel,
     larger,
     never_inline,
     pointer_kernel,

@@ -21,13 +21,12 @@ from solvers.kernels.compiler import LeanCompiler
 Pointer = Any
 
 # These kernels allocate nothing, so they need neither the runtime nor a wrapper for C.
-LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "pipeline_class": LeanCompiler}
-inner_kernel = numba.njit(no_cpython_wrapper=True, error_model="numpy", **LEAN)
+_LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "pipeline_class": LeanCompiler}
 
 
 def pointer_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make a kernel that is given a pointer for each array, also within a named tuple."""
-    compiled = kernel(function, **LEAN)
+    compiled = kernel(function, **_LEAN)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

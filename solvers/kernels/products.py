@@ -5,9 +5,10 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic, overload
+from numba.extending import get_cython_function_address, intrinsic
 
-from solvers.kernels.pointers import LEAN, Pointer, at, never_inline, smaller
+from solvers.kernels.compiler import inner_kernel
+from solvers.kernels.pointers import Pointer, at, never_inline, smaller
 from solvers.kernels.wide import plus, times
 
 # Every side of every block is a multiple of this.
@@ -19,18 +20,6 @@ _WIDE_COLUMNS = 128
 # A named symbol, unlike an address, lets the kernels that call it be cached.
 _DGEMM = "queuechains_dgemm"
 binding.add_symbol(_DGEMM, get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
-
-
-def multiply_add(
-    c: Pointer, a: Pointer, b: Pointer, stride: int, rows: int, columns: int, depth: int
-) -> None:
-    """``C += A @ B`` for blocks of one row-major matrix, of doubles or wide numbers."""
-    raise TypeError("multiply_add can be called only from a kernel")
-
-
-@overload(multiply_add, strict=False, jit_options=LEAN)
-def _choose(c: Any, *_: Any) -> Any:
-    return _in_doubles if c.dtype == types.float64 else _in_wide_numbers
 
 
 def _in_doubles(
@@ -64,6 +53,10 @@ def _in_wide_numbers(
                 if factor.real > 0:
                     for j in range(width):
                         row[j] = plus(row[j], times(factor, other[j]))
+
+
+# ``C += A @ B`` for blocks of one row-major matrix, of doubles or wide numbers.
+multiply_add = inner_kernel(_in_doubles, for_wide=_in_wide_numbers)
 
 
 def _tile(vectors: int) -> Any:
