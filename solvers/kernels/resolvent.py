@@ -124,7 +124,7 @@ def solve(panels: Panels, entries: np.ndarray, x: np.ndarray) -> None:
                 x[uint64(borders[border + j])] += front[count + j]
         else:
             for back in range(count):
-                k = count - uint64(1) - back
+                k = count - uint64(1) - back  # type: ignore[assignment]
                 row, inward, time = outward + k * stride, outward + count * stride + k * width, 0j
                 for j in range(width):
                     time += entries[inward + j] * front[count + j]

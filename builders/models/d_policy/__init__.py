@@ -4,7 +4,6 @@ Service times are rounded to the grid so that their mean is kept, and the balanc
 the resulting chain are solved on finer and finer grids. Its rows repeat, so it is never stored:
 each balance equation is a convolution.
 
-    grid, refinement    rounding, convolutions, and extrapolation to a step of 0
     accumulation        the chain while the server is idle
     problem             a model with its grids and its tolerance
     customers, moments  the queue length, and the moments of every law

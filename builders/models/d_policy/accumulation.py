@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from builders.models.d_policy.grid import convolve, interpolate, renewal, rounded_service
+from builders.models.grids.measures import convolve, interpolate, renewal, rounded_service
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require

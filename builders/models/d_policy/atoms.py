@@ -1,7 +1,6 @@
 """Services that take separate values, whose sums can often be followed without rounding."""
 
 import math
-from fractions import Fraction
 
 import numpy as np
 
@@ -11,8 +10,8 @@ from builders.models.d_policy.accumulation import (
     EvenAccumulation,
     ListedAccumulation,
 )
-from builders.models.d_policy.grid import SLACK, convolve
-from chains.laws import Discrete, TimeLaw
+from builders.models.grids.measures import SLACK, common_step, convolve
+from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
 
@@ -20,24 +19,6 @@ _SMALL_LATTICE = 2**12
 _LARGE_LATTICE = 2**21
 _MOST_SUMS = 4_000_000
 _LARGEST_TABLE = 20_000_000
-
-
-def common_step(service: TimeLaw) -> float | None:
-    """The longest time of which every service is a multiple, if there is one."""
-    if not service.discrete:
-        return None
-    low = service.support()[0]
-    values = service.values if isinstance(service, Discrete) else np.array([low, low + 1])
-    values = values[values > 0]
-    step = values[0]
-    while values[-1] < 2**26 * step:
-        multiples = values / step
-        off = np.abs(multiples - np.round(multiples)) > 2e-15 * multiples
-        if not off.any():
-            return float(step)
-        parts = Fraction(multiples[off][0]).limit_denominator(_LARGE_LATTICE).denominator
-        step /= max(parts, 2)
-    return None
 
 
 def exact_accumulation(service: TimeLaw, D: float) -> Accumulation | None:

@@ -5,8 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from builders.models.d_policy.atoms import common_step
-from builders.models.d_policy.grid import SLACK, rounded_service
+from builders.models.grids.measures import SLACK, common_step, rounded_service
 from chains.chain import CTMC
 from chains.laws import TimeLaw
 from chains.limits import require

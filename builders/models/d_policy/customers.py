@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from builders.models.d_policy.accumulation import Accumulation
-from builders.models.d_policy.grid import convolve, renewal
 from builders.models.d_policy.problem import Problem
+from builders.models.grids.measures import convolve, renewal
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
 

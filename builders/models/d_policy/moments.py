@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from builders.models.d_policy.grid import renewal
 from builders.models.d_policy.problem import Problem
+from builders.models.grids.measures import renewal
 from chains.laws.base import Array
 
 

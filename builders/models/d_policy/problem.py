@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from builders.models.d_policy.accumulation import Accumulation, GridAccumulation
-from builders.models.d_policy.atoms import common_step, exact_accumulation
-from builders.models.d_policy.refinement import Refined, error_powers, refine
+from builders.models.d_policy.atoms import exact_accumulation
+from builders.models.grids.measures import common_step
+from builders.models.grids.refinement import Refined, error_powers, refine
 from chains.errors import ChainWarning, ToleranceNotMet
 from chains.laws import TimeLaw
 from chains.laws.base import Array

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from builders.models.d_policy.accumulation import Accumulation
-from builders.models.d_policy.grid import interpolate
 from builders.models.d_policy.problem import Problem
 from builders.models.d_policy.work import by_reach
+from builders.models.grids.measures import interpolate
 from chains.laws.base import Array, fill_where
 from chains.laws.poisson import log_poisson
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from builders.models.d_policy.customers import Customers
-from builders.models.d_policy.grid import SLACK
 from builders.models.d_policy.moments import moment
 from builders.models.d_policy.problem import Problem
 from builders.models.d_policy.start import Start
 from builders.models.d_policy.work import Work
+from builders.models.grids.measures import SLACK
 from chains.distribution import Distribution, described
 from chains.laws import Computed, Counting, Law, Tabulated
 from chains.laws.base import Array, fill_where

@@ -16,17 +16,18 @@ from typing import NamedTuple
 import numpy as np
 
 from builders.models.d_policy import atoms
-from builders.models.d_policy.grid import (
+from builders.models.d_policy.problem import Problem
+from builders.models.grids.measures import (
     SLACK,
     GridLaw,
     Measure,
+    common_step,
     convolve,
     excess,
     interpolate,
     renewal,
     rounded_service,
 )
-from builders.models.d_policy.problem import Problem
 from chains.laws.base import Array, fill_where
 from chains.laws.results import sums_from
 
@@ -40,7 +41,7 @@ def by_reach(problem: Problem, x: Array) -> Iterator[tuple[float, Array]]:
     """
     unit = problem.D or problem.service.mean()
     if problem.exact is not None:
-        unit = atoms.common_step(problem.service) or problem.service.mean()
+        unit = common_step(problem.service) or problem.service.mean()
     octaves = np.ceil(np.log2(x) - math.log2(0.9 * unit)).clip(
         0 if problem.scattered else -400, 400
     )

@@ -7,9 +7,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from builders.models.d_policy.atoms import common_step
-from builders.models.d_policy.grid import SLACK, excess, interpolate
-from builders.models.d_policy.refinement import error_powers, refine
+from builders.models.grids.measures import SLACK, common_step, excess, interpolate
+from builders.models.grids.refinement import error_powers, refine
 from builders.models.waits.terms import Grid, InfiniteMoment, Moments, Terms, plus
 from chains.errors import ToleranceNotMet
 from chains.laws import Computed, TimeLaw

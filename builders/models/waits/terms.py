@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from builders.models.d_policy.grid import convolve, renewal, rounded_service
+from builders.models.grids.measures import convolve, renewal, rounded_service
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 

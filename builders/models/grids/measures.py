@@ -1,11 +1,12 @@
 """Measures on an even grid: rounding on to it, convolution, and reading between its points."""
 
 import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from chains.laws import TimeLaw
+from chains.laws import Discrete, TimeLaw
 from chains.laws.base import Array
 from chains.laws.results import sums_from
 
@@ -47,6 +48,24 @@ class GridLaw(NamedTuple):
     probs: Array
     tails: Array
     total: float = 1.0
+
+
+def common_step(service: TimeLaw) -> float | None:
+    """The longest time of which every service is a multiple, if there is one."""
+    if not service.discrete:
+        return None
+    low = service.support()[0]
+    values = service.values if isinstance(service, Discrete) else np.array([low, low + 1])
+    values = values[values > 0]
+    step = values[0]
+    while values[-1] < 2**26 * step:
+        multiples = values / step
+        off = np.abs(multiples - np.round(multiples)) > 2e-15 * multiples
+        if not off.any():
+            return float(step)
+        parts = Fraction(multiples[off][0]).limit_denominator(2**21).denominator
+        step /= max(parts, 2)
+    return None
 
 
 def rounded_service(service: TimeLaw, step: float, count: int) -> tuple[GridLaw, GridLaw]:

@@ -1,0 +1,1 @@
+"""Times on an even grid, and extrapolation over grids whose step halves."""
