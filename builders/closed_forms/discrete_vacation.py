@@ -7,7 +7,7 @@ time with general server vacations" (1994), with the sum for d_k starting at 0.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -145,7 +145,10 @@ class DiscreteVacationSteadyState(SteadyState):
     def _slots_law(self, table: Any, transform: Any) -> Law:
         if math.isfinite(self.mean_response_time):
             require("a table of the waiting time", states=self.mean_response_time)
-        return Counting(table, self.report, Moments(partial(moment_of, transform, spare=1)))
+        # The rounding of the chance that a slot ends nothing acts once in each slot of a wait.
+        drift = EPS / (self._service_prob - self.throughput)
+        report = replace(self.report, error=self.report.error + drift)
+        return Counting(table, report, Moments(partial(moment_of, transform, spare=1)))
 
     def _joint(self, count: int) -> Array:
         from scipy.stats import binom

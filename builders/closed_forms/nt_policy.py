@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -149,7 +149,10 @@ class NTPolicySteadyState(SteadyState):
     @cached_property
     def cycle(self) -> Law:
         """The law of the length of a cycle: equation (21)."""
-        return self._law(self._cycle, self.mean_cycle)
+        law = self._law(self._cycle, self.mean_cycle)
+        # The rounding of 1 - rate acts once in each slot of the empty phase.
+        law.report = replace(self.report, error=self.report.error + EPS / self._rate)
+        return law
 
     @cached_property
     def delay_by_phase(self) -> tuple[Law, Law | None, Law]:

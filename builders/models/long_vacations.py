@@ -50,7 +50,7 @@ class LongVacationSteadyState(Distribution):
             if beyond <= aim / 2 or count > max(_HEAVY_TAIL_LEVELS, 64 * typical):
                 break
             count *= 2
-        rounding = 1e-14 + 1e-15 / self._spare
+        rounding = 1e-14 + (1e-15 + 1e-16 / self._down) / self._spare
         if tol is not None and beyond + rounding > tol:
             raise ToleranceNotMet(
                 f"rounding and the tail of {self._vacation!r} leave an error of "

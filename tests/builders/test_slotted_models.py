@@ -67,6 +67,12 @@ def test_nt_policy_keeps_the_digits_of_rare_delays():
     assert s.response_time.pmf(102) == 0
 
 
+def test_the_reported_errors_cover_a_very_long_cycle():
+    model = NTPolicyQueue(1e-5, 4, 10)
+    got, want = model.stationary().cycle, model.closed_form.stationary().cycle
+    assert abs(got.cdf(10**5) - want.cdf(10**5)) <= got.report.error + want.report.error < 1e-10
+
+
 def test_nt_policy_transients():
     model = NTPolicyQueue(0.3, 3, 5)
     assert model.transient(2).prob(customers=2, busy=False) == pytest.approx(0.09)
