@@ -88,7 +88,7 @@ class Sheet:
         # Only a value of 1 or more can be in doubt, and any other may settle the doubt.
         large = np.flatnonzero(np.abs(entries.values) >= 1)
         sample = [*range(min(len(entries.values), 200)), *large[:: 1 + len(large) // 500].tolist()]
-        doubtful: dict[str, tuple[int, str]] = {}
+        doubtful: dict[str, tuple[int | None, str]] = {}
         proven: set[str] = set()
         for line, text in map(entries.locate, sample):
             if grouped := _GROUPED.fullmatch(text):
