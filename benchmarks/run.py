@@ -1,7 +1,7 @@
 """Run every row side by side; words on the command line select rows.
 
 Each contender runs in a process of its own, with a time limit. Its time is the best of several
-calls after a first one, and its memory is the peak of that whole process.
+calls, and its memory is the peak of that whole process.
 """
 
 import multiprocessing
@@ -10,13 +10,13 @@ import sys
 import time
 from pathlib import Path
 
-TIME_LIMIT = 180.0
+TIME_LIMIT, LONG = 180.0, 30.0  # a call as long as LONG is not repeated
 SECONDS_OF_CALLS, MOST_CALLS = 3.0, 30
 
 
 def measure(prepare, arguments, pipe):
     call, times = prepare(*arguments), []
-    while len(times) < 2 or (sum(times[1:]) < SECONDS_OF_CALLS and len(times) <= MOST_CALLS):
+    while len(times) <= MOST_CALLS and sum(times[1:]) < SECONDS_OF_CALLS and sum(times) < LONG:
         answer = None  # or two answers would count in the peak
         began = time.perf_counter()
         answer = call()
@@ -27,7 +27,8 @@ def measure(prepare, arguments, pipe):
 def peak_megabytes():
     status = Path("/proc/self/status")
     if status.exists():  # on Linux getrusage counts the parent's memory too
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
+        own = int(status.read_text().split("VmHWM:")[1].split()[0])
+        return max(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss) / 1e3
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
@@ -63,7 +64,7 @@ def run_row(row):
         if entry is row.entries[0]:
             first = seconds
         elif first:
-            line += f"{seconds / first:10.2f}{' units' if row.in_units else 'x'}"
+            line += f"{seconds / first:10.3g}{' units' if row.in_units else 'x'}"
             if entry.target is not None:
                 ratio = seconds / first
                 holds = ratio <= entry.target if row.in_units else ratio >= entry.target
