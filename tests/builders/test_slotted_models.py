@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from builders import DiscreteVacationQueue, NTPolicyQueue
+from builders import DiscreteVacationQueue, NTPolicyQueue, VacationMM1
 from builders.models.long_vacations import LongVacationSteadyState
 from chains import (
     DTMC,
@@ -112,6 +112,20 @@ def test_vacation_transients_in_overload(vacation, busy):
     assert got.mean_queue_length == pytest.approx(want.mean_queue_length, rel=1e-11)
     with pytest.raises(UnstableModel, match=r"load 1\.5"):
         model.stationary()
+
+
+@pytest.mark.parametrize("constant", [True, False])
+def test_slots_that_shrink_give_the_model_in_continuous_time(constant):
+    def laws(model, t):
+        results = model.transient(t, customers=2), model.stationary()
+        return np.array([result.queue_length.pmf(SLOTS) for result in results])
+
+    limit, gaps = laws(VacationMM1(0.5, 1.0, 2.0 if constant else Exponential(0.5)), 5), []
+    for slots in 8, 16, 32:  # in a unit of time
+        vacation = 2 * slots if constant else Geometric(0.5 / slots)
+        slotted = DiscreteVacationQueue(0.5 / slots, 1 / slots, vacation)
+        gaps.append(np.abs(laws(slotted, 5 * slots) - limit).sum(axis=1))
+    assert np.array(gaps[1:]) / gaps[:-1] == pytest.approx(0.5, abs=0.03)
 
 
 def test_the_slotted_busy_period():

@@ -1,4 +1,7 @@
-"""The closed forms against values that were computed by two other routes."""
+"""The models against values that were computed by two other routes.
+
+The chains of the models in continuous time meet these values in their own tests.
+"""
 
 import json
 from collections import defaultdict
@@ -7,22 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from builders.closed_forms.d_policy import DPolicyFormulas
-from builders.closed_forms.discrete_vacation import DiscreteVacationFormulas
-from builders.closed_forms.finite_source import FiniteSourceFormulas
-from builders.closed_forms.n_policy import NPolicyFormulas
-from builders.closed_forms.nt_policy import NTPolicyFormulas
-from builders.closed_forms.vacation_mm1 import VacationMM1Formulas
+import builders
 from chains import laws
 
-FORMULAS = {
-    "DPolicyMG1": DPolicyFormulas,
-    "DiscreteVacationQueue": DiscreteVacationFormulas,
-    "FiniteSourceMG1": FiniteSourceFormulas,
-    "NPolicyMG1": NPolicyFormulas,
-    "NTPolicyQueue": NTPolicyFormulas,
-    "VacationMM1": VacationMM1Formulas,
-}
 LAWS = {name.lower(): getattr(laws, name) for name in laws.__all__} | {"pmf": laws.Discrete}
 MEANS = {
     "stationary_mean": "mean_queue_length",
@@ -42,7 +32,7 @@ FROM_LAWS = {
 }
 
 CASES = defaultdict(list)
-for case in json.loads((Path(__file__).parents[2] / "data" / "reference.json").read_text()):
+for case in json.loads((Path(__file__).parents[1] / "data" / "reference.json").read_text()):
     CASES[case["model"], json.dumps(case["params"])].append(case)
 
 
@@ -66,10 +56,15 @@ def steady_value(steady, quantity, args):
     return getattr(steady, MEANS.get(quantity, quantity)), steady.report
 
 
-@pytest.mark.parametrize(("model", "params"), CASES)
-def test_the_reported_error_covers_the_true_error(model, params):
-    formulas = FORMULAS[model](**{k: parameter(v) for k, v in json.loads(params).items()})
-    stationary, transient = cache(formulas.stationary), cache(formulas.transient)
+ROUTES = [(*key, "closed form") for key in CASES]
+ROUTES += [(*key, "chain") for key in CASES if key[0].endswith("Queue")]
+
+
+@pytest.mark.parametrize(("model", "params", "route"), ROUTES)
+def test_the_reported_error_covers_the_true_error(model, params, route):
+    queue = getattr(builders, model)(**{k: parameter(v) for k, v in json.loads(params).items()})
+    source = queue if route == "chain" else queue.closed_form
+    stationary, transient = cache(source.stationary), cache(source.transient)
     for case in CASES[model, params]:
         quantity, a = case["quantity"], case["args"]
         if quantity == "transient_prob":
@@ -78,7 +73,7 @@ def test_the_reported_error_covers_the_true_error(model, params):
             )
             got, report = state.prob(customers=a["k"], busy=a["busy"]), state.report
         elif quantity == "busy_period_cdf":
-            law = formulas.busy_period(a["m"])
+            law = source.busy_period(a["m"])
             got, report = law.cdf(a["t"]), law.report
         else:
             got, report = steady_value(stationary(), quantity, a)
