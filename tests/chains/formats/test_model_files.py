@@ -118,7 +118,7 @@ def members(chain):
     ],
 )
 def test_labels_beside_the_transitions(saved, text):
-    saved(gzip.compress(text.encode()), "a.b.lab.gz")
+    saved(gzip.compress(text.encode(), mtime=0), "a.b.lab.gz")
     chain = read(saved(MOVES, "a.b.tra"))
     assert members(chain) == {"init": [0], "deadlock": [], "up": [0, 2]}
 
@@ -199,7 +199,7 @@ def test_a_decision_process_is_refused(saved, name, text):
         ("a.mtx", BANNER + "3 4 5\n" + FROM_ONE, "line 2: .*square"),
         ("a.mtx", BANNER + "3 3 4\n" + FROM_ONE, "counts 4 entries"),
         ("a.mtx", BANNER.replace("real", "complex") + "1 1 1\n1 1 1 0\n", "'complex'"),
-        ("a.mtx.gz", gzip.compress(BANNER.encode())[:-9], "gzip data is damaged"),
+        ("a.mtx.gz", gzip.compress(BANNER.encode(), mtime=0)[:-9], "gzip data is damaged"),
     ],
 )
 def test_faults_name_the_place(saved, name, text, message):
