@@ -97,13 +97,7 @@ class SteadyState(Snapshot):
     @cached_property
     def mean_waiting_time(self) -> float:
         """The mean time in the system but not in service."""
-        waiting = self._space.customers - self._space.serving
-        if (waiting < 0).any():
-            raise ChainError(
-                f"the server is busy without a customer in state {self.states[waiting.argmin()]!r},"
-                " so the wait is undefined: let busy(s) be true only while a customer is served"
-            )
-        return float(self._per_departure(self.probabilities @ waiting))
+        return float(self._per_departure(self.probabilities @ self._space.waiting))
 
     @cached_property
     def mean_cycle(self) -> float:

@@ -78,9 +78,8 @@ class EndlessSteadyState(WaitingSteadyState):
     @cached_property
     def mean_waiting_time(self) -> float:
         """The mean time in the system but not in service."""
-        waiting = self._space.customers - self._space.serving
         above = self._beyond[:, 1].sum() / self._total
-        return float(self.probabilities @ waiting + above) / self.throughput
+        return float(self.probabilities @ self._space.waiting + above) / self.throughput
 
     @cached_property
     def throughput(self) -> float:

@@ -162,11 +162,6 @@ class Builder:
     def _servers(self) -> int:
         return 1
 
-    @property
-    def _least_level(self) -> float:
-        """A level below which no truncation could be good."""
-        return 0
-
     def _require_stable(self) -> None:
         """Raise `UnstableModel` if the parameters alone show it."""
 

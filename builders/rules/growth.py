@@ -16,7 +16,7 @@ _HEADROOM = 32
 def first_level(model: Any, starts: Iterable[Any]) -> int:
     """Return the level of the first truncation to try."""
     highest = max(checks.checked_level(model, state) for state in starts)
-    return math.ceil(max(highest, model._least_level)) + _HEADROOM
+    return math.ceil(highest) + _HEADROOM
 
 
 def next_level(space: Space, needed: float = math.inf) -> int:

@@ -92,6 +92,17 @@ class Space:
         return self._counts("busy", "whether the server is busy")
 
     @property
+    def waiting(self) -> np.ndarray:
+        """The number of customers in each state who are not being served."""
+        waiting = self.customers - self.serving
+        if (waiting < 0).any():
+            raise ChainError(
+                f"the server is busy without a customer in state {self.states[waiting.argmin()]!r},"
+                " so the wait is undefined: let busy(s) be true only while a customer is served"
+            )
+        return np.asarray(waiting)
+
+    @property
     def in_use(self) -> np.ndarray:
         """The share of the servers that is busy in each state."""
         return np.asarray(np.minimum(self.serving / self.model._servers, 1.0))

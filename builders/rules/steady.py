@@ -14,9 +14,10 @@ from builders.rules.space import Space, explore
 from chains.distribution import Distribution, initial_vector
 from chains.errors import ToleranceNotMet, TooLarge, UnstableModel
 from chains.limits import current_limits
-from chains.report import checked_tol
+from chains.report import SMALLEST_TOL, checked_tol
 from chains.structure import closed_classes
 from chains.timed import TimedChain
+from solvers.timed.steady import timed_steady_state
 
 # What a tail that is too heavy for the default tolerance must still meet.
 HEAVY_TAIL_TOL = 1e-6
@@ -71,10 +72,8 @@ def settle(model: Any, tol: float | None, max_level: float | None, method: str) 
 
 
 def _solve(space: Space, starts: dict[Any, float], method: str, tol: float | None) -> Solved:
-    from solvers.timed.steady import timed_steady_state
-
     chain, initial = space.chain(), initial_vector(space.states, starts)
-    share = None if tol is None else max(tol / 2, 1e-15)
+    share = None if tol is None else max(tol / 2, SMALLEST_TOL)
     ring_rates = np.zeros(len(space))
     if isinstance(chain, TimedChain):
         steady = timed_steady_state(chain, initial, method, share)

@@ -13,7 +13,7 @@ from builders.simulation.estimates import Batches, Estimate
 from builders.simulation.laws import EstimatedLaw
 from builders.simulation.long_run import BATCHES, Path
 from builders.simulation.results import SimulatedSnapshot, tally
-from chains.errors import ChainError, ToleranceNotMet
+from chains.errors import ToleranceNotMet
 
 _FEWEST_OBSERVATIONS = BATCHES
 
@@ -66,13 +66,7 @@ class SimulatedSteadyState(SimulatedSnapshot):
     @cached_property
     def mean_waiting_time(self) -> Estimate:
         """The mean time in the system but not in service, by Little's law."""
-        waiting = self._space.customers - self._space.serving
-        if (waiting < 0).any():
-            raise ChainError(
-                f"the state {self.states[waiting.argmin()]!r} has a busy server and nobody to "
-                "serve, so there is no waiting time: make busy(s) false there"
-            )
-        return self._per_departure(waiting)
+        return self._per_departure(self._space.waiting)
 
     @cached_property
     def cycle(self) -> EstimatedLaw:
