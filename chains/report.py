@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import Self
 
 from chains.errors import ChainError, ToleranceNotMet
 
@@ -56,3 +57,44 @@ def checked_tol(tol: float | None, default: float = DEFAULT_TOL) -> float:
             f"ask for tol={SMALLEST_TOL:g} or more"
         )
     return float(tol)
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The error that a computation aims at, and the most that it may return.
+
+    Attributes
+    ----------
+    target
+        Work goes on until the error is below this.
+    ceiling
+        The largest error that is still an answer, where the target is out of reach.
+    explicit
+        Whether the caller gave the target, which is then the ceiling too.
+    """
+
+    target: float
+    ceiling: float
+    explicit: bool
+
+    @classmethod
+    def of(cls, tol: float | None, default: float = DEFAULT_TOL, ceiling: float = 1.0) -> Self:
+        """Return the tolerance for a caller's `tol`; the other two apply where that is None."""
+        target = checked_tol(tol, default)
+        return cls(target, ceiling if tol is None else target, tol is not None)
+
+    @property
+    def given(self) -> float | None:
+        """The caller's `tol`, to pass on to another public function."""
+        return self.target if self.explicit else None
+
+    def check(self, error: float, what: str, remedy: str = "") -> None:
+        """Refuse the result `what` if its error is above the ceiling, and say what can be had."""
+        if error <= self.ceiling:
+            return
+        limit = f"tol={self.target:g}" if self.explicit else f"{self.ceiling:g}"
+        ways = [f"ask for tol={1.1 * error:.1e} or more" if error < 0.5 else "", remedy]
+        raise ToleranceNotMet(
+            f"the error of {what} is about {error:.1e}, which is above {limit}: "
+            + (", or ".join(filter(None, ways)) or "no tolerance can be met")
+        )
