@@ -9,12 +9,14 @@ from builders.models.n_policy import NPolicyMG1
 from builders.models.nt_policy import NTPolicyQueue
 from builders.models.vacation_mm1 import VacationMM1
 from builders.rules.arrays import on_arrays
+from builders.rules.batch import Batch
 from builders.rules.builder import RateBuilder, SlotBuilder
 from builders.studies import compare, optimize, sweep
 from chains.timed import Timer
 
 __all__ = [
     "MG1",
+    "Batch",
     "DPolicyMG1",
     "DiscreteVacationQueue",
     "FiniteSourceMG1",

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from builders.rules.found import CUT, Edges
+from builders.rules.graph import CUT, Edges
 from builders.rules.space import Space
 from builders.rules.steady import Solved
 from chains.distribution import Distribution, Trajectory, described
-from chains.errors import ChainError
+from chains.errors import ChainError, MissingMeasure
 from chains.laws import Law, Tabulated
 from chains.report import Report
 
@@ -40,7 +40,7 @@ class Snapshot(Distribution):
 
     @cached_property
     def utilization(self) -> float:
-        """The probability that the server is busy; for `MMc`, the share of servers in use."""
+        """The mean share of the servers at work; for one server, the chance that it is busy."""
         return float(self.probabilities @ self._space.in_use)
 
     def _count_law(self, counts: np.ndarray, probabilities: np.ndarray) -> Law:
@@ -77,6 +77,11 @@ class SteadyState(Snapshot):
             solved.distribution.probabilities, solved.space, solved.distribution.report
         )
         self._all_flows, self._tol = solved.flows, solved.tol
+
+    @property
+    def model(self) -> Any:
+        """The model, with its parameters as they were when it was solved."""
+        return self._space.model
 
     @cached_property
     def throughput(self) -> float:
@@ -126,7 +131,7 @@ class SteadyState(Snapshot):
 
     def _per_departure(self, amount: Any) -> Any:
         if not self.throughput:
-            raise ChainError(
+            raise MissingMeasure(
                 f"no customer of {type(self._space.model).__name__} leaves in the long run: if "
                 "they leave without the count falling, define departures(self, s, following)"
             )

@@ -33,5 +33,9 @@ class NoClosedForm(ChainError):
     """No formula is known for what was asked."""
 
 
+class MissingMeasure(ChainError, AttributeError):
+    """A result cannot give the field that was asked for."""
+
+
 class ChainWarning(UserWarning):
-    """Input was accepted after a small repair, which the message describes."""
+    """Input was repaired, or a number may be misread; the message says how."""

@@ -17,7 +17,7 @@ from builders.results import Snapshot, SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.builder import SlotBuilder
 from builders.rules.evolving import as_times
-from builders.rules.found import CUT
+from builders.rules.graph import CUT
 from chains.chain import DTMC
 from chains.errors import ChainError, UnstableModel
 from chains.laws import Deterministic, Discrete, Geometric, Law, TimeLaw, as_law, parameters

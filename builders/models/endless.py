@@ -9,7 +9,7 @@ import numpy as np
 
 from builders.models.levels import BUSY, IDLE, Levels
 from builders.models.waits.result import WaitingSteadyState
-from builders.rules.found import Edges
+from builders.rules.graph import Edges
 from builders.rules.space import explore
 from builders.rules.steady import Solved
 from chains.distribution import Distribution

@@ -18,7 +18,7 @@ from builders.models.waits.law import Wait
 from builders.models.waits.limited import among_admitted
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
-from builders.rules.found import Edges
+from builders.rules.graph import Edges
 from builders.rules.space import explore
 from builders.rules.steady import Solved
 from chains.chain import DTMC, Chain

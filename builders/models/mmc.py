@@ -113,9 +113,10 @@ class MMc(BuiltIn, RateBuilder):
         """The number of servers in use."""
         return np.minimum(s.customers, self.servers)
 
-    @property
-    def _servers(self) -> int:
-        return self.servers
+    @on_arrays
+    def in_use(self, s: State) -> Any:
+        """The share of the servers that is at work."""
+        return np.minimum(self.busy(s) / self.servers, 1.0)
 
     @property
     def _room(self) -> float:

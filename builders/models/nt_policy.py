@@ -14,7 +14,7 @@ from builders.models.tagged import passage_law
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.builder import SlotBuilder
-from builders.rules.found import Edges
+from builders.rules.graph import Edges
 from chains.chain import DTMC
 from chains.errors import TooLarge
 from chains.laws import Law, Tabulated, parameters

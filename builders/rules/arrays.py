@@ -2,12 +2,16 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from builders.rules.batch import Batch
 from chains.states import States, as_column
 from chains.timed import Timer
+
+MOST_MOVES = 1_000_000
 
 
 def on_arrays(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -97,12 +101,22 @@ def _outcomes_of_one(pairs: Any) -> Iterator[tuple[Any, Any]]:
             continue
         if isinstance(following, Mapping):
             yield from ((state, weight * chance) for state, chance in following.items())
+        elif isinstance(following, Batch):
+            yield Batch(following.law, functools.partial(_after, following.function)), weight
         else:
-            yield like(following, [_plain(field) for field in fields_of(following)]), weight
+            yield _plain_state(following), weight
+
+
+def _plain_state(state: Any) -> Any:
+    return like(state, [_plain(field) for field in fields_of(state)])
+
+
+def _after(function: Callable[[int], Any], size: int) -> Any:
+    return _plain_state(function(size))
 
 
 def _moves_of_one(pairs: Any) -> list[tuple[Any, Any]]:
-    return list(_outcomes_of_one(pairs))
+    return list(_outcomes_of_one(islice(pairs, MOST_MOVES)))
 
 
 def _timer_of_one(answer: Any) -> Any:

@@ -1,142 +1,166 @@
-"""Apply rules that work on arrays to a batch of states, which is held as columns."""
+"""Moves whose size is random, and may have no bound."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property, lru_cache
+from types import CellType, FunctionType
+from typing import Any
 
 import numpy as np
 
-from builders.rules import arrays, checks
-from builders.rules.found import Edges
 from chains.errors import InvalidModel
-from chains.limits import require
-from chains.states import ColumnStates, States, from_labels
-from chains.timed import PROBABILITY_SLACK, TimerTable
+from chains.laws import Law, Tabulated, as_law
+from chains.laws.results import Table
 
-Columns = list[np.ndarray]
-_NO_TIMER, _SEVERAL_TIMERS = -1, -2
-
-
-class Unsuited(Exception):
-    """This way of exploring does not suit the model, and a plainer one must take over."""
-
-
-class Jumps(NamedTuple):
-    """One yield of a rule: the states that take it, where it leads them, and its weight."""
-
-    source: np.ndarray
-    following: Columns
-    weight: np.ndarray
-
-
-class ArrayRules:
-    """A model, with the kind of state that its columns stand for."""
-
-    def __init__(self, model: Any, starts: Sequence[Any]) -> None:
-        self.model, self.example, self.name = model, starts[0], type(model).__name__
-        self.starts = as_columns(starts)
-        if any(column.dtype.kind not in "ibU" or column.ndim != 1 for column in self.starts):
-            raise Unsuited
-
-    def levels(self, columns: Columns) -> np.ndarray:
-        if not self.model._defines("level") or not len(columns[0]):
-            return np.zeros(len(columns[0]))
-        levels = arrays.apply(self.model.level, self.example, columns).astype(float)
-        if not np.isfinite(levels).all():
-            raise Unsuited
-        return levels
-
-    def state(self, columns: Columns, position: Any) -> Any:
-        return arrays.like(self.example, [column[position].item() for column in columns])
-
-    def states(self, columns: Columns, chosen: Any = slice(None)) -> States:
-        columns = [column[chosen] for column in columns]
-        if names := getattr(self.example, "_fields", None):
-            return ColumnStates(dict(zip(names, columns, strict=True)), type(self.example))
-        return from_labels([arrays.like(self.example, row) for row in as_rows(columns)])
+_LARGEST_SIZE = 2**52
+_REPEATS_BEFORE_LUMPING = 64
 
 
 class Batch:
-    """What the rules say of some states. Nothing is checked until `check` is called."""
+    """A move whose size is random, to be yielded from `moves` in place of the next state.
 
-    def __init__(self, rules: ArrayRules, columns: Columns) -> None:
-        self.rules, self.columns, self.count = rules, columns, len(columns[0])
-        for column in columns:
-            column.flags.writeable = False  # `customers += 1` in a rule would corrupt them
-        model, states = rules.model, arrays.like(rules.example, columns)
-        self.moves = self._jumps(model.moves(states))
-        self.rings: list[Jumps] = []
-        self._timers = arrays.timers_in(model.timer(states))
-        self._timer_of = np.full(self.count, _NO_TIMER)
-        for k, timer in enumerate(self._timers):
-            running = np.broadcast_to(np.asarray(timer.where, dtype=bool), self.count)
-            alone = self._timer_of[running] == _NO_TIMER
-            self._timer_of[running] = np.where(alone, k, _SEVERAL_TIMERS)
-            self.rings += self._jumps(arrays.branches(timer.then), running)
+    Parameters
+    ----------
+    law
+        The law of the size, on 0, 1, 2, ...: a discrete law, or a frozen ``scipy.stats``
+        distribution. It needs no upper bound.
+    function
+        ``function(k)`` is the state after a move of size k. In a rule on arrays it answers with
+        arrays, as the rule does.
 
-    def check(self, moves: Edges, rings: Edges, reached: Any = True) -> None:
-        """Raise the error of a faulty state among those `reached`, if there is one."""
-        model, faulty = self.rules.model, self._timer_of == _SEVERAL_TIMERS
-        for edges, sums_to_one in (moves, model._slotted), (rings, self._timer_of >= 0):
-            faulty[edges.source[~((edges.weight > 0) & (edges.weight < np.inf))]] = True
-            if np.any(sums_to_one):
-                totals = np.bincount(edges.source, edges.weight, minlength=self.count)
-                faulty |= sums_to_one & (np.abs(totals - 1) > PROBABILITY_SLACK)
-        if (faulty & reached).any():
-            state = self.rules.state(self.columns, (faulty & reached).argmax())
-            checks.checked_moves(model, state)
-            checks.checked_timer(model, state, TimerTable(InvalidModel))
-            raise Unsuited
+    Raises
+    ------
+    InvalidModel
+        If the law is not on the whole numbers.
 
-    def timer_numbers(self, table: TimerTable, reached: Any = True) -> np.ndarray:
-        """The number in `table` of the timer in each state that is `reached`; -1 for none."""
-        numbers = np.full(self.count, _NO_TIMER)
-        for k, timer in enumerate(self._timers):
-            if (running := (self._timer_of == k) & reached).any():
-                state = self.rules.state(self.columns, running.argmax())
-                numbers[running] = table.number(timer, state)
-        return numbers
+    Examples
+    --------
+    >>> from builders import RateBuilder
+    >>> from chains import Geometric
+    >>> class Groups(RateBuilder):
+    ...     start = 0
+    ...
+    ...     def moves(self, n):
+    ...         yield Batch(Geometric(0.5), lambda k: n + k), 0.25
+    ...         yield n - 1, 1.0 * (n > 0)
+    ...
+    ...     def level(self, n):
+    ...         return n
+    >>> round(Groups().stationary()[0], 9)
+    0.5
+    """
 
-    def _jumps(self, pairs: Any, among: np.ndarray | None = None) -> list[Jumps]:
-        result, total = [], 0
-        for yielded, (following, weights) in enumerate(pairs):
-            if yielded == checks.MOST_MOVES // 100:
-                raise Unsuited
-            weights = self._full(np.asarray(weights, dtype=float))
-            source = np.flatnonzero(weights != 0 if among is None else (weights != 0) & among)
-            if not len(source):
-                continue
-            chosen = slice(None) if len(source) == self.count else source
-            total += len(source) * (len(following) if isinstance(following, Mapping) else 1)
-            require(self.rules.name, nonzeros=total, memory=100 * total)
-            if isinstance(following, Mapping):
-                weight = np.outer(weights[chosen], list(following.values())).ravel()
-                which, outcome = np.divmod(np.flatnonzero(weight), len(following))
-                columns = [column[outcome] for column in as_columns(list(following))]
-                result.append(Jumps(source[which], columns, weight[weight != 0]))
-            else:
-                columns = [self._full(np.asarray(f))[chosen] for f in arrays.fields_of(following)]
-                result.append(Jumps(source, columns, weights[chosen]))
-        return result
+    __slots__ = ("_sizes", "function")
 
-    def _full(self, values: np.ndarray) -> np.ndarray:
-        return values if values.shape == (self.count,) else np.broadcast_to(values, self.count)
+    def __init__(self, law: Any, function: Callable[[int], Any]) -> None:
+        if not callable(function):
+            raise InvalidModel(
+                f"Batch got {function!r} as its function: give one from the size to the next "
+                "state, as in Batch(law, lambda k: State(s.customers + k))"
+            )
+        self._sizes = _sizes_of(law) if isinstance(law, Hashable) else _Sizes(law)
+        self.function = _with_present_values(function)
+
+    @property
+    def law(self) -> Law:
+        """The law of the size."""
+        return self._sizes.law
+
+    def __repr__(self) -> str:
+        return f"Batch({self.law!r}, ...)"
 
 
-def joined(jumps: list[Jumps], targets: list[np.ndarray]) -> Edges:
-    """The edges of all the `jumps`, given the position that each of them leads to."""
-    none = np.zeros(0, dtype=np.int32)
-    return Edges(
-        np.concatenate([none, *(jump.source for jump in jumps)], dtype=np.int32),
-        np.concatenate([none, *targets], dtype=np.int32),
-        np.concatenate([np.zeros(0), *(jump.weight for jump in jumps)]),
+def outcomes(batch: Batch, is_cut: Callable[[Any], bool]) -> Iterator[tuple[Any, float]]:
+    """Yield the states that `batch` leads to, with probabilities that sum to 1.
+
+    Sizes that lead past the cut, or keep leading to one state, are taken an octave at a time.
+    The largest size of an octave stands for all of it.
+    """
+    sizes, function = batch._sizes, batch.function
+    first, repeats, previous = 0, 0, object()
+    while first < sizes.count:
+        following, last = function(sizes.value(first)), first
+        repeats = repeats + 1 if following == previous else 0
+        if (cut := is_cut(following)) or repeats >= _REPEATS_BEFORE_LUMPING:
+            last = min(1 << first.bit_length(), sizes.count) - 1
+            while last > first:
+                farthest = function(sizes.value(last))
+                if is_cut(farthest) if cut else farthest == following:
+                    following = farthest
+                    break
+                last = (first + last) // 2
+        if chance := sizes.chance(first, last):
+            yield following, chance
+        first, previous = last + 1, following
+
+
+class _Sizes:
+    """The values of a law by their rank, with the probability of any run of them."""
+
+    def __init__(self, given: Any) -> None:
+        self.law = law = _checked_law(given)
+        self._listed = law.values.astype(int).tolist() if isinstance(law, Table) else None
+        self._least = int(law.support()[0])
+        self._single: list[float] = []
+        self._runs: dict[tuple[int, int], float] = {}
+
+    @cached_property
+    def count(self) -> int:
+        """How many values there are before the tail underflows."""
+        if self._listed is not None:
+            return len(self._listed)
+        count, most = 64, min(self.law.support()[1] - self._least + 1, _LARGEST_SIZE)
+        while count < most and self.law.sf(self.value(count - 1)) > 0:
+            count *= 2
+        return int(min(count, most))
+
+    def value(self, rank: int) -> int:
+        return self._least + rank if self._listed is None else self._listed[rank]
+
+    def chance(self, first: int, last: int) -> float:
+        """The probability of the ranks from `first` to `last`."""
+        if first == last and first < 2**20:
+            if first >= len(self._single):
+                ranks = range(min(2 * first + 64, self.count))
+                self._single = self.law.pmf([self.value(rank) for rank in ranks]).tolist()
+            return self._single[first]
+        if (first, last) not in self._runs:
+            ends = [self.value(first) - 1, np.inf if last == self.count - 1 else self.value(last)]
+            above = self.law.sf(ends)
+            # Differences are taken on the smaller side, which keeps their digits.
+            step = -np.diff(above) if above[1] < 0.5 else np.diff(self.law.cdf(ends))
+            self._runs[first, last] = step.item()
+        return self._runs[first, last]
+
+
+_sizes_of = lru_cache(maxsize=256)(_Sizes)
+
+
+def _checked_law(given: Any) -> Law:
+    if isinstance(given, Law):
+        law = given
+    elif hasattr(given, "pmf") and hasattr(given, "args") and given.pmf(0) == 1:
+        law = Tabulated([0], [1])  # such as binom(0, p), which is no law of a time
+    else:
+        law = as_law(given, "the law of a Batch")
+    values = law.values if isinstance(law, Table) else np.array(law.support()[:1])
+    if not law.discrete or ((values < 0) | (values != np.floor(values))).any():
+        raise InvalidModel(
+            f"the law of a Batch is {law!r}: give a discrete law on 0, 1, 2, ..., such as "
+            "Geometric(0.2)"
+        )
+    return law
+
+
+def _with_present_values(function: Callable[[int], Any]) -> Callable[[int], Any]:
+    """Bind a closure to what its variables hold now: the rule may go on to change them."""
+    if not isinstance(function, FunctionType) or not function.__closure__:
+        return function
+    try:
+        cells = tuple(CellType(cell.cell_contents) for cell in function.__closure__)
+    except ValueError:  # a variable that has no value yet
+        return function
+    bound = FunctionType(
+        function.__code__, function.__globals__, function.__name__, function.__defaults__, cells
     )
-
-
-def as_columns(states: Sequence[Any]) -> Columns:
-    """Turn states into one array a field."""
-    return [np.array(field) for field in zip(*map(arrays.fields_of, states), strict=True)]
-
-
-def as_rows(columns: Columns) -> list[tuple[Any, ...]]:
-    """Turn columns into one plain tuple a state."""
-    return list(zip(*(column.tolist() for column in columns), strict=True))
+    bound.__kwdefaults__ = function.__kwdefaults__
+    return bound

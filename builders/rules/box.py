@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from builders.rules import checks
-from builders.rules.batch import ArrayRules, Batch, Columns, Jumps, Unsuited, joined
-from builders.rules.found import CUT, Edges, Found, positions_after
+from builders.rules.graph import CUT, Edges, Graph, positions_after
+from builders.rules.vectorised import ArrayRules, Columns, Evaluation, Jumps, Unsuited, joined
 from chains.errors import InvalidModel
 from chains.limits import current_limits, require
 from chains.timed import TimerTable
@@ -20,16 +20,19 @@ from chains.timed import TimerTable
 # Past this many cells for each state, following the frontier is faster.
 _MOST_CELLS_A_STATE = 200
 _FREE_CELLS = 200_000
+_FIRST_CELLS = 4100
 _BYTES_A_CELL = 250
 _RAY = np.unique(np.geomspace(1, 1e8, 400).astype(np.int64))
 
 
-def search_box(rules: ArrayRules, max_level: float) -> Found:
+def search_box(rules: ArrayRules, max_level: float) -> Graph:
     """Explore up to `max_level`; raise `Unsuited` if the states fill too little of their box."""
     box = _Box(rules, max_level)
     while True:
         cells, levels, number = box.cells()
-        batch = Batch(rules, cells)
+        batch = Evaluation(rules, cells)
+        if batch.batches:
+            raise Unsuited
         moves, rings = (
             joined(jumps, [number[box.cell_of(jump.following)] for jump in jumps])
             for jumps in (batch.moves, batch.rings)
@@ -47,14 +50,15 @@ def search_box(rules: ArrayRules, max_level: float) -> Found:
             break
         if beyond_levels.min() < 0:
             raise Unsuited
+        box.shrink([column[order] for column in cells])
         box.grow([column[beyond_levels <= max_level] for column in beyond], len(order))
     table = TimerTable(InvalidModel)
     timer_of = batch.timer_numbers(table, reached)[order]
     if len(order) < batch.count:
         position = positions_after(order, batch.count)
         moves, rings = (e.where(reached[e.source]).renumbered(position) for e in (moves, rings))
-    states, highest_cut = rules.states(cells, order), float(beyond_levels.max(initial=0))
-    return Found(states, levels[order], moves, rings, timer_of, table, highest_cut)
+    states = rules.states(cells, order)
+    return Graph(states, levels[order], moves, rings, timer_of, table, beyond_levels)
 
 
 class _Axis:
@@ -75,11 +79,13 @@ class _Axis:
 
     def locate(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the place of each value along the axis, and whether it is missing."""
+        if values.dtype.kind not in ("ib" if self.is_range else self.values.dtype.kind):
+            raise Unsuited
         if self.is_range:
-            place = values.astype(np.int64, casting="safe", copy=False) - self.values[0]
+            place = values.astype(np.int64, copy=False) - self.values[0]
             return place, place.view(np.uint64) >= len(self.values)
         if self.values.dtype.kind == "b":
-            place = values.astype(bool, casting="safe", copy=False).astype(np.int64)
+            place = values.astype(np.int64)
             return place, np.zeros(len(place), dtype=bool)
         place = np.searchsorted(self.values[:-1], values)
         return place, self.values[place] != values
@@ -103,6 +109,12 @@ class _Box:
         self.rules, self.max_level = rules, max_level
         self.axes = [_Axis(column) for column in rules.starts]
         self.guessed: dict[int, int] = {}  # by field, the end that a ray showed
+        # A round costs as much as thousands of cells, so the first box leaves room to spare.
+        ranges = [axis for axis in self.axes if axis.is_range]
+        side = int((_FIRST_CELLS / self.volume) ** (1 / max(len(ranges), 1)))
+        for axis in ranges:
+            axis.span(int(axis.values[0]), int(axis.values[-1]) + min(max(side - 1, 0), 40))
+        self.is_first = True
 
     @property
     def volume(self) -> int:
@@ -130,6 +142,11 @@ class _Box:
         cell[outside] = CUT
         return cell
 
+    def shrink(self, reached: Columns) -> None:
+        """Give up what the first box had to spare."""
+        if self.is_first:
+            self.axes, self.is_first = [_Axis(column) for column in reached], False
+
     def grow(self, wanted: Columns, found: int) -> None:
         """Take in the `wanted` states; `found` states lie in the box so far."""
         for k, axis in enumerate(self.axes):
@@ -147,7 +164,7 @@ class _Box:
         farthest = np.lexsort([*wanted, wanted[k]])[-1]
         ray = [np.full(len(_RAY), column[farthest]) for column in wanted]
         ray[k] = ray[k] + _RAY - 1
-        batch, rises = Batch(self.rules, ray), np.zeros(len(_RAY), dtype=bool)
+        batch, rises = Evaluation(self.rules, ray), np.zeros(len(_RAY), dtype=bool)
         for jump in batch.moves + batch.rings:
             rises[jump.source[jump.following[k] > ray[k][jump.source]]] = True
         rises &= self.rules.levels(ray) <= self.max_level

@@ -9,10 +9,10 @@ import numpy as np
 from builders.results import QueueTrajectory, SteadyState
 from builders.rules import checks
 from builders.rules.busy_period import BusyPeriod
-from builders.rules.evolving import evolve
+from builders.rules.evolving import solve_transient
 from builders.rules.growth import first_level
 from builders.rules.space import explore
-from builders.rules.steady import settle
+from builders.rules.steady import solve_stationary
 from chains.chain import Chain
 from chains.distribution import Distribution
 from chains.errors import InvalidModel, NoClosedForm
@@ -23,7 +23,10 @@ from chains.laws.parameters import whole
 class Builder:
     """What `RateBuilder` and `SlotBuilder` share.
 
-    A subclass sets `start` and defines `moves`. The other rules are optional.
+    A subclass sets `start` and defines `moves`. The other rules are optional. Two more may be
+    added: ``in_use(s)``, the share of the servers at work, whose mean is the utilization; and
+    ``in_service(s)``, the number of customers who are being served. Both default to what `busy`
+    says.
 
     Attributes
     ----------
@@ -35,7 +38,7 @@ class Builder:
     _slotted: ClassVar[bool] = False
 
     def moves(self, s: Any) -> Iterable[tuple[Any, Any]]:
-        """Yield each (next state, rate or probability) out of state `s`."""
+        """Yield each (next state or `Batch`, rate or probability) out of state `s`."""
         if not self._defines("timer"):
             raise InvalidModel(f"{type(self).__name__} has no rules: define moves(self, s)")
         return ()
@@ -78,7 +81,7 @@ class Builder:
         space = explore(self, starts, first_level(self, starts))
         if space.is_cut:
             self._require_stable()
-            space = settle(self, None, None, "auto").space
+            space = solve_stationary(self, None, None, "auto").space
         return space.chain()
 
     def stationary(
@@ -103,7 +106,7 @@ class Builder:
         """
         self._require_stable()
         level = None if max_level is None else _checked_max_level(max_level)
-        return self._steady_state(settle(self, tol, level, method))
+        return self._steady_state(solve_stationary(self, tol, level, method))
 
     def transient(
         self,
@@ -130,7 +133,7 @@ class Builder:
             As for `stationary`. With a timer the default is 1e-8.
         """
         level = None if max_level is None else _checked_max_level(max_level)
-        evolved = evolve(self, self._starts(initial, customers, busy), t, tol, level)
+        evolved = solve_transient(self, self._starts(initial, customers, busy), t, tol, level)
         result = QueueTrajectory(
             evolved.times, evolved.probabilities, evolved.space, evolved.report
         )
@@ -157,10 +160,6 @@ class Builder:
     def _load(self) -> float | None:
         """The load, where it is known that the model is stable if and only if it is below 1."""
         return None
-
-    @property
-    def _servers(self) -> int:
-        return 1
 
     def _require_stable(self) -> None:
         """Raise `UnstableModel` if the parameters alone show it."""

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 import solvers
-from builders.rules.evolving import Evolved, evolve
+from builders.rules.evolving import Evolved, solve_transient
 from builders.rules.growth import first_level, next_level, out_of_patience
+from builders.rules.snapshot import snapshot
 from builders.rules.space import Space, explore
-from builders.rules.steady import HEAVY_TAIL_TOL, settle
+from builders.rules.steady import HEAVY_TAIL_TOL, solve_stationary
 from chains.distribution import initial_vector
 from chains.errors import ToleranceNotMet, UnstableModel
 from chains.laws import Computed
@@ -25,7 +26,7 @@ class BusyPeriod(Computed):
     """
 
     def __init__(self, model: Any, starts: dict[Any, float], tol: float | None) -> None:
-        self._model, self._starts, self._tol = model, starts, tol
+        self._model, self._starts, self._tol = snapshot(model), starts, tol
         timed = model._defines("timer")
         self._aim = checked_tol(tol, GRID_TOL if timed else DEFAULT_TOL)
         super().__init__(
@@ -39,7 +40,7 @@ class BusyPeriod(Computed):
         )
 
     def _evolve(self, times: np.ndarray) -> Evolved:
-        evolved = evolve(self._model, self._starts, times, self._tol, stop=_idle)
+        evolved = solve_transient(self._model, self._starts, times, self._tol, stop=_idle)
         self._note(evolved.report)
         return evolved
 
@@ -77,7 +78,7 @@ class BusyPeriod(Computed):
         if self._model._load is not None:
             return bool(self._model._load >= 1)
         try:
-            settle(self._model, HEAVY_TAIL_TOL, None, "auto")
+            solve_stationary(self._model, HEAVY_TAIL_TOL, None, "auto")
         except UnstableModel:
             return True
         return False

@@ -1,5 +1,6 @@
 """Checks of what a rule answers for one state. Each error shows the state and the move."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
@@ -8,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from builders.rules.arrays import columns_of, fields_of
+from builders.rules.arrays import MOST_MOVES, columns_of, fields_of
+from builders.rules.batch import Batch, outcomes
 from chains.errors import ChainError, InvalidModel, TooLarge
 from chains.limits import current_limits, require
 from chains.states import States
 from chains.timed import PROBABILITY_SLACK, TimerTable
 
-MOST_MOVES = 1_000_000
 _MOVES_SHOWN = 6
 _START = object()
 _NUMBERS = (int, float, np.bool_, Real)
@@ -38,13 +39,35 @@ def asked(model: Any, rule: Callable[..., Any], name: str, *states: Any) -> Any:
         ) from error
 
 
+def optional_rules(model: Any, name: str) -> list[Callable[[Any], Any]]:
+    """Return the methods of this name that take a state: the model's own, then those it hides."""
+    members = [vars(kind).get(name) for kind in type(model).__mro__]
+    rules = [
+        member.__get__(model, type(model))
+        for member in members
+        if inspect.isfunction(member) or isinstance(member, staticmethod | classmethod)
+    ]
+    return [rule for rule in rules if _takes_one_argument(rule)]
+
+
+def _takes_one_argument(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return False
+    return True
+
+
 def as_pairs(answer: Any) -> Iterable[Any]:
     """Return the moves that a rule yielded, or returned as a list, a mapping or None."""
     return () if answer is None else answer.items() if isinstance(answer, Mapping) else answer
 
 
 def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
-    """Return the moves out of `state` that have a positive rate or probability."""
+    """Return the moves out of `state` that have a positive rate or probability.
+
+    A `Batch` is left as it is; `expanded` turns it into states.
+    """
     noun = "probability" if model._slotted else "rate"
     moves = asked(
         model, lambda s: list(islice(as_pairs(model.moves(s)), MOST_MOVES)), "moves", state
@@ -52,7 +75,7 @@ def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
     if len(moves) == MOST_MOVES:
         raise InvalidModel(
             f"the moves out of state {state!r} do not end ({MOST_MOVES:,} so far, the last being "
-            f"{moves[-1]!r}): stop where the {noun} has become negligible"
+            f"{moves[-1]!r}): for a move of unbounded size, yield Batch(law, function), {noun}"
         )
     for move in moves:
         if not isinstance(move, tuple | list) or len(move) != 2:
@@ -79,15 +102,42 @@ def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
     return [(following, float(weight)) for following, weight in moves if weight]
 
 
+def expanded(
+    model: Any, state: Any, batch: Batch, is_cut: Callable[[Any], bool]
+) -> list[tuple[Any, float]]:
+    """Return the `outcomes` of a batch that moves out of `state`."""
+    found = asked(
+        model, lambda _: list(islice(outcomes(batch, is_cut), MOST_MOVES)), "moves", state
+    )
+    if len(found) == MOST_MOVES:
+        raise InvalidModel(
+            f"{batch!r} leads from state {state!r} to more than {MOST_MOVES:,} states, such as "
+            f"{found[-1][0]!r}: make level(s) grow with the size of the batch"
+        )
+    return found
+
+
+def after_batch(model: Any, state: Any, batch: Batch, size: int) -> Any:
+    """Return the state that a batch of one `size` leads to from `state`."""
+    following = asked(model, lambda _: batch.function(size), "moves", state)
+    require_hashable(following, state)
+    return following
+
+
 def checked_timer(model: Any, state: Any, table: TimerTable) -> tuple[int, list[tuple[Any, float]]]:
     """Return the number in `table` of the timer in `state` (-1 for none) and its outcomes."""
     timer = asked(model, model.timer, "timer", state)
     if timer is None:
         return -1, []
-    number, outcomes = table.number(timer, state), table.outcomes(timer, state)
-    for following, _ in outcomes:
+    number, branches = table.number(timer, state), table.outcomes(timer, state)
+    for following, _ in branches:
         require_hashable(following, state)
-    return number, outcomes
+        if isinstance(following, Batch):
+            raise InvalidModel(
+                f"the timer {timer.name!r} in state {state!r} leads to a Batch, which only `moves` "
+                "may yield: give then= a mapping from state to probability"
+            )
+    return number, branches
 
 
 def checked_level(model: Any, state: Any) -> float:
@@ -116,7 +166,10 @@ def require_hashable(state: Any, source: Any = _START) -> None:
 def successors(model: Any, state: Any) -> list[Any]:
     """Return the states that a move or a ring leads to from `state`."""
     edges = checked_moves(model, state) + checked_timer(model, state, TimerTable(InvalidModel))[1]
-    return [following for following, _ in edges]
+    return [
+        after_batch(model, state, to, int(to.law.median())) if isinstance(to, Batch) else to
+        for to, _ in edges
+    ]
 
 
 def passes_limit(model: Any, states: int, edges: int) -> bool:

@@ -27,7 +27,7 @@ class Evolved(NamedTuple):
     report: Report
 
 
-def evolve(
+def solve_transient(
     model: Any,
     starts: dict[Any, float],
     t: Any,
@@ -41,7 +41,7 @@ def evolve(
     level = first_level(model, starts) if max_level is None else max_level
     while True:
         space = explore(model, list(starts), level)
-        chain = space.leaky_chain(None if stop is None else stop(space))
+        chain = space.chain_with_sink(None if stop is None else stop(space))
         timed = isinstance(chain, TimedChain)
         aim = checked_tol(tol, GRID_TOL if timed else DEFAULT_TOL)
         if space.is_cut and max_level is None:
@@ -56,7 +56,11 @@ def evolve(
         worst = float(lost.max(initial=0))
         if stop is None and worst:  # what is lost would count in the mean level
             means = np.maximum(probabilities @ space.levels, 1.0)
-            worst = float((lost * np.maximum(2 * space.found.highest_cut / means, 1.0)).max())
+            worst = float(
+                (
+                    lost * np.maximum(2 * min(space.graph.highest_cut, 1e3 * level) / means, 1.0)
+                ).max()
+            )
         error = min(result.report.error + worst, 1.0)
         if worst <= aim / 4 or (max_level is not None and (tol is None or error <= aim)):
             break

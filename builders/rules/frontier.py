@@ -5,26 +5,34 @@ from typing import Any
 import numpy as np
 
 from builders.rules import checks
-from builders.rules.batch import ArrayRules, Batch, Jumps, Unsuited, as_columns, as_rows, joined
-from builders.rules.found import CUT, Edges, Found
+from builders.rules.graph import CUT, Edges, Graph
+from builders.rules.vectorised import (
+    ArrayRules,
+    Evaluation,
+    Jumps,
+    Unsuited,
+    as_columns,
+    as_rows,
+    joined,
+)
 from chains.errors import InvalidModel
 from chains.progress import progress
 from chains.timed import TimerTable
 
 
-def search_frontiers(rules: ArrayRules, max_level: float) -> Found:
+def search_frontiers(rules: ArrayRules, max_level: float) -> Graph:
     """Explore breadth first, cutting every edge that leads above `max_level`."""
     rows = as_rows(rules.starts)
     numbers = {row: k for k, row in enumerate(rows)}
-    table, highest_cut, done, edges = TimerTable(InvalidModel), 0.0, 0, 0
+    table, done, edges = TimerTable(InvalidModel), 0, 0
+    cut_moves, cut_rings = [np.zeros(0)], [np.zeros(0)]
     parts: list[tuple[Any, ...]] = []
 
-    def targets(jump: Jumps) -> np.ndarray:
-        nonlocal highest_cut
+    def targets(jump: Jumps, cut_levels: list[np.ndarray]) -> np.ndarray:
         levels, following = rules.levels(jump.following), as_rows(jump.following)
         if levels.min() < 0:
             raise Unsuited
-        highest_cut = levels[levels > max_level].max(initial=highest_cut)
+        cut_levels.append(levels[levels > max_level])
         for row, level in zip(following, levels.tolist(), strict=True):
             if level <= max_level and row not in numbers:
                 numbers[row] = len(rows)
@@ -33,8 +41,11 @@ def search_frontiers(rules: ArrayRules, max_level: float) -> Found:
 
     with progress("finding states", unit="state") as advance:
         while done < len(rows):
-            batch = Batch(rules, as_columns(rows[done : done + 20_000]))
-            moves, rings = (joined(j, list(map(targets, j))) for j in (batch.moves, batch.rings))
+            batch = Evaluation(rules, as_columns(rows[done : done + 20_000]))
+            if batch.batches:
+                raise Unsuited
+            moves = joined(batch.moves, [targets(jump, cut_moves) for jump in batch.moves])
+            rings = joined(batch.rings, [targets(jump, cut_rings) for jump in batch.rings])
             batch.check(moves, rings)
             moves, rings = (e._replace(source=e.source + done) for e in (moves, rings))
             parts.append((*moves, *rings, batch.timer_numbers(table)))
@@ -45,6 +56,12 @@ def search_frontiers(rules: ArrayRules, max_level: float) -> Found:
             advance(batch.count)
     columns, whole = as_columns(rows), [np.concatenate(p) for p in zip(*parts, strict=True)]
     states, levels = rules.states(columns), rules.levels(columns)
-    return Found(
-        states, levels, Edges(*whole[:3]), Edges(*whole[3:6]), whole[6], table, highest_cut
+    return Graph(
+        states,
+        levels,
+        Edges(*whole[:3]),
+        Edges(*whole[3:6]),
+        whole[6],
+        table,
+        np.concatenate(cut_moves + cut_rings),
     )

@@ -27,16 +27,16 @@ def next_level(space: Space, needed: float = math.inf) -> int:
     room = 0.9 * current_limits().rule_states / len(space)
     most = max(min(4.0, room) ** (1 / dimension), 1.1)
     if space.levels[-1] <= level / 2:  # only long jumps are cut, so the states would not change
-        most = max(most, 2 * space.found.highest_cut / level)
+        most = max(most, 2 * space.graph.cut_levels.min() / level)
     return math.ceil(min(max(needed, 1.25 * level), most * level))
 
 
 def out_of_patience(space: Space) -> bool:
     """Whether a truncation is so large that its failure must be explained, not outgrown."""
     budget = current_limits().rule_states
-    if space.found.timers.names:
+    if space.graph.timers.names:
         # A timed chain costs more, and far more if the moves under its timers do not repeat.
         moves = space.moves.where(space.moves.source != space.moves.target)
-        rates = np.unique(moves.weight[space.found.timer_of[moves.source] >= 0])
+        rates = np.unique(moves.weight[space.graph.timer_of[moves.source] >= 0])
         budget /= 2 if len(rates) < space.max_level / 2 else 50
     return len(space) >= budget / 20 or space.max_level > 1e15

@@ -1,6 +1,8 @@
 """A model's states up to a level, and the chains that they make."""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from builders.rules import arrays, checks
-from builders.rules.batch import ArrayRules
 from builders.rules.box import search_box
-from builders.rules.found import CUT, Edges, Found, positions_after
 from builders.rules.frontier import search_frontiers
+from builders.rules.graph import CUT, Edges, Graph, positions_after
+from builders.rules.snapshot import snapshot
+from builders.rules.vectorised import ArrayRules, Unsuited, on_trial
 from builders.rules.walk import walk
 from chains.chain import CTMC, DTMC, Chain
-from chains.errors import ChainError, InvalidModel
+from chains.errors import ChainWarning, InvalidModel, MissingMeasure
 from chains.states import States, as_column
 from chains.timed import TimedChain
 
@@ -31,18 +34,14 @@ def explore(model: Any, starts: Sequence[Any], max_level: float) -> "Space":
     return Space(model, _by_level(found), max_level)
 
 
-def _on_arrays(model: Any, starts: Sequence[Any], max_level: float) -> Found | None:
+def _on_arrays(model: Any, starts: Sequence[Any], max_level: float) -> Graph | None:
     plain_timer = model._defines("timer") and not arrays.takes_arrays(model.timer)
     if plain_timer or not arrays.takes_arrays(model.moves):
         return None
     for search in search_box, search_frontiers:
         try:
-            with np.errstate(all="ignore"):
-                return search(ArrayRules(model, starts), max_level)
-        except (ChainError, MemoryError):
-            raise
-        except Exception:
-            # A rule may fail on cells that are no states. The walk names any real fault.
+            return search(ArrayRules(model, starts), max_level)
+        except Unsuited:
             continue
     return None
 
@@ -50,9 +49,10 @@ def _on_arrays(model: Any, starts: Sequence[Any], max_level: float) -> Found | N
 class Space:
     """The states of a model, sorted by level so that its chain is as near banded as can be."""
 
-    def __init__(self, model: Any, found: Found, max_level: float) -> None:
-        self.model, self.found, self.max_level = model, found, max_level
-        self.levels, self.moves, self.rings = found.levels, found.moves, found.rings
+    def __init__(self, model: Any, graph: Graph, max_level: float) -> None:
+        self.model, self.graph, self.max_level = snapshot(model), graph, max_level
+        self.levels, self.moves, self.rings = graph.levels, graph.moves, graph.rings
+        self.timer_of, self.timers = graph.timer_of, graph.timers
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -60,7 +60,7 @@ class Space:
     @property
     def is_cut(self) -> bool:
         """Whether any edge leads above the truncation."""
-        return self.found.highest_cut > 0
+        return len(self.graph.cut_levels) > 0
 
     @property
     def cut_from(self) -> np.ndarray:
@@ -70,7 +70,7 @@ class Space:
     @cached_property
     def states(self) -> States:
         """The states, with `customers` and `busy` as fields if rules define them."""
-        states, more = self.found.states, {}
+        states, more = self.graph.states, {}
         if self.model._defines("customers") and "customers" not in states.fields:
             more["customers"] = self.customers
         if self.model._defines("busy") and "busy" not in states.fields:
@@ -79,7 +79,7 @@ class Space:
 
     def knows(self, name: str) -> bool:
         """Whether the model says `customers`, or `busy`, by a rule or by a field."""
-        return self.model._defines(name) or name in self.found.states.fields
+        return self.model._defines(name) or name in self.graph.states.fields
 
     @cached_property
     def customers(self) -> np.ndarray:
@@ -91,21 +91,32 @@ class Space:
         """The number of busy servers in each state."""
         return self._counts("busy", "whether the server is busy")
 
+    @cached_property
+    def stated_in_service(self) -> np.ndarray | None:
+        """What the rule `in_service` says of each state, if the model has it."""
+        return self._optional("in_service", self.customers, "a number from 0 to customers(s)")
+
+    @property
+    def in_service(self) -> np.ndarray:
+        """The number of customers in each state who are being served."""
+        return self.serving if self.stated_in_service is None else self.stated_in_service
+
     @property
     def waiting(self) -> np.ndarray:
         """The number of customers in each state who are not being served."""
-        waiting = self.customers - self.serving
+        waiting = self.customers - self.in_service
         if (waiting < 0).any():
-            raise ChainError(
+            raise MissingMeasure(
                 f"the server is busy without a customer in state {self.states[waiting.argmin()]!r},"
-                " so the wait is undefined: let busy(s) be true only while a customer is served"
+                " so the wait is undefined: let in_service(s) say how many are being served"
             )
         return np.asarray(waiting)
 
-    @property
+    @cached_property
     def in_use(self) -> np.ndarray:
-        """The share of the servers that is busy in each state."""
-        return np.asarray(np.minimum(self.serving / self.model._servers, 1.0))
+        """The share of the servers that is at work in each state."""
+        shares = self._optional("in_use", 1.0, "a share from 0 to 1")
+        return np.asarray(self.serving > 0 if shares is None else shares, dtype=float)
 
     def departures(self, edges: Edges) -> np.ndarray:
         """The number of customers that leave along each edge."""
@@ -119,15 +130,15 @@ class Space:
             Edges(e.source, np.where(e.target == CUT, e.source, e.target), e.weight)
             for e in (self.moves, self.rings)
         )
-        return self._assemble(moves, rings, self.found.timer_of, self.states)
+        return self._assemble(moves, rings, self.graph.timer_of, self.states)
 
-    def leaky_chain(self, stop: np.ndarray | None = None) -> Chain:
+    def chain_with_sink(self, stop: np.ndarray | None = None) -> Chain:
         """The chain with an extra last state that absorbs every cut edge, as the `stop`s do.
 
         Until that state is reached this chain and the endless one agree, so its probability
         bounds the error of the truncation.
         """
-        timer_of = np.append(self.found.timer_of, -1)
+        timer_of = np.append(self.graph.timer_of, -1)
         moves, rings = (
             Edges(e.source, np.where(e.target == CUT, len(self), e.target), e.weight)
             for e in (self.moves, self.rings)
@@ -151,7 +162,7 @@ class Space:
                 moves = moves._replace(weight=moves.weight / totals[moves.source])
             stay = np.bincount(moves.source[loop], moves.weight[loop], minlength=size)
             return DTMC._trusted(_matrix(moves.where(~loop), size), states, stay.astype(float))
-        rates, timers = _matrix(moves.where(~loop), size), self.found.timers
+        rates, timers = _matrix(moves.where(~loop), size), self.graph.timers
         if not timers.names:
             return CTMC._trusted(rates, states)
         return TimedChain._trusted(
@@ -159,9 +170,9 @@ class Space:
         )
 
     def _counts(self, name: str, meaning: str) -> np.ndarray:
-        states = self.found.states
+        states = self.graph.states
         if not self.knows(name):
-            raise ChainError(
+            raise MissingMeasure(
                 f"{type(self.model).__name__} does not say {meaning}: give the state a field "
                 f"{name!r}, or define {name}(self, s)"
             )
@@ -178,17 +189,36 @@ class Space:
             )
         return values.astype(np.int64)
 
+    def _optional(self, name: str, most: np.ndarray | float, kind: str) -> np.ndarray | None:
+        """What an optional rule says of each state. A model may use its name for another thing."""
+        for rule in checks.optional_rules(self.model, name):
+            try:
+                values = self._apply(rule, np.arange(len(self)))
+            except InvalidModel as error:
+                fault = str(error)
+            else:
+                numeric = values.dtype.kind in "biuf"
+                if numeric and (fits := (values >= 0) & (values <= most)).all():
+                    return values * 1
+                at = fits.argmin() if numeric else 0
+                fault = f"it is {values.item(at)!r} in state {self.graph.states[at]!r}"
+            message = f"{name}(s) is ignored, since it should give {kind}: {fault}"
+            warnings.warn(message, ChainWarning, stacklevel=2)
+        return None
+
     def _apply(self, rule: Any, *positions: np.ndarray) -> np.ndarray:
-        states = self.found.states
+        states = self.graph.states
         if arrays.takes_arrays(rule):
-            columns = arrays.columns_of(states)
-            return arrays.apply(rule, states[0], *([c[at] for c in columns] for at in positions))
-        listed, name = list(states), rule.__name__
+            with suppress(Unsuited), on_trial():
+                columns = arrays.columns_of(states)
+                chosen = ([column[at] for column in columns] for at in positions)
+                return arrays.apply(rule, states[0], *chosen)
+        listed, name = list(states), getattr(rule, "__name__", "rule")
         groups = zip(*([listed[i] for i in at.tolist()] for at in positions), strict=True)
         return as_column([checks.asked(self.model, rule, name, *group) for group in groups])
 
 
-def _by_level(found: Found) -> Found:
+def _by_level(found: Graph) -> Graph:
     if (found.levels[1:] >= found.levels[:-1]).all():
         return found
     order = np.argsort(found.levels, kind="stable")

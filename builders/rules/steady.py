@@ -8,7 +8,7 @@ import numpy as np
 
 import solvers
 from builders.rules import checks
-from builders.rules.found import CUT, Edges
+from builders.rules.graph import CUT, Edges
 from builders.rules.growth import first_level, next_level, out_of_patience
 from builders.rules.space import Space, explore
 from chains.distribution import Distribution, initial_vector
@@ -38,7 +38,7 @@ class _Tail(NamedTuple):
     top_half: float  # the mass there, or the probability of escaping for good
 
 
-def settle(model: Any, tol: float | None, max_level: float | None, method: str) -> Solved:
+def solve_stationary(model: Any, tol: float | None, max_level: float | None, method: str) -> Solved:
     """Solve the truncation at `max_level`, or else the first one that meets `tol`."""
     aim = checked_tol(tol)
     starts = model._starts()
@@ -105,11 +105,11 @@ def _tail(solved: Solved, starts: dict[Any, float]) -> _Tail:
 
     # A long jump may be cut from far below the top. Were it taken, the way back down would
     # last about its length, counted in steps down, at levels up to its end.
-    cut, highest = flows.target == CUT, space.found.highest_cut
-    if lost := float(flows.weight[cut] @ (highest - levels[flows.source[cut]])):
+    cut, ends = flows.target == CUT, space.graph.cut_levels
+    if lost := float(flows.weight[cut] @ (ends * (ends - levels[flows.source[cut]]))):
         kept = flows.where(~cut)
         down = float(kept.weight @ np.maximum(levels[kept.source] - levels[kept.target], 0))
-        beyond += lost / down * highest if down else math.inf
+        beyond += lost / down if down else math.inf
     escape = _escape(space, starts) if not mass[flows.source[cut]].all() else 0.0
     return _Tail(beyond + escape, 1.0 if escape > beyond else decay, max(lower + upper, escape))
 
@@ -120,7 +120,7 @@ def _escape(space: Space, starts: dict[Any, float]) -> float:
     settled[np.concatenate(closed_classes(space.chain()._graph))] = True
     if settled[space.cut_from].all():
         return 0.0
-    passage = solvers.first_passage(space.leaky_chain(stop=settled), [len(space)])
+    passage = solvers.first_passage(space.chain_with_sink(stop=settled), [len(space)])
     return float(initial_vector(space.states, starts) @ passage.probability[:-1])
 
 
@@ -135,7 +135,7 @@ def _give_up(space: Space, tail: _Tail, needed: float, tol: float | None) -> boo
     """Judge a large truncation: True to accept it, False to grow on, or raise."""
     model, level = space.model, space.max_level
     name = type(model).__name__
-    long_tailed = [law for law in space.found.timers.laws if law.sf(200 * law.mean()) > 1e-30]
+    long_tailed = [law for law in space.graph.timers.laws if law.sf(200 * law.mean()) > 1e-30]
     # A heavy tail piles some probability at the top even if the model is stable.
     piled_up = tail.top_half > (0.3 if long_tailed else 1e-3)
     if piled_up and tail.decay > 0.999 and model._load is None:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from builders.rules import checks
-from builders.rules.found import CUT, Edges, Found
+from builders.rules.batch import Batch
+from builders.rules.graph import CUT, Edges, Graph
 from chains.errors import InvalidModel
 from chains.limits import current_limits
 from chains.progress import progress
@@ -19,11 +20,11 @@ from chains.timed import PROBABILITY_SLACK, TimerTable
 _WORK_BETWEEN_CHECKS = 20_000
 
 
-def walk(model: Any, starts: Sequence[Any], max_level: float) -> Found:
+def walk(model: Any, starts: Sequence[Any], max_level: float) -> Graph:
     """Explore breadth first from `starts`, cutting every edge that leads above `max_level`."""
     walker = _Walker(model, max_level)
     for state in starts:
-        walker.number_of(state)
+        walker.number_of(state, walker.cut_moves)
     with progress("finding states", unit="state") as advance:
         walker.follow_rules(advance)
     return walker.found()
@@ -63,7 +64,7 @@ class _Walker:
         self.moves, self.rings = _Rows(), _Rows()
         self.timer_of = array("i")
         self.timers = TimerTable(InvalidModel)
-        self.highest_cut = 0.0
+        self.cut_moves, self.cut_rings = array("d"), array("d")  # the levels that they lead to
 
     def follow_rules(self, advance: Callable[[float], None]) -> None:
         """The hot loop. It trusts the rules, and asks `checks` only once something is amiss."""
@@ -82,18 +83,24 @@ class _Walker:
                     if target is None:
                         if weight == 0:
                             continue
+                        if type(following) is Batch:
+                            self.follow_batch(state, following, weight)
+                            continue
                         if not levelled or 0 <= (level := level_of(following)) <= max_level:
                             target = numbers[following] = len(states)
                             states.append(following)
                             if levelled:
                                 levels.append(level)
                         else:
-                            target = self.number_of(following)
+                            target = self.number_of(following, self.cut_moves)
                     targets.append(target)
                     weights.append(weight)
+                if type(answer) is GeneratorType and answer.gi_frame is not None:
+                    checks.checked_moves(self.model, state)  # they do not end
             except Exception:
                 for following, _ in checks.checked_moves(self.model, state):
-                    checks.checked_level(self.model, following)
+                    if not isinstance(following, Batch):
+                        checks.checked_level(self.model, following)
                 raise
             ends.append(work := len(targets))
             if timed:
@@ -103,20 +110,31 @@ class _Walker:
                 advance(self.check())
         self.check()
 
+    def follow_batch(self, state: Any, batch: Batch, weight: float) -> None:
+        def is_cut(following: Any) -> bool:
+            if following in self.numbers:
+                return False
+            return checks.checked_level(self.model, following) > self.max_level
+
+        for following, chance in checks.expanded(self.model, state, batch, is_cut):
+            if weight * chance:
+                self.moves.targets.append(self.number_of(following, self.cut_moves))
+                self.moves.weights.append(weight * chance)
+
     def follow_timer(self, state: Any) -> None:
         number, outcomes = checks.checked_timer(self.model, state, self.timers)
         self.timer_of.append(number)
         for following, chance in outcomes:
-            self.rings.targets.append(self.number_of(following))
+            self.rings.targets.append(self.number_of(following, self.cut_rings))
             self.rings.weights.append(chance)
         self.rings.ends.append(len(self.rings.targets))
 
-    def number_of(self, state: Any) -> int:
+    def number_of(self, state: Any, cut_levels: "array[float]") -> int:
         if state in self.numbers:
             return self.numbers[state]
         level = checks.checked_level(self.model, state)
         if level > self.max_level:
-            self.highest_cut = max(self.highest_cut, level)
+            cut_levels.append(level)
             return CUT
         self.numbers[state] = len(self.states)
         self.states.append(state)
@@ -157,15 +175,15 @@ class _Walker:
         if error := checks.endless_field(self.model, sample, count, variety):
             raise error
 
-    def found(self) -> Found:
+    def found(self) -> Graph:
         moves = self.moves.edges()
         timer_of = np.array(self.timer_of) if self.timer_of else np.full(len(self.states), -1)
-        return Found(
+        return Graph(
             from_labels(self.states),
             np.array(self.levels) if self.model._defines("level") else np.zeros(len(self.states)),
             moves.where(moves.weight > 0),
             self.rings.edges(),
             timer_of,
             self.timers,
-            self.highest_cut,
+            np.append(self.cut_moves, self.cut_rings),
         )

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from builders.models.mmc import MMc
 from builders.rules.space import Space
 from builders.simulation.estimates import Batches, Estimate
 from builders.simulation.laws import EstimatedLaw
@@ -81,9 +80,7 @@ class Simulated(ABC):
     @cached_property
     def utilization(self) -> Estimate:
         """The probability that the server is busy; for several, the share that is in use."""
-        serving, model = self._space.serving, self._space.model
-        servers = model.servers if isinstance(model, MMc) else 1
-        return self._batches.probability(self._sums(np.minimum(serving / servers, 1.0)))
+        return self._batches.probability(self._sums(self._space.in_use))
 
     def _typical_size(self, by_state: np.ndarray) -> Any:
         """The size of the values that make up a mean, however rare they are."""

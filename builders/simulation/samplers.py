@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from builders.rules import checks
-from builders.rules.found import Edges, Found
+from builders.rules.batch import Batch
+from builders.rules.graph import Edges, Graph
 from builders.rules.space import Space
 from chains.errors import InvalidModel, TooLarge
+from chains.laws import Law
 from chains.limits import current_limits, require
 from chains.states import from_labels
 from chains.timed import TimerTable
@@ -47,8 +49,10 @@ class Sampler(ABC):
         """The states seen so far, for reading their fields and counts. It holds no moves."""
         no_edges = Edges(*np.empty((3, 0)))
         states, levels = from_labels(list(self.states)), np.array(self._levels)
-        found = Found(states, levels, no_edges, no_edges, np.empty(0), TimerTable(InvalidModel), 0)
-        return Space(self.model, found, math.inf)
+        none, timers = np.empty(0), TimerTable(InvalidModel)
+        return Space(
+            self.model, Graph(states, levels, no_edges, no_edges, none, timers, none), math.inf
+        )
 
     def _number(self, state: Any) -> int:
         number = self._numbers.setdefault(state, len(self.states))
@@ -74,6 +78,7 @@ class RuleSampler(Sampler):
         self._uniform = draws(rng.random)
         self._timers = TimerTable(InvalidModel)
         self._durations: dict[int, Callable[[], float]] = {}
+        self._sizes: dict[Law, Callable[[], float]] = {}
         self._cache: dict[Any, tuple] = {}
         self._cached_moves = 0
 
@@ -94,7 +99,15 @@ class RuleSampler(Sampler):
                 clock, running, rings_at = rings_at, None, never
                 cuts, targets = ring
             yield number, clock
-            state = targets[bisect_right(cuts, uniform())] if cuts else targets[0]
+            following = targets[bisect_right(cuts, uniform())] if cuts else targets[0]
+            state = self._after(state, following) if type(following) is Batch else following
+
+    def _after(self, state: Any, batch: Batch) -> Any:
+        """Draw the size of a batch, and return the state that it leads to."""
+        law = batch.law
+        if law not in self._sizes:
+            self._sizes[law] = draws(lambda count: law.rvs(count, self.rng))
+        return checks.after_batch(self.model, state, batch, int(self._sizes[law]()))
 
     def _learn(self, state: Any) -> tuple:
         """Ask the rules about a state, and put their answers in the form that `visits` reads."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from builders.rules.found import Edges
+from builders.rules.graph import Edges
 from builders.simulation.estimates import Batches, Estimate
 from builders.simulation.laws import EstimatedLaw
 from builders.simulation.long_run import BATCHES, Path

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 from builders import MMc, NPolicyMG1, RateBuilder, SlotBuilder, Timer, on_arrays
-from builders.rules.batch import ArrayRules
 from builders.rules.box import search_box
 from builders.rules.frontier import search_frontiers
 from builders.rules.space import Space
+from builders.rules.vectorised import ArrayRules
 from chains import (
     CTMC,
     ChainError,

@@ -1,4 +1,4 @@
-"""What exploring a model's rules finds."""
+"""The reachability graph: what exploring a model's rules finds."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class Edges(NamedTuple):
         return Edges(position[self.source], position[self.target], self.weight)
 
 
-class Found(NamedTuple):
+class Graph(NamedTuple):
     """The states that can be reached without passing a level, and the ways between them."""
 
     states: States
@@ -34,7 +34,12 @@ class Found(NamedTuple):
     rings: Edges
     timer_of: np.ndarray
     timers: TimerTable
-    highest_cut: float  # the highest level that a cut edge leads to; 0 if none is cut
+    cut_levels: np.ndarray  # the level that each cut move leads to, and then each cut ring
+
+    @property
+    def highest_cut(self) -> float:
+        """The highest level that a cut edge leads to; 0 if none is cut."""
+        return float(self.cut_levels.max(initial=0))
 
 
 def positions_after(order: np.ndarray, count: int) -> np.ndarray:
