@@ -1,21 +1,132 @@
 """The one place that says how kernels are compiled."""
 
+import functools
+import pickle
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numba
+import numpy as np
+from numba.core import event
+from numba.extending import intrinsic, is_jitted, overload
+
+from chains import kernel_cache
+from chains.progress import announce
+
+Function = Callable[..., Any]
+
+# False under NUMBA_DISABLE_JIT=1, where every kernel runs as plain Python.
+COMPILING = is_jitted(numba.njit(lambda: None))
+
+# No kernel raises these itself, so they come from the cache, before the kernel has started.
+_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 
 
-def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+def kernel(
+    function: Function | None = None, *, convert: Function | None = None, **options: Any
+) -> Any:
     """Compile `function` at its first call; use as ``@kernel`` or ``@kernel(fastmath=...)``.
+
+    Python and other kernels may both call it, and ``py_func`` is the function as written.
+    `convert` is applied to each argument that comes from Python.
 
     Kernels release the GIL and are spread over Python threads, because numba's own thread
     pools are unsafe either across a fork or when called from several threads.
     """
     if function is None:
-        return lambda decorated: kernel(decorated, **options)
-    options = {"nogil": True, "error_model": "numpy", **options}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package nor the user's cache folder can be written
-        return numba.njit(**options)(function)
+        return functools.partial(kernel, convert=convert, **options)
+    inline = options.pop("inline", "never")
+    options = {"error_model": "numpy", **options}
+    run = _Compiled(function, options, convert) if COMPILING else _interpreted(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return run(*arguments)
+
+    # Within another kernel it is compiled as a part of that one, and cached with it.
+    overload(call, jit_options=options, inline=inline, strict=False)(lambda *_: function)
+    vars(call).update(py_func=function, jit_options=(options, inline, convert))
+    return call
+
+
+def instruction(plain: Function) -> Callable[[Function], Any]:
+    """Like numba's ``@intrinsic``, with a `plain` version for when nothing is compiled."""
+    return lambda typed: intrinsic(typed) if COMPILING else plain
+
+
+def _interpreted(function: Function) -> Function:
+    """Compiled arithmetic overflows and underflows in silence, so this does too."""
+    return np.errstate(all="ignore")(function)
+
+
+class _Compiled:
+    """A kernel as Python calls it: from the cache if that is sound, and else compiled anew."""
+
+    def __init__(
+        self, function: Function, options: dict[str, Any], convert: Function | None
+    ) -> None:
+        self._function, self._convert = function, convert
+        self._options = {"nogil": True, **options}
+        self._dispatcher: Any = None
+        self._entry: kernel_cache.Entry | None = None
+        self.has_compiled = False
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._dispatcher is None:
+            self._open(arguments)
+        passed = tuple(map(self._convert, arguments)) if self._convert else arguments
+        try:
+            result = self._dispatcher(*passed)
+        except _CACHE_FAULTS:
+            result = self._despite_the_cache(passed)
+        if self.has_compiled and self._entry:
+            self.has_compiled = False
+            self._entry.seal()
+        return result
+
+    def _open(self, arguments: tuple[Any, ...]) -> None:
+        entry = kernel_cache.Entry(self._function, (self._options, self._convert), arguments)
+        dispatcher = self._jit(entry.name, cache=entry.is_usable())
+        if self._dispatcher is None:  # another thread may have been quicker
+            self._entry, self._dispatcher = entry, dispatcher
+
+    def _despite_the_cache(self, arguments: tuple[Any, ...]) -> Any:
+        try:  # if only the saving failed, the code is there by now
+            return self._dispatcher(*arguments)
+        except _CACHE_FAULTS:
+            self._dispatcher = self._jit(self._function.__name__, cache=False)
+        return self._dispatcher(*arguments)
+
+    def _jit(self, name: str, cache: bool) -> Any:
+        """Numba files a function under its name, so give it a copy with the entry's name."""
+        original: Any = self._function
+        copy = FunctionType(
+            original.__code__,
+            original.__globals__,
+            name,
+            original.__defaults__,
+            original.__closure__,
+        )
+        copy.__qualname__ = name
+        vars(copy)["owner"] = self
+        try:
+            return numba.njit(cache=cache, **self._options)(copy)
+        except (RuntimeError, OSError):  # numba has found no folder that it can write to
+            return numba.njit(**self._options)(copy)
+
+
+class _CompileListener(event.Listener):
+    """Hears of each kernel that was not in the cache."""
+
+    def on_start(self, started: Any) -> None:
+        owner = getattr(started.data["dispatcher"].py_func, "owner", None)
+        if isinstance(owner, _Compiled):
+            owner.has_compiled = True
+            announce("compiling kernels for this machine; later runs will reuse them")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileListener())

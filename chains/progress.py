@@ -1,5 +1,6 @@
 """Progress of long work, shown on a terminal or in a notebook only."""
 
+import functools
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -45,6 +46,13 @@ def progress(
     finally:
         if bar is not None:
             bar.close()
+
+
+@functools.cache
+def announce(message: str) -> None:
+    """Say why the user has to wait, once in a process."""
+    if _is_watched():
+        print(f"queuechains: {message}", file=sys.stderr, flush=True)
 
 
 def _is_watched() -> bool:

@@ -195,7 +195,7 @@ def _stack_up(
     parents: np.ndarray, lane_of: np.ndarray, sizes: np.ndarray, lanes: int
 ) -> tuple[np.ndarray, int]:
     """Complete `lane_of`; return each front's place on the lanes' stacks, and their total size."""
-    (starts, links), state = np.empty((2, len(parents)), np.int64), np.full((lanes, 2), -1)
+    (starts, links), state = np.empty((2, len(parents)), np.int64), np.full(2 * lanes, -1)
     symbolic.stack_up(parents, lane_of, sizes, starts, links, state, len(parents))
-    bases = np.append(0, np.cumsum(np.maximum(state[:, 1], 0)))
+    bases = np.append(0, np.cumsum(np.maximum(state[1::2], 0)))
     return starts + bases[lane_of], int(bases[-1])

@@ -47,7 +47,7 @@ def nested_dissection(graph: sparse.csr_array, last: np.ndarray, budget: float) 
         stack[0] = region
         scratch, splits = np.empty((2, count), np.int32), count if count <= whole_up_to else 1
         left, cut = dissection.dissect(
-            graph.indptr, graph.indices, order, marks, opens, *scratch, stack, splits
+            graph.indptr, graph.indices, order, marks, opens, *scratch, stack.ravel(), splits
         )
         regions.extend(stack[:left].tolist())
         cuts.append(cut)

@@ -1,6 +1,6 @@
 """The stationary law of a chain that moves only between neighbours, with no working space."""
 
-from solvers.kernels.compiler import inner_kernel
+from chains.jit import kernel
 from solvers.kernels.pointers import Pointer, pointer_kernel
 from solvers.kernels.wide import LOOSE, ZERO, lost_from, narrow, over, plus, scaled, widen
 
@@ -48,7 +48,7 @@ def product_form(rate: Pointer, share: Pointer, size: int) -> None:
             ups, downs, exponent = above.real, below.real, exponent + above.imag - below.imag
 
 
-@inner_kernel
+@kernel
 def _carried(product: float, rest: float, rate: float) -> float:
     """The rest of ``(product + rest) * rate``, as a fraction of the rounded product."""
     x, y = widen(product).real, widen(rate).real

@@ -13,12 +13,10 @@ from solvers.kernels.pointers import keep_small, never_inline
 from solvers.timed.evolution.delays import PIECE_ORDER, Delay
 from solvers.timed.evolution.panels import SAME_INSTANT, Rule
 
-# Kernels compile sooner if they allocate nothing, and helpers if Python cannot call them.
-_LEAN = {"fastmath": {"contract", "reassoc"}, "_nrt": False, "no_cfunc_wrapper": True}
-lean, helper = kernel(None, **_LEAN), kernel(None, no_cpython_wrapper=True, **_LEAN)
+summing = kernel(fastmath={"contract", "reassoc"})
 
 
-@kernel(_nrt=False, no_cfunc_wrapper=True)
+@kernel
 def linked_pairs(delay: Delay, sources: np.ndarray, targets: np.ndarray, pairs: np.ndarray) -> int:
     """Count the pairs of panels that the delay links, and list as many as `pairs` has rows for.
 
@@ -52,7 +50,7 @@ def linked_pairs(delay: Delay, sources: np.ndarray, targets: np.ndarray, pairs: 
     return count
 
 
-@lean
+@summing
 def atom_weights(
     delay: Delay,
     rule: Rule,
@@ -106,7 +104,7 @@ def atom_weights(
     return shifts
 
 
-@lean
+@summing
 def density_weights(
     delay: Delay,
     rule: Rule,
@@ -162,13 +160,13 @@ def density_weights(
     return shifts
 
 
-@helper
+@summing
 def _corners(a: float, b: float, c: float, d: float) -> tuple[float, float, float, float]:
     """The delays between which the overlap of [c, d) with [a, b) is one polynomial."""
     return a - d, min(a - c, b - d), max(a - c, b - d), b - c
 
 
-@helper
+@summing
 def _count_below(ordered: np.ndarray, x: float) -> int:
     low, high = 0, len(ordered)
     while low < high:
@@ -180,14 +178,14 @@ def _count_below(ordered: np.ndarray, x: float) -> int:
     return low
 
 
-@helper
+@summing
 def _snapped(time: float, a: float, b: float) -> float:
     if abs(time - a) <= SAME_INSTANT * a:
         return a
     return b if abs(time - b) <= SAME_INSTANT * b else time
 
 
-@helper
+@summing
 def _lagrange(nodes: np.ndarray, leading: np.ndarray, s: float, values: np.ndarray) -> None:
     """Evaluate the Lagrange polynomials of the nodes at s, in the first barycentric form."""
     never_inline()
@@ -199,7 +197,7 @@ def _lagrange(nodes: np.ndarray, leading: np.ndarray, s: float, values: np.ndarr
         values[q] = product * leading[q] / values[q]
 
 
-@helper
+@summing
 def _add_shift(
     rule: Rule,
     start: float,
@@ -230,7 +228,7 @@ def _add_shift(
                 matrix[j + 1, q + 1] += share * right[q]
 
 
-@helper
+@summing
 def _narrowest_piece(edges: np.ndarray, low: float, high: float) -> float:
     """The width of the narrowest piece of the density in a range; 0 if a kink lies in it."""
     if low < edges[0] or high > edges[-1]:
@@ -241,7 +239,7 @@ def _narrowest_piece(edges: np.ndarray, low: float, high: float) -> float:
     return narrowest
 
 
-@helper
+@summing
 def _density(edges: np.ndarray, powers: np.ndarray, piece: int, x: float) -> float:
     low, high = edges[piece], edges[piece + 1]
     z, value = 2 * (x - low) / (high - low) - 1, 0.0
@@ -250,7 +248,7 @@ def _density(edges: np.ndarray, powers: np.ndarray, piece: int, x: float) -> flo
     return value / (high - low)
 
 
-@helper
+@summing
 def _add_smooth(
     edges: np.ndarray,
     powers: np.ndarray,
@@ -274,7 +272,7 @@ def _add_smooth(
             matrix[j, q + 1] += room * rule.weights[q] * density
 
 
-@helper
+@summing
 def _project_density(
     edges: np.ndarray,
     powers: np.ndarray,

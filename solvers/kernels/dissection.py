@@ -6,7 +6,7 @@ search, so states marked `WALL`, the separators, keep each search within its reg
 
 import numpy as np
 
-from solvers.kernels.compiler import inner_kernel
+from chains.jit import kernel
 from solvers.kernels.pointers import (
     Pointer,
     at,
@@ -113,7 +113,7 @@ def dissect(
     return pending, largest
 
 
-@inner_kernel
+@kernel
 def _search(
     start: Pointer, neighbour: Pointer, mark: Pointer, queue: Pointer, ends: Pointer, stamp: int
 ) -> int:

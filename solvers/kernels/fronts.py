@@ -9,11 +9,11 @@ unit of its own, by which its entries are multiplied again where a row is summed
 
 from typing import Any, NamedTuple
 
-from solvers.kernels.compiler import inner_kernel
+from chains.jit import kernel
 from solvers.kernels.pointers import (
     Pointer,
     at,
-    copy_block,
+    copy,
     larger,
     never_inline,
     pointer_kernel,
@@ -64,7 +64,7 @@ def run(
             _put_away(store, front, f, count, width, pivots, side)
 
 
-@inner_kernel
+@kernel
 def _assemble(
     tree: Any, rates: Any, store: Any, bench: Any, f: int, pivots: int, side: int
 ) -> None:
@@ -116,7 +116,7 @@ def _assemble(
         child = sibling[child]
 
 
-@inner_kernel
+@kernel
 def _eliminate_panel(front: Pointer, units: Pointer, side: int, first: int, last: int) -> None:
     """Finish the rows and columns `first` to `last`, four at a time.
 
@@ -153,12 +153,12 @@ def _eliminate_panel(front: Pointer, units: Pointer, side: int, first: int, last
         depth = (end - first) & (first - end)
         ahead, beyond = smaller(depth, last - end), side - end
         corner = at(front, end * side + end)
-        left, above = at(corner, -depth), at(corner, -depth * side)
+        left, above = at(front, end * side + end - depth), at(front, (end - depth) * side + end)
         for skip, rows, columns in ((0, ahead, beyond), (ahead * side, beyond - ahead, ahead)):
             multiply_add(at(corner, skip), at(left, skip), above, side, rows, columns, depth)
 
 
-@inner_kernel
+@kernel
 def _update(front: Pointer, side: int, first: int, last: int, part: Part) -> None:
     """Apply the finished pivots `first` to `last` to the part's share of the later rows."""
     top = larger(part.top, last)
@@ -167,16 +167,23 @@ def _update(front: Pointer, side: int, first: int, last: int, part: Part) -> Non
     multiply_add(at(rows, last), at(rows, first), above, side, height, side - last, last - first)
 
 
-@inner_kernel
+@kernel
 def _put_away(
     store: Any, front: Pointer, f: int, count: int, width: int, pivots: int, side: int
 ) -> None:
     """Keep a front's columns, its rows if they are wanted, and what is left for its parent."""
     square, beside, below = front, at(front, pivots), at(front, pivots * side)
     columns = at(store.columns, store.column_starts[f])
-    copy_block(square, side, columns, count, count)
-    copy_block(below, side, at(columns, count * count), width, count)
+    _pack(square, side, columns, count, count)
+    _pack(below, side, at(columns, count * count), width, count)
     left = at(store.stack, store.stack_starts[f])
-    copy_block(at(below, pivots), side, left, width, width)
+    _pack(at(below, pivots), side, left, width, width)
     if store.keeps_rows:
-        copy_block(beside, side, at(store.rows, store.row_starts[f]), count, width)
+        _pack(beside, side, at(store.rows, store.row_starts[f]), count, width)
+
+
+@kernel
+def _pack(source: Pointer, stride: int, target: Pointer, rows: int, columns: int) -> None:
+    """Copy `rows` rows of `columns` items, which lie `stride` apart, to one stretch."""
+    for i in range(rows):
+        copy(at(source, i * stride), at(target, i * columns), columns)

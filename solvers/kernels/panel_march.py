@@ -8,12 +8,10 @@ import numpy as np
 from chains.jit import kernel
 from solvers.kernels.pointers import keep_small, never_inline
 
-# Kernels that allocate nothing compile several times sooner.
-lean = kernel(fastmath={"contract", "reassoc"}, _nrt=False, no_cfunc_wrapper=True)
 NEGLIGIBLE = 1e-200  # well above the subnormal numbers, which are slow
 
 
-@lean
+@kernel(fastmath={"contract", "reassoc"})
 def add_flow(
     sources: np.ndarray,
     targets: np.ndarray,
@@ -32,7 +30,7 @@ def add_flow(
             total[target + k] += entry * values[source + k]
 
 
-@lean
+@kernel(fastmath={"contract", "reassoc"})
 def sum_series(
     sources: np.ndarray,
     targets: np.ndarray,
@@ -59,7 +57,7 @@ def sum_series(
         q = q + 1 if q + 1 < columns else 0
 
 
-@kernel(fastmath={"contract"}, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+@kernel(fastmath={"contract"})
 def _horner_step(
     given: np.ndarray, new: np.ndarray, stretch: np.ndarray, share: float, old: np.ndarray
 ) -> None:

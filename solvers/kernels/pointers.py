@@ -1,8 +1,7 @@
 """Kernels that see each array as a plain pointer.
 
 Indexing a pointer has no test for a negative index, and passing one has no reference count, shape
-or strides. Numba renews a cached kernel only when its own file changes: after editing a helper in
-another file, touch the files that use it.
+or strides. Where nothing is compiled, the rest of a flat array stands for a pointer.
 """
 
 import functools
@@ -11,28 +10,18 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
+from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
 
-from chains.jit import kernel
-from solvers.kernels.compiler import LeanCompiler
+from chains.jit import instruction, kernel
 
 Pointer = Any
 
-# These kernels allocate nothing, so they need neither the runtime nor a wrapper for C.
-_LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "pipeline_class": LeanCompiler}
-
 
 def pointer_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a kernel that is given a pointer for each array, also within a named tuple."""
-    compiled = kernel(function, **_LEAN)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return compiled(*map(_by_address, arguments))
-
-    return call
+    """Make a kernel that is given a pointer for each flat array, also within a named tuple."""
+    return kernel(function, convert=_by_address)
 
 
 class _PointerType(types.CPointer):
@@ -72,9 +61,9 @@ def _by_address(argument: Any) -> Any:
     return address
 
 
-@intrinsic
+@instruction(lambda base, offset: base[offset:])
 def at(typing_context: Any, base: Any, offset: Any) -> Any:
-    """``at(base, offset)`` points `offset` items past `base`."""
+    """``at(base, offset)`` points `offset` >= 0 items past `base`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.gep(arguments[0], [arguments[1]], inbounds=True)
@@ -82,45 +71,49 @@ def at(typing_context: Any, base: Any, offset: Any) -> Any:
     return base(base, types.int64), generate
 
 
-@intrinsic
-def copy_block(
-    typing_context: Any, source: Any, stride: Any, target: Any, rows: Any, columns: Any
-) -> Any:
-    """Pack `rows` rows of `columns` items, which lie `stride` apart from `source` on."""
+def _copy(source: np.ndarray, target: np.ndarray, count: int) -> None:
+    target[:count] = source[:count]
+
+
+@instruction(_copy)
+def copy(typing_context: Any, source: Any, target: Any, count: Any) -> Any:
+    """``copy(source, target, count)`` copies items between places that do not overlap."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        origin, step, packed, height, width = arguments
-        item = context.get_abi_sizeof(context.get_data_type(source.dtype))
-        with cgutils.for_range(builder, height) as loop:
-            row = builder.gep(origin, [builder.mul(loop.index, step)])
-            place = builder.gep(packed, [builder.mul(loop.index, width)])
-            cgutils.raw_memcpy(builder, place, row, width, item)
+        origin, place = (builder.bitcast(p, ir.IntType(8).as_pointer()) for p in arguments[:2])
+        length = builder.mul(arguments[2], ir.IntType(64)(source.dtype.bitwidth // 8))
+        memcpy = builder.module.declare_intrinsic(
+            "llvm.memcpy", [place.type, origin.type, length.type]
+        )
+        builder.call(memcpy, [place, origin, length, ir.IntType(1)(0)])
 
-    return types.void(source, types.int64, target, types.int64, types.int64), generate
+    return types.void(source, target, types.int64), generate
 
 
-def _choice(comparison: str) -> Any:
+def _choice(plain: Callable[[int, int], int], comparison: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.icmp_signed(comparison, *arguments), *arguments)
 
+    @instruction(plain)
     def choose(typing_context: Any, x: Any, y: Any) -> Any:
         return types.int64(types.int64, types.int64), generate
 
-    return intrinsic(choose)
+    return choose
 
 
 # For integers. Numba would compile `min` and `max` anew for each pair of types.
-smaller, larger = _choice("<"), _choice(">")
+smaller, larger = _choice(min, "<"), _choice(max, ">")
 
 
 def _hint(attribute: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.function.attributes.add(attribute)
 
+    @instruction(lambda: None)
     def hint(typing_context: Any) -> Any:
         return types.void(), generate
 
-    return intrinsic(hint)
+    return hint
 
 
 # Called in a kernel, these spare the compiler work that would not make it any faster.

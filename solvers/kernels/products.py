@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import overload
 
-from solvers.kernels.compiler import inner_kernel
+from chains.jit import instruction
+from solvers.kernels.blas import dgemm, plain_product
 from solvers.kernels.pointers import Pointer, at, never_inline, smaller
-from solvers.kernels.wide import plus, times
+from solvers.kernels.wide import DTYPE, plus, times
 
 # Every side of every block is a multiple of this.
 LANES = 4
@@ -17,17 +17,13 @@ LANES = 4
 _BLAS_FROM = 400_000
 _WIDE_COLUMNS = 128
 
-# A named symbol, unlike an address, lets the kernels that call it be cached.
-_DGEMM = "queuechains_dgemm"
-binding.add_symbol(_DGEMM, get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
-
 
 def _in_doubles(
     c: Pointer, a: Pointer, b: Pointer, stride: int, rows: int, columns: int, depth: int
 ) -> None:
     never_inline()
     if rows * columns * depth >= _BLAS_FROM and depth >= 32:
-        _dgemm(c, a, b, stride, rows, columns, depth)
+        dgemm(c, a, b, stride, rows, columns, depth)
         return
     for i in range(0, rows, LANES):
         left, j = at(a, i * stride), 0
@@ -55,8 +51,17 @@ def _in_wide_numbers(
                         row[j] = plus(row[j], times(factor, other[j]))
 
 
-# ``C += A @ B`` for blocks of one row-major matrix, of doubles or wide numbers.
-multiply_add = inner_kernel(_in_doubles, for_wide=_in_wide_numbers)
+def multiply_add(
+    c: Pointer, a: Pointer, b: Pointer, stride: int, rows: int, columns: int, depth: int
+) -> None:
+    """``C += A @ B`` for blocks of one row-major matrix, of doubles or wide numbers."""
+    version = _in_wide_numbers if c.dtype == DTYPE else _in_doubles
+    version(c, a, b, stride, rows, columns, depth)
+
+
+@overload(multiply_add, jit_options={"error_model": "numpy"}, strict=False)
+def _multiply_add(c: Any, *_: Any) -> Any:
+    return _in_wide_numbers if c.dtype == types.complex128 else _in_doubles
 
 
 def _tile(vectors: int) -> Any:
@@ -73,46 +78,43 @@ def _tile(vectors: int) -> Any:
         def lanes(block: Any, row: Any, v: int) -> Any:
             return builder.bitcast(entry(block, row, whole(LANES * v)), vector.as_pointer())
 
-        cells = [(i, v) for i in range(LANES) for v in range(vectors)]
-        sums = {cell: cgutils.alloca_once_value(builder, vector(None)) for cell in cells}
-        with cgutils.for_range(builder, depth) as loop:
-            right = [builder.load(lanes(b, loop.index, v), align=8) for v in range(vectors)]
-            for i in range(LANES):
-                factor = builder.load(entry(a, whole(i), loop.index))
-                left = builder.insert_element(vector(None), factor, whole(0))
-                left = builder.shuffle_vector(left, left, first_lane)
-                for v in range(vectors):
-                    term = builder.fmul(left, right[v], flags=["contract"])
-                    total = builder.fadd(builder.load(sums[i, v]), term, flags=["contract"])
-                    builder.store(total, sums[i, v])
-        for i, v in cells:
+        # One loop over the depth, which is at least 1, with the sums carried round it.
+        before, loop, after = (
+            builder.block,
+            builder.append_basic_block(),
+            builder.append_basic_block(),
+        )
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        k = builder.phi(whole)
+        sums = {(i, v): builder.phi(vector) for i in range(LANES) for v in range(vectors)}
+        right = [builder.load(lanes(b, k, v), align=8) for v in range(vectors)]
+        for i in range(LANES):
+            left = builder.insert_element(
+                vector(None), builder.load(entry(a, whole(i), k)), whole(0)
+            )
+            left = builder.shuffle_vector(left, left, first_lane)
+            for v in range(vectors):
+                carried, term = sums[i, v], builder.fmul(left, right[v], flags=["contract"])
+                sums[i, v] = builder.fadd(carried, term, flags=["contract"])
+                carried.add_incoming(vector(None), before)
+                carried.add_incoming(sums[i, v], loop)
+        following = builder.add(k, whole(1))
+        k.add_incoming(whole(0), before)
+        k.add_incoming(following, loop)
+        builder.cbranch(builder.icmp_signed("<", following, depth), loop, after)
+        builder.position_at_end(after)
+        for (i, v), total in sums.items():
             place = lanes(c, whole(i), v)
-            total = builder.fadd(builder.load(place, align=8), builder.load(sums[i, v]))
-            builder.store(total, place, align=8)
+            builder.store(builder.fadd(builder.load(place, align=8), total), place, align=8)
 
+    @instruction(
+        lambda c, a, b, stride, k: plain_product(c, a, b, stride, LANES, LANES * vectors, k)
+    )
     def tile(typing_context: Any, c: Any, a: Any, b: Any, stride: Any, depth: Any) -> Any:
         return types.void(c, a, b, types.int64, types.int64), generate
 
-    return intrinsic(tile)
+    return tile
 
 
 _single_tile, _double_tile, _triple_tile = _tile(1), _tile(2), _tile(3)
-
-
-@intrinsic
-def _dgemm(
-    typing_context: Any, c: Any, a: Any, b: Any, stride: Any, rows: Any, columns: Any, depth: Any
-) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def reference(value: Any) -> Any:
-            return cgutils.alloca_once_value(builder, value)
-
-        c, a, b = arguments[:3]
-        stride, rows, columns, depth = map(reference, arguments[3:])
-        as_is, one = reference(ir.IntType(8)(ord("N"))), reference(ir.DoubleType()(1))
-        # BLAS is column-major, so it sees the transposes: C' += B' A'.
-        passed = [as_is, as_is, columns, rows, depth, one, b, stride, a, stride, one, c, stride]
-        kind = ir.FunctionType(ir.VoidType(), [each.type for each in passed])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, _DGEMM), passed)
-
-    return types.void(c, a, b, *[types.int32] * 4), generate

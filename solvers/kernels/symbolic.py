@@ -90,7 +90,7 @@ def stack_up(
 def wander(rate: Pointer, target: Pointer, start: Pointer, leaving: Pointer, effort: int) -> int:
     """Follow the chain from its first state, and return where it has got to."""
     keep_small()
-    state, draw = 0, 1
+    state, draw = 0, np.int64(1)
     while effort > 0 and start[state] < start[state + 1]:
         draw = draw * 6364136223846793005 + 1442695040888963407  # Knuth's generator
         left = leaving[state] * (0.5 + draw * _PER_DRAW)

@@ -4,12 +4,16 @@ A wide number is stored as a complex one, and stands for ``real * 2**imag``. The
 takes either wide numbers or doubles, so that one kernel can be compiled for each.
 """
 
+import operator
+from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+
+from chains.jit import instruction
 
 DTYPE = np.complex128
 ZERO = complex(0, -1e18)
@@ -95,7 +99,42 @@ class _Arithmetic:
         return b.select(overflows, _DOUBLE(np.inf), value)
 
 
-def _operation(on_wide: Any, on_doubles: str, *liberties: str) -> Any:
+class _Plain:
+    """The same arithmetic in Python, for when nothing is compiled."""
+
+    @staticmethod
+    def plus(x: complex, y: complex) -> complex:
+        top = max(x.imag, y.imag)
+        return complex(
+            sum(np.ldexp(z.real, int(max(z.imag - top, _VANISHING))) for z in (x, y)), top
+        )
+
+    @staticmethod
+    def times(x: complex, y: complex) -> complex:
+        return complex(x.real * y.real, x.imag + y.imag)
+
+    @staticmethod
+    def scaled(x: complex, y: complex) -> complex:
+        return _Plain.tidy(x.real * y.real, x.imag + y.imag)
+
+    @staticmethod
+    def over(x: complex, y: complex) -> complex:
+        return _Plain.tidy(np.divide(x.real, y.real), x.imag - y.imag)
+
+    @staticmethod
+    def tidy(mantissa: float, exponent: float = 0) -> complex:
+        half, shift = np.frexp(mantissa)
+        return complex(2 * half, exponent + int(shift) - 1) if mantissa > 0 else ZERO
+
+    @staticmethod
+    def narrowed(number: complex) -> float:
+        return np.ldexp(number.real, int(np.clip(number.imag, 2 * _VANISHING, -2 * _VANISHING)))
+
+
+def _operation(name: str, in_python: Callable[..., float], on_doubles: str, *liberties: str) -> Any:
+    on_wide, plain_on_wide = getattr(_Arithmetic, name), getattr(_Plain, name)
+
+    @instruction(lambda x, y: (plain_on_wide if isinstance(x, complex) else in_python)(x, y))
     def typed(typing_context: Any, x: Any, y: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             if x == types.complex128:
@@ -104,18 +143,17 @@ def _operation(on_wide: Any, on_doubles: str, *liberties: str) -> Any:
 
         return (x(x, y), generate) if x == y else None
 
-    typed.__name__ = on_wide.__name__
-    return intrinsic(typed)
+    return typed
 
 
 # Sums of positive terms may be taken in any order. Products keep theirs, which avoids overflow.
-plus = _operation(_Arithmetic.plus, "fadd", "contract", "reassoc")
-times = _operation(_Arithmetic.times, "fmul", "contract")
-scaled = _operation(_Arithmetic.scaled, "fmul")
-over = _operation(_Arithmetic.over, "fdiv")
+plus = _operation("plus", operator.add, "fadd", "contract", "reassoc")
+times = _operation("times", operator.mul, "fmul", "contract")
+scaled = _operation("scaled", operator.mul, "fmul")
+over = _operation("over", np.divide, "fdiv")
 
 
-@intrinsic
+@instruction(lambda x, y: np.float64(Fraction(x) * Fraction(y) - Fraction(x * y)))
 def lost_from(typing_context: Any, x: Any, y: Any) -> Any:
     """``lost_from(x, y)`` is exactly what rounding takes from the product of two doubles."""
 
@@ -125,7 +163,7 @@ def lost_from(typing_context: Any, x: Any, y: Any) -> Any:
     return types.float64(types.float64, types.float64), generate
 
 
-@intrinsic
+@instruction(lambda holder, value: _Plain.tidy(value) if holder.dtype == DTYPE else value)
 def like(typing_context: Any, holder: Any, value: Any) -> Any:
     """``like(holder, value)`` is a double as the kind of number that an array or pointer holds."""
 
@@ -136,7 +174,7 @@ def like(typing_context: Any, holder: Any, value: Any) -> Any:
     return holder.dtype(holder, types.float64), generate
 
 
-@intrinsic
+@instruction(lambda number: number if isinstance(number, complex) else _Plain.tidy(number))
 def widen(typing_context: Any, number: Any) -> Any:
     """``widen(number)`` is a number of either kind as a wide one."""
 
@@ -147,7 +185,7 @@ def widen(typing_context: Any, number: Any) -> Any:
     return types.complex128(number), generate
 
 
-@intrinsic
+@instruction(_Plain.narrowed)
 def narrow(typing_context: Any, number: Any) -> Any:
     """``narrow(number)`` is the double nearest to a wide number."""
 
