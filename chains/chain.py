@@ -1,23 +1,26 @@
 """Markov chains in discrete and continuous time."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from chains import structure, validation
-from chains.errors import InvalidChain
+from chains.counting import count_sequences
+from chains.errors import ChainWarning, InvalidChain
 from chains.ingest import (
     Parts,
     as_matrix,
-    labelled_table,
     row_of_entries,
     row_sums,
     take_apart,
     with_small_indices,
 )
+from chains.sampling import SamplePath, sample_jumps, sample_steps
 from chains.states import NumberedStates, States, as_states
 
 
@@ -94,14 +97,18 @@ class Chain:
         """A nonzero wherever one state leads to another."""
         return self.moves
 
-    def _read(self, given: Any, states: Any, labels: Any) -> tuple[Parts, float]:
+    def _read(
+        self, given: Any, states: Any, labels: Any, kind: str = "ctmc", normalize: bool = False
+    ) -> tuple[Parts, float]:
         """Set the states and labels; return the matrix in parts and its rounding slack."""
         if hasattr(given, "columns") and hasattr(given, "to_numpy"):
-            given, own = labelled_table(given)
-            states = own if states is None else states
+            from chains.formats.frames import read_frame
+
+            given, states = read_frame(given, states, kind, normalize)
         matrix = as_matrix(given)
         self.states = as_states(states, matrix.shape[0])
-        self.labels = {name: self.states.mask(chosen) for name, chosen in (labels or {}).items()}
+        named = () if labels is None else labels.items()
+        self.labels = {name: self.states.mask(chosen) for name, chosen in named}
         return take_apart(matrix), validation.rounding_slack(matrix.dtype)
 
     def _keep(self, parts: Parts) -> None:
@@ -142,7 +149,8 @@ class DTMC(Chain):
     ----------
     P
         Transition probabilities, one row for the moves out of each state: nested lists, an
-        array, any SciPy sparse format or a pandas DataFrame. It is copied.
+        array, any SciPy sparse format or a pandas DataFrame, which is read like the same
+        table in a file. It is copied.
     states
         Hashable labels, or a mapping from field name to column. The default is 0, ..., n - 1.
     normalize
@@ -166,15 +174,77 @@ class DTMC(Chain):
         *,
         labels: Mapping[str, Any] | None = None,
     ) -> None:
-        parts, slack = self._read(P, states, labels)
+        parts, slack = self._read(P, states, labels, "dtmc", normalize)
         parts = validation.stochastic(parts, self.states, slack, normalize)
         self._keep(parts)
         self.stay = parts.diagonal
 
     @classmethod
-    def from_networkx(cls, graph: Any, weight: str = "weight", normalize: bool = False) -> Self:
+    def from_networkx(
+        cls, graph: Any, weight: str | None = "weight", normalize: bool = False
+    ) -> Self:
         """Make the chain whose probabilities are the `weight` of each edge (1 if missing)."""
         return cls(_adjacency(graph, weight), list(graph), normalize)
+
+    @classmethod
+    def fit(cls, sequences: Any, states: Any = None) -> Self:
+        """Estimate a chain by maximum likelihood: count the transitions, and rescale each row.
+
+        Parameters
+        ----------
+        sequences
+            Sequences of observed states, a pandas ``groupby`` of one column, or one sequence.
+            None and NaN are gaps, and no transition is counted across a gap.
+        states
+            All the states, in the order wanted. By default they are those observed: numbers in
+            rising order, and others as they first come.
+
+        Returns
+        -------
+        DTMC
+            A state with no observed move out of it is absorbing, with a `ChainWarning`.
+
+        Raises
+        ------
+        ChainError
+            If there is no transition, or an observation is not among `states`.
+
+        Examples
+        --------
+        >>> DTMC.fit([["dry", "dry", "wet"], ["wet", "dry"]]).matrix.toarray().tolist()
+        [[0.5, 0.5], [1.0, 0.0]]
+        """
+        counts, found = count_sequences(sequences, states)
+        return cls(counts, found, normalize=True)
+
+    def sample(self, initial: Any, t: int, seed: Any = None) -> list[Any]:
+        """Draw a path of `t` steps.
+
+        Parameters
+        ----------
+        initial
+            A state, or a distribution to draw the first state from.
+        t
+            The number of steps.
+        seed
+            A whole number or a ``numpy.random.Generator``. The same seed gives the same path.
+
+        Returns
+        -------
+        list
+            The ``t + 1`` states, the first one included.
+
+        Raises
+        ------
+        TooLarge
+            If the path would pass the `limits`.
+
+        Examples
+        --------
+        >>> DTMC([[0, 1], [1, 0]], ["tick", "tock"]).sample("tick", 2, seed=1)
+        ['tick', 'tock', 'tick']
+        """
+        return sample_steps(self.matrix, self.states, initial, t, seed)
 
     @property
     def period(self) -> int:
@@ -219,20 +289,67 @@ class CTMC(Chain):
         self._keep(parts)
 
     @classmethod
-    def from_networkx(cls, graph: Any, weight: str = "weight") -> Self:
+    def from_networkx(cls, graph: Any, weight: str | None = "weight") -> Self:
         """Make the chain whose rates are the `weight` of each edge. Loops have no effect."""
         rates = _adjacency(graph, weight)
         rates.data[rates.indices == row_of_entries(rates)] = 0
         return cls(rates, list(graph))
+
+    def sample(self, initial: Any, t: float, seed: Any = None) -> SamplePath:
+        """Draw a path up to time `t`.
+
+        Parameters
+        ----------
+        initial, seed
+            As for `DTMC.sample`.
+        t
+            The time at which the path ends.
+
+        Returns
+        -------
+        times, states
+            The chain enters ``states[k]`` at ``times[k]``, starting at 0, and is still in the
+            last of them at `t`.
+
+        Raises
+        ------
+        TooLarge
+            If the path would pass the `limits`.
+
+        Examples
+        --------
+        >>> times, states = CTMC([[0, 1], [0, 0]], ["up", "down"]).sample("up", 100, seed=1)
+        >>> states
+        ['up', 'down']
+        """
+        return sample_jumps(self.moves, self.exit_rates, self.states, initial, t, seed)
 
     @classmethod
     def _trusted(cls, moves: sparse.csr_array, states: States | None = None) -> Self:
         return cls._around(moves, states)
 
 
-def _adjacency(graph: Any, weight: str) -> sparse.csr_array:
+def _check_weight(graph: Any, weight: str | None) -> None:
+    """networkx takes a missing weight for 1, which is meant only in a graph without numbers."""
+    edges = [attributes for *_, attributes in graph.edges(data=True)]
+    missing = sum(weight not in attributes for attributes in edges)
+    if weight is None or not missing:
+        return
+    if missing < len(edges):
+        message = f"{missing:,} of the {len(edges):,} edges have no {weight!r}, and count as 1"
+        warnings.warn(message, ChainWarning, stacklevel=4)
+        return
+    numeric = {key for each in edges for key, value in each.items() if isinstance(value, Real)}
+    others = f"one of {sorted(numeric, key=str)} as weight, or " if numeric else ""
+    message = f"no edge has the attribute {weight!r}: pass {others}weight=None to count each as 1"
+    if numeric or weight != "weight":
+        raise InvalidChain(message)
+
+
+def _adjacency(graph: Any, weight: str | None) -> sparse.csr_array:
     import networkx
 
+    _check_weight(graph, weight)
     try:
         return networkx.to_scipy_sparse_array(graph, weight=weight, dtype=float, format="csr")
     except (networkx.NetworkXError, TypeError, ValueError) as error:

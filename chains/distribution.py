@@ -8,7 +8,7 @@ import numpy as np
 
 from chains.errors import ChainError
 from chains.report import Report
-from chains.states import ListedStates, States, as_column
+from chains.states import ListedStates, States, as_column, by_label, is_series
 from chains.validation import rounding_slack
 
 if TYPE_CHECKING:
@@ -190,7 +190,9 @@ def initial_vector(states: States, initial: Any) -> np.ndarray:
         slack += initial.report.error
         same = initial.states is states or initial.states == states
         initial = initial.probabilities if same else {s: p for s, p in initial.items() if p}
-    elif hasattr(initial, "to_dict"):  # a pandas Series is matched by its labels
+    elif is_series(initial):
+        initial = by_label(states, initial)
+    elif hasattr(initial, "to_dict"):
         initial = initial.to_dict()
     elif isinstance(initial, np.ndarray) and initial.ndim == 0:
         initial = initial.item()
@@ -218,6 +220,10 @@ def state_values(states: States, f: Any) -> np.ndarray:
         f = states.column(f)
     elif callable(f):
         f = states.evaluate(f)
+    elif is_series(f):
+        f = by_label(states, f)
+    elif isinstance(f, Distribution) and f.states is not states:
+        f = dict(f.items())
     elif hasattr(f, "to_dict"):
         f = f.to_dict()
     return _by_state(states, f, "the function of the state")

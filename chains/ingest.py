@@ -10,6 +10,9 @@ from chains.limits import require
 
 # Below this many entries NumPy is done before numba is imported.
 COMPILED_FROM = 20_000
+# One minus the sum of the rest of a row is off by at most this many units of rounding.
+_ROUNDINGS = 8
+TOO_SMALL = "is below 5e-324, the smallest float: write 0 if this move may be left out"
 
 
 class Parts(NamedTuple):
@@ -32,12 +35,15 @@ def as_matrix(given: Any) -> Any:
             raise InvalidChain("the matrix has masked entries: fill them, as with .filled(0)")
         try:
             matrix = np.asarray(given)
-            if matrix.dtype == object:
+            exact = matrix
+            if matrix.dtype in (object, np.longdouble):
                 matrix = matrix.astype(float)
         except (TypeError, ValueError, OverflowError) as error:
             raise InvalidChain(
                 f"the matrix must be equally long rows of numbers, but NumPy says: {error}"
             ) from None
+        if exact is not matrix and any(x and not isinstance(x, str) for x in exact[matrix == 0]):
+            raise InvalidChain(f"an entry of the matrix {TOO_SMALL}")
     if matrix.dtype.kind not in "biuf":
         raise InvalidChain(f"the matrix holds {matrix.dtype} values: give real numbers")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
@@ -50,30 +56,25 @@ def as_matrix(given: Any) -> Any:
     return matrix
 
 
-def labelled_table(frame: Any) -> tuple[Any, list[Any] | None]:
-    """Return the values and labels of a pandas DataFrame, matching columns to rows by name."""
-    rows, columns = list(frame.index), list(frame.columns)
-    numbers = list(range(len(rows)))
-    if len(rows) != len(columns) or rows == columns:
-        return frame.to_numpy(), None if rows == numbers else rows
-    for row_keys, column_keys in (rows, columns), (list(map(str, rows)), list(map(str, columns))):
-        if set(row_keys) == set(column_keys) and len(set(column_keys)) == len(columns):
-            position = {key: j for j, key in enumerate(column_keys)}
-            return frame.to_numpy()[:, [position[key] for key in row_keys]], rows
-    if numbers in (rows, columns):  # only one side is labelled
-        return frame.to_numpy(), columns if rows == numbers else rows
-    odd = sorted(set(map(str, rows)) ^ set(map(str, columns))) or "a repeated label"
-    raise InvalidChain(
-        f"the rows and columns of the table differ in {odd}: give both the same distinct labels"
-    )
+def is_residue(values: np.ndarray, row_totals: np.ndarray, dtype: Any = float) -> np.ndarray:
+    """Mark the negative values that are 0 but for rounding, as ``1 - 0.8 - 0.2`` is.
+
+    `row_totals` has, for each value, the sum of the positive entries of its row. A tiny positive
+    value is never taken for 0, since it may be a rare move.
+    """
+    precision = max(np.finfo(dtype if np.dtype(dtype).kind == "f" else float).eps, 2.0**-52)
+    roundings = _ROUNDINGS if precision < 1e-6 else 1  # half precision has no digits to spare
+    return (values < 0) & (-values <= roundings * float(precision) * row_totals)
 
 
 def take_apart(matrix: Any) -> Parts:
     """Split the result of `as_matrix` into moves and diagonal."""
     entries = matrix.nnz if sparse.issparse(matrix) else matrix.size
-    if COMPILED_FROM <= entries < 2**31 and (parts := _take_apart_compiled(matrix)):
-        return parts
-    return take_apart_plainly(matrix)
+    parts = _take_apart_compiled(matrix) if COMPILED_FROM <= entries < 2**31 else None
+    parts = parts or take_apart_plainly(matrix)
+    if not parts.balanced:
+        parts.diagonal[is_residue(parts.diagonal, parts.exit_rates, matrix.dtype)] = 0
+    return parts
 
 
 def take_apart_plainly(matrix: Any) -> Parts:
@@ -86,7 +87,12 @@ def take_apart_plainly(matrix: Any) -> Parts:
         whole = sparse.csr_array(np.asarray(matrix, dtype=float))
     whole.sum_duplicates()
     diagonal = whole.diagonal()
-    whole.data[whole.indices == row_of_entries(whole)] = 0
+    rows = row_of_entries(whole)
+    whole.data[whole.indices == rows] = 0
+    if (whole.data < 0).any():
+        totals = np.bincount(rows, np.maximum(whole.data, 0), len(diagonal))
+        totals += np.maximum(diagonal, 0)
+        whole.data[is_residue(whole.data, totals[rows], matrix.dtype)] = 0
     whole.eliminate_zeros()
     moves = with_small_indices(whole)
     with np.errstate(invalid="ignore", over="ignore"):

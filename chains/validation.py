@@ -1,8 +1,10 @@
 """Checks that a matrix is a chain, with errors that name the state and the value at fault."""
 
+import warnings
+
 import numpy as np
 
-from chains.errors import InvalidChain
+from chains.errors import ChainWarning, InvalidChain
 from chains.ingest import Parts, row_of_entries, row_sums
 from chains.states import States
 
@@ -52,6 +54,9 @@ def stochastic(parts: Parts, states: States, slack: float, normalize: bool) -> P
         return parts
     if worst > slack and not (normalize and totals.all()):
         raise _bad_row(parts, states, totals, slack, normalize)
+    if worst > slack and _columns_sum_to_one(parts, totals):
+        message = f"the rows were rescaled, but each column sums to 1: {_TRANSPOSED}"
+        warnings.warn(message, ChainWarning, stacklevel=3)
     parts.moves.data /= np.repeat(totals, np.diff(parts.moves.indptr))
     parts.moves.eliminate_zeros()
     return Parts(parts.moves, stay / totals, row_sums(parts.moves), sound=True)
@@ -81,6 +86,11 @@ def check_generator(parts: Parts, states: States, slack: float) -> None:
     )
 
 
+def _columns_sum_to_one(parts: Parts, totals: np.ndarray) -> bool:
+    columns = parts.moves.sum(axis=0) + parts.diagonal
+    return bool(np.abs(columns - 1).max() <= min(1e-3, np.abs(totals - 1).max() / 10))
+
+
 def _bad_entry(source: object, target: object, value: float, noun: str) -> InvalidChain:
     fault = "is negative" if value < 0 else "is not a finite number"
     return InvalidChain(
@@ -93,8 +103,7 @@ def _bad_row(
     parts: Parts, states: States, totals: np.ndarray, slack: float, normalize: bool
 ) -> InvalidChain:
     row = totals.argmin() if normalize else (np.abs(totals - 1) > slack).argmax()
-    columns = parts.moves.sum(axis=0) + parts.diagonal
-    if np.abs(columns - 1).max() <= min(1e-3, np.abs(totals - 1).max() / 10):
+    if _columns_sum_to_one(parts, totals):
         remedy = f"each column sums to 1: {_TRANSPOSED}"
     elif totals[row] == 0:
         remedy = "it has no move: put 1 on its diagonal to make it absorbing"

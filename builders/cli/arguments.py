@@ -50,7 +50,9 @@ def make_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         own = commands.add_parser(name, help=summary, description=f"Show {summary}.")
         own.add_argument(
-            "file", metavar="FILE", help=".csv, .tsv, .mtx, .npz, .tra or .drn; it may be gzipped"
+            "file",
+            metavar="FILE",
+            help=".csv, .tsv, .xlsx, .xls, .ods, .mtx, .npz, .tra, .pexp or .drn; may be gzipped",
         )
         return own
 
@@ -86,10 +88,11 @@ def in_flags(message: str) -> str:
     """Reword the library's advice for the command line: ``kind="ctmc"`` is ``--kind ctmc``."""
     message = re.sub(r"(?:chains\.)?limits\((\w+)=\.\.\.\)", r"--max-\1", message)
     message = re.sub(r"\b(normalize|transpose)=True", r"--\1", message)
+    message = message.replace("keep_totals=True", "--keep-totals")
     message = re.sub(
         r"\b(kind|form|encoding|method|initial)=([\"'])([\w-]*)\2", r"--\1 \3", message
     )
-    message = re.sub(r"\b(encoding|method|initial)=(\.\.\.)?(?=[\s,;:]|$)", r"--\1", message)
+    message = re.sub(r"\b(encoding|method|initial|sheet)=(\.\.\.)?(?=[\s,;:]|$)", r"--\1", message)
     return re.sub(r"\btol=(?=\d)", "--tol ", message).replace("`initial`", "--initial")
 
 
@@ -129,6 +132,10 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--transpose", action="store_true", help="a state's moves are a column")
     reading.add_argument("--form", choices=["matrix", "edges"], help="the form of a table")
     reading.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1250")
+    reading.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, by name or from 0")
+    reading.add_argument(
+        "--keep-totals", action="store_true", help="take what looks like a total for a state"
+    )
     limits = parser.add_argument_group("limits")
     for name in LIMITS:
         default = getattr(Limits(), name)

@@ -50,6 +50,8 @@ def _run(options: Namespace) -> None:
             options.transpose,
             form=options.form,
             encoding=options.encoding,
+            sheet=options.sheet,
+            keep_totals=options.keep_totals,
         )
         answer = COMMANDS[options.command](chain, options)
         if picture:

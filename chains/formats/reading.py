@@ -33,6 +33,8 @@ def read(
     *,
     form: str | None = None,
     encoding: str | None = None,
+    sheet: str | int | None = None,
+    keep_totals: bool = False,
 ) -> DTMC | CTMC:
     """Read a chain from a file, which may be gzipped.
 

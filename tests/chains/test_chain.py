@@ -12,7 +12,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from chains import CTMC, DTMC, ChainError, InvalidChain, TimedChain, Timer, TooLarge, limits
+from chains import (
+    CTMC,
+    DTMC,
+    ChainError,
+    ChainWarning,
+    InvalidChain,
+    TimedChain,
+    Timer,
+    TooLarge,
+    limits,
+)
 from chains.ingest import _take_apart_compiled, take_apart_plainly
 
 P = np.array([[0.5, 0.5, 0], [0.25, 0, 0.75], [0, 1, 0]])
@@ -147,6 +157,93 @@ def test_networkx_there_and_back(chain):
     back = type(chain).from_networkx(chain.to_networkx())
     assert back.states == chain.states
     assert np.array_equal(back.matrix.toarray(), chain.matrix.toarray())
+
+
+def test_a_weight_that_no_edge_has_is_refused():
+    graph = nx.DiGraph([("a", "b", {"rate": 5.0}), ("b", "a", {"rate": 1.0})])
+    for options in {"weight": "rates"}, {}:
+        with pytest.raises(InvalidChain, match=r"no edge has .*\['rate'\]"):
+            CTMC.from_networkx(graph, **options)
+    assert CTMC.from_networkx(graph, "rate").exit_rates.tolist() == [5, 1]
+    assert CTMC.from_networkx(graph, None).exit_rates.tolist() == [1, 1]
+    graph.add_edge("b", "c")
+    with pytest.warns(ChainWarning, match="1 of the 3 edges"):
+        assert CTMC.from_networkx(graph, "rate").exit_rates.tolist() == [5, 2, 0]
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("size", [3, 150])
+@pytest.mark.parametrize("column", [0, 1])
+def test_one_minus_the_rest_is_zero(form, size, column):
+    matrix = np.full((size, size), 1 / size)
+    matrix[0] = 0
+    matrix[0, [column, 1 - column, 2]] = 1 - 0.8 - 0.2, 0.8, 0.2
+    assert DTMC(form(matrix)).matrix[0, column] == 0
+    matrix[0, column] = 1e-17
+    assert DTMC(form(matrix)).matrix[0, column] == 1e-17
+    matrix[0, column] = -1e-13
+    with pytest.raises(InvalidChain, match="negative"):
+        DTMC(form(matrix))
+
+
+def test_a_negative_rate_is_judged_against_its_own_row():
+    with pytest.raises(InvalidChain, match="negative"):
+        CTMC([[0, 1e-20, -1e-20], [1, 0, 1], [1, 1, 0]])
+
+
+def test_an_entry_too_small_for_a_float_is_not_taken_for_zero():
+    with pytest.raises(InvalidChain, match="smallest float"):
+        CTMC([[0, Fraction(1, 10**400)], [1, 0]])
+
+
+def test_rescaling_a_transposed_matrix_warns():
+    with pytest.warns(ChainWarning, match="transposed"):
+        DTMC(P.T, normalize=True)
+
+
+@pytest.mark.parametrize(
+    "marks",
+    [
+        pd.Series({"c": True, "b": False, "a": False}),
+        pd.Series({"c": True, "b": False, "a": False}, dtype="boolean"),
+        pd.Series({"c": 1, "b": 0, "a": 0}),
+        pd.Series({"c": True}),
+        pd.Series([False, False, True]),
+        pd.Series(["c"], index=["a"]),
+        {"c": True, "a": False},
+    ],
+)
+def test_masks_are_matched_by_label(marks):
+    assert DTMC(P, "abc", labels={"last": marks}).labels["last"].tolist() == [False, False, True]
+
+
+def test_labels_that_happen_to_be_positions():
+    marks = pd.Series([True, False, False])
+    assert DTMC(P, [2, 0, 1], labels=marks.to_frame("x")).labels["x"].tolist() == [0, 1, 0]
+    assert DTMC(P, [1, 2, 3]).states.mask(marks).tolist() == [1, 0, 0]
+    assert DTMC(P).states.mask(marks[::-1]).tolist() == [1, 0, 0]
+
+
+def test_a_series_labelled_by_fields_finds_its_states():
+    @dataclass(frozen=True)
+    class Cell:
+        floor: int
+
+    marks = pd.Series([True, False, False], pd.MultiIndex.from_arrays([[2, 1, 0]], names=["floor"]))
+    assert DTMC(P, map(Cell, range(3))).states.mask(marks).tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("marks", "words"),
+    [
+        (pd.Series([True, False, True], list("aab")), "'a' twice"),
+        (pd.Series([True, False, True], list("abx")), "'x' is not a state"),
+        (pd.Series([True, None, True], list("abc"), dtype="boolean"), "no value for 'b'"),
+    ],
+)
+def test_a_faulty_series_is_refused(marks, words):
+    with pytest.raises(ChainError, match=words):
+        DTMC(P, "abc").states.mask(marks)
 
 
 def test_a_random_walk_on_an_undirected_graph():
