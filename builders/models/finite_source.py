@@ -25,7 +25,7 @@ from chains.chain import DTMC, Chain
 from chains.distribution import Distribution
 from chains.laws import parameters
 from chains.timed import Timer
-from solvers.elimination.choice import check_reached
+from solvers.elimination.select import check_reached
 from solvers.steady import stationary
 
 _FEW_SOURCES = 200  # with more, the solver tries the recursion by itself

@@ -16,7 +16,7 @@ from builders.rules.busy_period import BusyPeriod
 from chains.laws import Law, TimeLaw, as_law, parameters
 from chains.report import checked_tol
 from chains.timed import Timer
-from solvers.elimination.choice import check_reached
+from solvers.elimination.select import check_reached
 
 
 class State(NamedTuple):

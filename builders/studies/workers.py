@@ -110,7 +110,7 @@ def _on_worker(job: Job, point: Point, allowed: Limits) -> Outcome:
 def _blas_on_one_thread() -> Iterator[None]:
     import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded first)
 
-    from solvers.elimination.team import serial_blas
+    from solvers.elimination.threads import serial_blas
 
     with serial_blas():
         yield

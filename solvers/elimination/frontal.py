@@ -1,4 +1,4 @@
-"""Compiled elimination: in doubles where that is provably enough, and else in wide numbers.
+"""Compiled elimination: in doubles where that is provably enough, and else in extended numbers.
 
 An underflow in doubles changes one rate of the chain by a known, minute amount. That is the same
 as a trickle of flow into a state, and one more substitution tells how far such trickles can move
@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from chains.limits import thread_count
-from solvers.elimination.factorise import Rates, Store, factorise
+from solvers.elimination.multifrontal import Rates, Store, factorise
 from solvers.elimination.plan import make_plan
-from solvers.elimination.team import Team
-from solvers.kernels import substitution, symbolic, wide
+from solvers.elimination.threads import ThreadPool
+from solvers.kernels import extended, substitution, symbolic
 from solvers.kernels.fronts import SCALE
 
 # A weight or a total up to this, times a finished entry, is still a double.
@@ -49,18 +49,18 @@ class FrontalElimination:
         # All the flow that underflows can inject, if each operation has one.
         self._trickle = 16 * (self._tree.work() + moves.nnz) * 2.0 ** (_LEAST_EXPONENT + SCALE)
         self._doubles: tuple[Store, np.ndarray] | None = None
-        self._wide: Store | None = None
+        self._extended: Store | None = None
 
     def shares(self, groups: np.ndarray) -> np.ndarray:
         """See `Elimination.shares`."""
         weights = self._weights_in_doubles(groups)
         if weights is None:
-            store = self._factorise_widely(keep_rows=False)
-            vector = np.full(len(self._tree.order), wide.ZERO)
+            store = self._factorise_extended(keep_rows=False)
+            vector = np.full(len(self._tree.order), extended.ZERO)
             vector[-1] = 1
             self._substitute(store, [substitution.weigh], vector)
             weights = self._unscaled(vector)
-        return wide.normalised(*weights, groups)
+        return extended.normalised(*weights, groups)
 
     def totals(self, reward: np.ndarray) -> np.ndarray:
         """See `Elimination.totals`."""
@@ -72,11 +72,11 @@ class FrontalElimination:
         if not mantissas.any():
             return np.zeros(len(order))
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            totals = None if self._wide else self._totals_in_doubles(mantissas, exponents)
+            totals = None if self._extended else self._totals_in_doubles(mantissas, exponents)
             if totals is None:
                 self._doubles = None
-                self._wide = store = self._wide or self._factorise_widely(keep_rows=True)
-                vector = np.where(mantissas > 0, mantissas + 1j * exponents, wide.ZERO)
+                self._extended = store = self._extended or self._factorise_extended(keep_rows=True)
+                vector = np.where(mantissas > 0, mantissas + 1j * exponents, extended.ZERO)
                 self._substitute(store, _THERE_AND_BACK, vector)
                 shifts = np.clip(vector.imag, -2000, 2000).astype(np.int32)
                 totals = np.ldexp(vector.real / self._rates.units[order], shifts)
@@ -125,13 +125,13 @@ class FrontalElimination:
         top = float(vector.max())
         return top <= _LARGEST and float(response.max()) * self._trickle <= _ROUNDING * top
 
-    def _factorise_widely(self, keep_rows: bool) -> Store:
+    def _factorise_extended(self, keep_rows: bool) -> Store:
         self.reason += "; wide exponents, as doubles could underflow"
-        return factorise(self._tree, self._rates, wide.DTYPE, keep_rows)
+        return factorise(self._tree, self._rates, extended.DTYPE, keep_rows)
 
     def _unscaled(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Undo the order and the scaling of the rows; return mantissas and exponents."""
-        mantissas, exponents = wide.split(weights[self._tree.rank])
+        mantissas, exponents = extended.split(weights[self._tree.rank])
         half, shift = np.frexp(self._rates.half_scale)
         mantissas *= half
         mantissas *= half
@@ -149,8 +149,8 @@ class FrontalElimination:
                     sweep(self._tree, store, vector, len(vector) - 1, begin, end)
                     yield 0
 
-        with Team(thread_count() if len(store.columns) >= _THREADED_FROM else 1) as team:
-            team.run([steps(vector) for vector in vectors])
+        with ThreadPool(thread_count() if len(store.columns) >= _THREADED_FROM else 1) as pool:
+            pool.run([steps(vector) for vector in vectors])
 
 
 _THERE_AND_BACK = [substitution.pass_on, substitution.collect]

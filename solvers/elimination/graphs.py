@@ -21,7 +21,7 @@ def reachable(moves: sparse.csr_array, sources: np.ndarray) -> np.ndarray:
     return found[:size]
 
 
-def merged(
+def lumped(
     moves: sparse.csr_array, kept: np.ndarray, label: np.ndarray, size: int
 ) -> sparse.csr_array:
     """Return the moves of the states `kept`, with each state renamed to a `label` below `size`.
@@ -53,7 +53,7 @@ def until_leaving(moves: sparse.csr_array, inside: np.ndarray) -> sparse.csr_arr
     """Return the moves of the mask `inside`, with all other states as one last, absorbing one."""
     kept = np.flatnonzero(inside)
     label = np.where(inside, np.cumsum(inside) - 1, len(kept))
-    return merged(moves, kept, label, len(kept) + 1)
+    return lumped(moves, kept, label, len(kept) + 1)
 
 
 def with_moves(

@@ -9,7 +9,7 @@ from scipy import sparse
 from chains.errors import TooLarge
 from chains.ingest import csr_from_arrays
 from chains.limits import require
-from solvers.elimination import orders
+from solvers.elimination import ordering
 from solvers.elimination.tree import Tree, front_work, traced_tree, unlinked_tree
 
 # Up to these, finding a better order would take longer than it saves.
@@ -58,7 +58,7 @@ def make_plan(moves: sparse.csr_array, root: int, method: str, budget: float) ->
             return Plan("multifrontal GTH", *found, incoming)
         is_banded = band_work <= budget
     if method == "banded" or is_banded:
-        banded = traced_tree(graph, *orders.along_band(size, root, width), budget)
+        banded = traced_tree(graph, *ordering.along_band(size, root, width), budget)
         if banded:
             return Plan("banded GTH", f"no move is longer than {width:,}", banded, incoming)
     raise _too_large(budget)
@@ -78,7 +78,7 @@ def _fill_reducing(graph: sparse.csr_array, root: int, budget: float) -> tuple[s
     """Nested dissection, unless it does worse than on a plane and minimum degree does better."""
     size, last = graph.shape[0], _hubs_and_root(graph, root)
     best = None
-    order = orders.nested_dissection(graph, last, budget)
+    order = ordering.nested_dissection(graph, last, budget)
     if order and (tree := traced_tree(graph, *order, budget)):
         budget = tree.work()
         best = f"nested dissection, {budget:.1e} operations", tree
@@ -86,7 +86,7 @@ def _fill_reducing(graph: sparse.csr_array, root: int, budget: float) -> tuple[s
             return best
     if _is_hopeless(graph, _WIDE_RADIUS, budget):
         return best
-    order = orders.minimum_degree(graph, last, budget)
+    order = ordering.minimum_degree(graph, last, budget)
     if order and (tree := traced_tree(graph, *order, budget)):
         return f"minimum degree, {tree.work():.1e} operations", tree
     return best
@@ -117,7 +117,7 @@ def _is_hopeless(edges: sparse.csr_array, radius: int, budget: float) -> bool:
             sample = _pattern(edges[ball][:, ball].sorted_indices())
             sample = sample + sample.T.tocsr()
             share = budget * _SAMPLE / size
-            return orders.minimum_degree(sample, _hubs_and_root(sample, 0), share) is None
+            return ordering.minimum_degree(sample, _hubs_and_root(sample, 0), share) is None
     return False  # a ball that grows so slowly is thin
 
 

@@ -1,8 +1,8 @@
 """The stationary law of a chain that moves only between neighbours, with no working space."""
 
 from chains.jit import kernel
+from solvers.kernels.extended import LOOSE, ZERO, extend, narrow, over, plus, product_error, scaled
 from solvers.kernels.pointers import Pointer, pointer_kernel
-from solvers.kernels.wide import LOOSE, ZERO, lost_from, narrow, over, plus, scaled, widen
 
 _LOW, _HIGH = 2.0**-LOOSE, 2.0**LOOSE
 # A factor below 1 is applied in two steps, so that it may be smaller than any double.
@@ -37,12 +37,12 @@ def product_form(rate: Pointer, share: Pointer, size: int) -> None:
                 up, down = (rate[2 * i - 2], rate[2 * i - 1]) if i < size else (0.0, 0.0)
                 if not (_LOW < ups * up < _HIGH and _LOW < downs * down < _HIGH):
                     break
-                ups_rest = ups_rest * up + lost_from(ups, up)
-                downs_rest = downs_rest * down + lost_from(downs, down)
+                ups_rest = ups_rest * up + product_error(ups, up)
+                downs_rest = downs_rest * down + product_error(downs, down)
                 ups, downs = ups * up, downs * down
             if not is_final:
-                total = plus(total, scaled(widen(stretch + lost), complex(1.0, exponent)))
-            above, below = scaled(widen(ups), widen(up)), scaled(widen(downs), widen(down))
+                total = plus(total, scaled(extend(stretch + lost), complex(1.0, exponent)))
+            above, below = scaled(extend(ups), extend(up)), scaled(extend(downs), extend(down))
             ups_rest = above.real * _carried(ups, ups_rest, up)
             downs_rest = below.real * _carried(downs, downs_rest, down)
             ups, downs, exponent = above.real, below.real, exponent + above.imag - below.imag
@@ -51,5 +51,5 @@ def product_form(rate: Pointer, share: Pointer, size: int) -> None:
 @kernel
 def _carried(product: float, rest: float, rate: float) -> float:
     """The rest of ``(product + rest) * rate``, as a fraction of the rounded product."""
-    x, y = widen(product).real, widen(rate).real
-    return rest / product + lost_from(x, y) / (x * y)
+    x, y = extend(product).real, extend(rate).real
+    return rest / product + product_error(x, y) / (x * y)

@@ -1,4 +1,4 @@
-"""Subtraction-free elimination in dense fronts, of doubles or of wide numbers.
+"""Subtraction-free elimination in dense fronts, of doubles or of extended numbers.
 
 A front is a row-major square: its pivots, then its border, each padded with empty states to a
 multiple of four. Its rows are scaled to sum to about 2**1000. A finished entry, below the
@@ -10,6 +10,7 @@ unit of its own, by which its entries are multiplied again where a row is summed
 from typing import Any, NamedTuple
 
 from chains.jit import kernel
+from solvers.kernels.extended import like, over, plus, scaled, times
 from solvers.kernels.pointers import (
     Pointer,
     at,
@@ -20,7 +21,6 @@ from solvers.kernels.pointers import (
     smaller,
 )
 from solvers.kernels.products import LANES, multiply_add
-from solvers.kernels.wide import like, over, plus, scaled, times
 
 SCALE = 500
 UNSCALE = 2.0**-SCALE
@@ -40,10 +40,10 @@ class Part(NamedTuple):
 
 @pointer_kernel
 def run(
-    tree: Any, rates: Any, store: Any, bench: Any, fronts: Pointer, number: int, part: Any
+    tree: Any, rates: Any, store: Any, workspace: Any, fronts: Pointer, number: int, part: Any
 ) -> None:
     """Do the given `Part` of the work on each of a `number` of `fronts` in turn."""
-    front = bench.front
+    front = workspace.front
     for place in range(number):
         f = fronts[place]
         firsts, border_starts = at(tree.firsts, f), at(tree.border_starts, f)
@@ -51,12 +51,12 @@ def run(
         pivots = (count + LANES - 1) & -LANES
         side = pivots + ((width + LANES - 1) & -LANES)
         if part.stages & ASSEMBLE:
-            _assemble(tree, rates, store, bench, f, pivots, side)
+            _assemble(tree, rates, store, workspace, f, pivots, side)
         first = part.first
         while first < pivots and first < part.last:
             last = smaller(first + PANEL, pivots)
             if part.stages & ELIMINATE:
-                _eliminate_panel(front, bench.units, side, first, last)
+                _eliminate_panel(front, workspace.units, side, first, last)
             if part.stages & UPDATE:
                 _update(front, side, first, last, part)
             first = last
@@ -66,18 +66,18 @@ def run(
 
 @kernel
 def _assemble(
-    tree: Any, rates: Any, store: Any, bench: Any, f: int, pivots: int, side: int
+    tree: Any, rates: Any, store: Any, workspace: Any, f: int, pivots: int, side: int
 ) -> None:
     """Add up the moves of a front's pivots and what its children left."""
     never_inline()
     firsts, border_starts = tree.firsts, tree.border_starts
     first, last = firsts[f], firsts[f + 1]
     border, width = at(tree.borders, border_starts[f]), border_starts[f + 1] - border_starts[f]
-    front, local, slot = bench.front, bench.local, bench.slots
+    front, local, slot = workspace.front, workspace.local, workspace.slots
     zero = like(front, 0.0)
     for k in range(side * side):
         front[k] = zero
-    order, rank, half, unit = tree.order, tree.rank, rates.half_scale, bench.units
+    order, rank, half, unit = tree.order, tree.rank, rates.half_scale, workspace.units
     for k in range(side):
         j = first + k if first + k < last else -1
         if k >= pivots and k - pivots < width:

@@ -8,14 +8,14 @@ from numba.extending import overload
 
 from chains.jit import instruction
 from solvers.kernels.blas import dgemm, plain_product
+from solvers.kernels.extended import DTYPE, plus, times
 from solvers.kernels.pointers import Pointer, at, never_inline, smaller
-from solvers.kernels.wide import DTYPE, plus, times
 
 # Every side of every block is a multiple of this.
 LANES = 4
 # Multiplications from which BLAS makes up for copying its operands.
 _BLAS_FROM = 400_000
-_WIDE_COLUMNS = 128
+_EXTENDED_COLUMNS = 128
 
 
 def _in_doubles(
@@ -36,12 +36,12 @@ def _in_doubles(
             _single_tile(at(c, i * stride + j), left, at(b, j), stride, depth)
 
 
-def _in_wide_numbers(
+def _in_extended(
     c: Pointer, a: Pointer, b: Pointer, stride: int, rows: int, columns: int, depth: int
 ) -> None:
     never_inline()
-    for first in range(0, columns, _WIDE_COLUMNS):  # so that this part of B stays in the cache
-        width = smaller(_WIDE_COLUMNS, columns - first)
+    for first in range(0, columns, _EXTENDED_COLUMNS):  # so that this part of B stays in the cache
+        width = smaller(_EXTENDED_COLUMNS, columns - first)
         for i in range(rows):
             row = at(c, i * stride + first)
             for k in range(depth):
@@ -54,14 +54,14 @@ def _in_wide_numbers(
 def multiply_add(
     c: Pointer, a: Pointer, b: Pointer, stride: int, rows: int, columns: int, depth: int
 ) -> None:
-    """``C += A @ B`` for blocks of one row-major matrix, of doubles or wide numbers."""
-    version = _in_wide_numbers if c.dtype == DTYPE else _in_doubles
+    """``C += A @ B`` for blocks of one row-major matrix, of doubles or extended numbers."""
+    version = _in_extended if c.dtype == DTYPE else _in_doubles
     version(c, a, b, stride, rows, columns, depth)
 
 
 @overload(multiply_add, jit_options={"error_model": "numpy"}, strict=False)
 def _multiply_add(c: Any, *_: Any) -> Any:
-    return _in_wide_numbers if c.dtype == types.complex128 else _in_doubles
+    return _in_extended if c.dtype == types.complex128 else _in_doubles
 
 
 def _tile(vectors: int) -> Any:

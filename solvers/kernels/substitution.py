@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from solvers.kernels.extended import like, over, plus, scaled, times
 from solvers.kernels.fronts import UNSCALE
 from solvers.kernels.pointers import Pointer, at, pointer_kernel, smaller
-from solvers.kernels.wide import like, over, plus, scaled, times
 
 
 @pointer_kernel

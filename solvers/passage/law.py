@@ -11,7 +11,7 @@ from chains.chain import CTMC, DTMC
 from chains.errors import TooLarge
 from chains.laws.base import Law, fill_where
 from chains.report import DEFAULT_TOL, Report
-from solvers.elimination.graphs import merged, product, sums_by_label
+from solvers.elimination.graphs import lumped, product, sums_by_label
 from solvers.evolution import expected_reward
 
 _NEARLY_ONE = 1 - 1e-6
@@ -105,7 +105,7 @@ class PassageLaw(Law):
         going = np.flatnonzero(~(self._target | self._hopeless))
         label = np.where(self._target, len(going) + 1, len(going))
         label[going] = np.arange(len(going))
-        moves = merged(self._chain.moves, going, label, len(going) + 2)
+        moves = lumped(self._chain.moves, going, label, len(going) + 2)
         start = sums_by_label(label, self._start, len(going) + 2)
         if isinstance(self._chain, DTMC):
             return DTMC._trusted(moves, stay=np.append(self._chain.stay[going], [1.0, 1.0])), start

@@ -13,7 +13,7 @@ from chains.errors import ChainError, ChainWarning
 from chains.ingest import row_sums
 from chains.report import Report, checked_tol
 from chains.timed import TimedChain
-from solvers.elimination import choice
+from solvers.elimination import select
 from solvers.elimination.graphs import product, reachable, until_leaving
 from solvers.passage.krylov import KrylovTotals
 from solvers.passage.law import Moments, PassageLaw, Totals
@@ -48,7 +48,7 @@ def first_passage(
             f"first_passage takes a chain, not a {type(chain).__name__}: "
             "wrap a matrix in DTMC(...) or CTMC(...)"
         )
-    choice.check_method(method, choice.METHODS)
+    select.check_method(method, select.METHODS)
     checked_tol(tol)
     target = chain.states.mask(targets)
     if isinstance(chain, TimedChain):
@@ -57,7 +57,7 @@ def first_passage(
         result = timed_first_passage(chain, target, method, tol)
     else:
         result = _solve(chain, target, method, tol)
-    choice.check_reached(result.report, tol)
+    select.check_reached(result.report, tol)
     return result
 
 
@@ -111,7 +111,7 @@ def _totals(
         solver = KrylovTotals(stopped, exit_rates, tol)
         return solve(solver), Report("BiCGSTAB", len(reward), solver.error, True)
 
-    return choice.directly_or_iteratively(
+    return select.directly_or_iteratively(
         stopped, exit_rates, method, tol, directly=solve, iteratively=iterate, root=len(reward) - 1
     )
 

@@ -5,9 +5,9 @@ from scipy import sparse
 
 from chains.errors import ChainError
 from chains.report import Report
-from solvers.elimination import choice
+from solvers.elimination import select
 
-METHODS = (*choice.METHODS, "recursion")
+METHODS = (*select.METHODS, "recursion")
 
 
 def solve_irreducible(
@@ -19,7 +19,7 @@ def solve_irreducible(
             "method='recursion' needs a chain that moves only one state down at a time, or only "
             "one state up, and this one jumps both ways: use method='auto'"
         )
-    return choice.directly_or_iteratively(
+    return select.directly_or_iteratively(
         moves,
         exit_rates,
         method,

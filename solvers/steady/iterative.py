@@ -16,7 +16,7 @@ from chains.limits import require
 from chains.progress import progress
 from chains.report import Report, checked_tol
 from chains.structure import components
-from solvers.elimination.graphs import merged, with_moves
+from solvers.elimination.graphs import lumped, with_moves
 from solvers.steady.iterative_levels import Hierarchy, Level
 from solvers.steady.iterative_mixing import DEPTH, Mixer
 
@@ -115,7 +115,7 @@ class _Iteration:
         count = len(hidden)
         label = np.full(len(self._flows), count)
         label[hidden] = np.arange(count)
-        inside = merged(self._jumps.moves(), hidden, label, count + 1)
+        inside = lumped(self._jumps.moves(), hidden, label, count + 1)
         visits = with_moves(inside, np.full(count, count), np.arange(count), np.ones(count))
         probe = _Iteration(Level.of_jumps(*visits), np.ones(count + 1), self._advance)
         probe._converge(1e-6)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from solvers.elimination.choice import eliminate
+from solvers.elimination.select import eliminate
 from solvers.kernels import aggregation
 
 _COARSEST = 200

@@ -3,13 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from chains.errors import ToleranceNotMet
 from chains.ingest import row_sums, with_small_indices
-from chains.report import DEFAULT_TOL, SMALLEST_TOL, Report
-from solvers.elimination.choice import bandwidth_of, directly_or_iteratively, eliminate
-from solvers.elimination.graphs import merged, reachable, sums_by_label, with_moves
-from solvers.steady.cuts import solve_by_cuts
+from chains.report import SMALLEST_TOL, Report, Tolerance
+from solvers.elimination.graphs import lumped, reachable, sums_by_label, with_moves
+from solvers.elimination.select import bandwidth_of, directly_or_iteratively, eliminate
 from solvers.steady.irreducible import solve_irreducible
+from solvers.steady.skip_free import solve_by_cuts
 
 # From this many classes on, those of few states are solved in one elimination.
 _MANY_CLASSES = 50
@@ -101,7 +100,7 @@ def _entry_chances(
     opening = sums_by_label(label[start > 0], start[start > 0], root)
     starts = np.flatnonzero(opening)
     cycle, exit_rates = with_moves(
-        merged(moves, passing, label, root),
+        lumped(moves, passing, label, root),
         sources=np.concatenate([np.arange(len(passing), root), np.full(len(starts), root)]),
         targets=np.concatenate([np.full(len(ends), root), starts]),
         rates=np.concatenate([np.ones(len(ends)), opening[starts]]),
@@ -128,10 +127,5 @@ def _iterate_rounds(
     vector, report = solve_iteratively(cycle, exit_rates, None)
     ends = vector[passing:-1]
     error = 2 * report.error / ends.sum()
-    allowed = tol or 1e4 * DEFAULT_TOL
-    if not error <= allowed:
-        raise ToleranceNotMet(
-            f"iteration finds the chance of each closed class only to {error:.1e}, not "
-            f"{allowed:g}: ask for a larger tol"
-        )
+    Tolerance.of(tol, ceiling=1e-8).check(error, "the chance of each closed class, by iteration,")
     return ends / ends.sum(), Report(report.method, report.states, error, False)

@@ -7,13 +7,13 @@ import numpy as np
 from chains.chain import CTMC, DTMC, Chain
 from chains.distribution import Distribution, initial_vector
 from chains.errors import ChainError, NotUnique
-from chains.report import Report, checked_tol
+from chains.report import Report, Tolerance
 from chains.structure import closed_classes
 from chains.timed import TimedChain
-from solvers.elimination.choice import check_method, check_reached
-from solvers.steady.cuts import solve_by_cuts
+from solvers.elimination.select import check_method
 from solvers.steady.irreducible import METHODS, solve_irreducible
 from solvers.steady.reducible import solve_classes
+from solvers.steady.skip_free import solve_by_cuts
 
 _CLASSES_SHOWN = 3
 
@@ -60,14 +60,14 @@ def stationary(
             "wrap a matrix in DTMC(...) or CTMC(...)"
         )
     check_method(method, METHODS)
-    checked_tol(tol)
+    tolerance = Tolerance.of(tol)
     if isinstance(chain, TimedChain):
         from solvers.timed.steady import timed_steady_state
 
         return timed_steady_state(chain, initial, method, tol).distribution
     start = None if initial is None else initial_vector(chain.states, initial)
     probabilities, report = _solve(chain, start, method, tol)
-    check_reached(report, tol)
+    tolerance.check(report.error, report.method)
     return Distribution(probabilities, chain.states, report)
 
 

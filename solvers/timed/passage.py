@@ -12,8 +12,8 @@ from chains.chain import CTMC
 from chains.laws import Law
 from chains.report import GRID_TOL, Report
 from chains.timed import TimedChain
-from solvers.elimination.choice import rounding_error
-from solvers.elimination.graphs import merged
+from solvers.elimination.graphs import lumped
+from solvers.elimination.select import rounding_error
 from solvers.passage.law import Moments, PassageLaw
 from solvers.passage.result import FirstPassage
 from solvers.passage.solve import fates, first_passage
@@ -153,7 +153,7 @@ class TimedPassageLaw(PassageLaw):
         size = len(going) + 2
         label = np.where(self._target, size - 1, size - 2)
         label[going] = np.arange(len(going))
-        moves, rings = (merged(matrix, going, label, size) for matrix in (chain.moves, chain.rings))
+        moves, rings = (lumped(matrix, going, label, size) for matrix in (chain.moves, chain.rings))
         timer_of = np.append(chain.timer_of[going], [-1, -1])
         stopped = TimedChain._trusted(moves, timer_of, chain.timer_names, chain.timer_laws, rings)
         return stopped, np.bincount(label, self._start, size)

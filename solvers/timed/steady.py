@@ -13,7 +13,7 @@ from chains.ingest import row_of_entries, row_sums
 from chains.report import Report, checked_tol
 from chains.structure import closed_classes
 from chains.timed import TimedChain
-from solvers.elimination.choice import check_reached, rounding_error
+from solvers.elimination.select import check_reached, rounding_error
 from solvers.steady.solve import not_unique, stationary
 from solvers.timed.layout import Layout
 from solvers.timed.phases import Phases, in_phases, without_loops

@@ -10,12 +10,12 @@ from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from chains import CTMC, TooLarge, limits
-from solvers.elimination import factorise, orders, plan
+from solvers.elimination import multifrontal, ordering, plan
+from solvers.elimination.decimal_gth import DecimalElimination
 from solvers.elimination.frontal import FrontalElimination
-from solvers.elimination.plain import PlainElimination
-from solvers.elimination.team import Team, serial_blas
+from solvers.elimination.threads import ThreadPool, serial_blas
 from solvers.elimination.tree import traced_tree
-from solvers.kernels import symbolic, wide
+from solvers.kernels import extended, symbolic
 from support import matrices
 from support.exact import assert_all_digits
 
@@ -45,11 +45,11 @@ def plain_borders(graph, order, firsts):
         yield border.tolist()
 
 
-@pytest.mark.parametrize("ordering", [orders.nested_dissection, orders.minimum_degree])
+@pytest.mark.parametrize("find_order", [ordering.nested_dissection, ordering.minimum_degree])
 @pytest.mark.parametrize("name", GRAPHS)
-def test_orders_and_their_borders(ordering, name):
+def test_orders_and_their_borders(find_order, name):
     graph = adjacency(GRAPHS[name])
-    order, opens = ordering(graph, np.array([7, 2]), np.inf)
+    order, opens = find_order(graph, np.array([7, 2]), np.inf)
     assert sorted(order) == list(range(graph.shape[0]))
     assert order[-2:].tolist() == [7, 2]
     tree = traced_tree(graph, order, opens, np.inf)
@@ -57,14 +57,14 @@ def test_orders_and_their_borders(ordering, name):
     assert borders == list(plain_borders(graph, order, tree.firsts))
 
 
-@pytest.mark.parametrize("ordering", [orders.nested_dissection, orders.minimum_degree])
-def test_orders_beat_the_band_and_keep_to_a_budget(ordering):
+@pytest.mark.parametrize("find_order", [ordering.nested_dissection, ordering.minimum_degree])
+def test_orders_beat_the_band_and_keep_to_a_budget(find_order):
     side = 100
     graph = adjacency(nx.grid_2d_graph(side, side))
-    order = ordering(graph, np.array([0]), np.inf)
+    order = find_order(graph, np.array([0]), np.inf)
     assert traced_tree(graph, *order, np.inf).work() < 2 * side**4 / 4
     assert traced_tree(graph, *order, 1e5) is None
-    assert ordering(graph, np.array([0]), 1e4) is None
+    assert find_order(graph, np.array([0]), 1e4) is None
 
 
 @pytest.mark.parametrize("method", ["dense", "banded", "multifrontal"])
@@ -74,7 +74,7 @@ def test_fronts_agree_with_decimals(method, spread):
     rates = matrices.random_rates(150, 2)
     rates.data *= 10 ** rng.uniform(-spread, spread, rates.nnz)
     chain, groups, reward = CTMC(rates), np.array([0, 40, 150]), rng.random(150)
-    plain = PlainElimination(chain.moves, 9)
+    plain = DecimalElimination(chain.moves, 9)
     compiled = FrontalElimination(chain.moves, chain.exit_rates, 9, method, np.inf, 0)
     assert_all_digits(compiled.shares(groups), plain.shares(groups), rtol=1e-13)
     assert_all_digits(compiled.totals(reward), plain.totals(reward), rtol=1e-13)
@@ -83,8 +83,8 @@ def test_fronts_agree_with_decimals(method, spread):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_a_front_done_in_many_calls(monkeypatch, threads):
-    monkeypatch.setattr(factorise, "_COST_PER_CALL", 1e7)
-    monkeypatch.setattr(factorise, "_WORTH_THREADS", 1e6)
+    monkeypatch.setattr(multifrontal, "_COST_PER_CALL", 1e7)
+    monkeypatch.setattr(multifrontal, "_WORTH_THREADS", 1e6)
     chain = CTMC(matrices.random_rates(1200, 4))
     with limits(threads=threads):
         elimination = FrontalElimination(chain.moves, chain.exit_rates, 0, "auto", np.inf, 0)
@@ -95,7 +95,7 @@ def test_a_front_done_in_many_calls(monkeypatch, threads):
 
 def test_many_dimensions_are_told_from_a_sample(monkeypatch):
     monkeypatch.setattr(plan, "_SAMPLE", 700)
-    monkeypatch.delattr(orders, "nested_dissection")
+    monkeypatch.delattr(ordering, "nested_dissection")
     moves = CTMC(matrices.independent(*[matrices.mm1(5)] * 6)).moves
     with pytest.raises(TooLarge, match="operations"):
         plan.make_plan(moves, 0, "auto", 1e6)
@@ -103,8 +103,8 @@ def test_many_dimensions_are_told_from_a_sample(monkeypatch):
 
 def test_normalise_rounds_into_the_subnormal_range():
     exponents = np.array([0, -3, -500, -1022, -1050, -1074, -1200, -(10**9)])
-    numbers = wide.split(1.5 + 1j * (exponents + 10**6))
-    shares = wide.normalised(*numbers, np.array([0, len(exponents)]))
+    numbers = extended.split(1.5 + 1j * (exponents + 10**6))
+    shares = extended.normalised(*numbers, np.array([0, len(exponents)]))
     assert shares.tolist() == np.ldexp(8 / 9, exponents).tolist()
 
 
@@ -126,8 +126,8 @@ def test_an_interrupt_stops_every_thread():
             yield 1
         raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt), Team(3) as team:
-        team.run([endless() for _ in range(3)])
+    with pytest.raises(KeyboardInterrupt), ThreadPool(3) as pool:
+        pool.run([endless() for _ in range(3)])
     assert threading.active_count() == before
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from chains import CTMC, DTMC, ChainError, NotUnique, ToleranceNotMet, TooLarge, limits
 from solvers import stationary
-from solvers.elimination import choice
+from solvers.elimination import select
 from solvers.steady import iterative
 from support import matrices
 from support.exact import assert_all_digits
@@ -174,8 +174,8 @@ class TestChoice:
             assert imbalance(rates, solve(rates, method="direct")) < 1e-13
 
     def test_too_much_fill_goes_to_iteration(self, monkeypatch):
-        monkeypatch.setattr(choice, "_WORK_AT_LEAST", 0)
-        monkeypatch.setattr(choice, "_WORK_PER_MOVE", 100)
+        monkeypatch.setattr(select, "_WORK_AT_LEAST", 0)
+        monkeypatch.setattr(select, "_WORK_PER_MOVE", 100)
         line = mm1(6, 0.5)
         result = stationary(CTMC(independent(*[line] * 4)), tol=1e-10)
         assert "iteration" in result.report.method
@@ -187,8 +187,8 @@ class TestChoice:
             raise ToleranceNotMet("stalled")
 
         monkeypatch.setattr(iterative, "solve_iteratively", fail)
-        monkeypatch.setattr(choice, "_WORK_FOR_DIGITS", 0)
-        monkeypatch.setattr(choice, "_WORK_PER_MOVE", 1)
+        monkeypatch.setattr(select, "_WORK_FOR_DIGITS", 0)
+        monkeypatch.setattr(select, "_WORK_PER_MOVE", 1)
         chain = CTMC(tandem(100))
         result = stationary(chain)
         assert "iteration did not converge" in result.report.reason
@@ -241,8 +241,8 @@ class TestReducible:
         assert_all_digits(solve(rates, initial=2 * count), [*want, 0])
 
     def test_entry_chances_by_iteration(self, monkeypatch):
-        monkeypatch.setattr(choice, "_WORK_AT_LEAST", 0)
-        monkeypatch.setattr(choice, "_WORK_PER_MOVE", 1)
+        monkeypatch.setattr(select, "_WORK_AT_LEAST", 0)
+        monkeypatch.setattr(select, "_WORK_PER_MOVE", 1)
         rates = sparse.block_diag([matrices.random_rates(2000), np.zeros((2, 2))], format="lil")
         rates[:-2, -2:] = [0.1, 0.3]
         assert solve(rates, initial=0, tol=1e-8)[-2:] == pytest.approx([0.25, 0.75], abs=1e-8)

@@ -21,7 +21,7 @@ _ARITHMETIC = decimal.Context(
 _ZERO = Decimal(0)
 
 
-class PlainElimination:
+class DecimalElimination:
     """Remove every state but `root`, which all of them must be able to reach.
 
     Removing a state passes each move into it on to the states that it leads to. Its pivot is

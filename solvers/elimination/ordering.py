@@ -10,7 +10,7 @@ from scipy import sparse
 
 from chains.limits import thread_count
 from chains.progress import progress
-from solvers.elimination.team import Team
+from solvers.elimination.threads import ThreadPool
 from solvers.elimination.tree import front_work
 
 Order = tuple[np.ndarray, np.ndarray]
@@ -53,11 +53,11 @@ def nested_dissection(graph: sparse.csr_array, last: np.ndarray, budget: float) 
         cuts.append(cut)
         yield count - int(np.sum(stack[:left, 1] - stack[:left, 0]))
 
-    with progress("ordering", size, "state") as advance, Team(threads, advance) as team:
+    with progress("ordering", size, "state") as advance, ThreadPool(threads, advance) as pool:
         while regions:
             wave = sorted(regions, key=lambda region: region[0] - region[1])
             regions.clear()
-            team.run([split(region) for region in wave])
+            pool.run([split(region) for region in wave])
             if front_work(max(cuts), 0) > budget:
                 return None
     return order, opens

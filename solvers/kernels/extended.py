@@ -1,7 +1,7 @@
 """Positive numbers with an exponent of their own, which neither overflow nor underflow.
 
-A wide number is stored as a complex one, and stands for ``real * 2**imag``. The arithmetic here
-takes either wide numbers or doubles, so that one kernel can be compiled for each.
+An extended number is stored as a complex one, and stands for ``real * 2**imag``. The arithmetic
+here takes either extended numbers or doubles, so that one kernel can be compiled for each.
 """
 
 import operator
@@ -80,7 +80,7 @@ class _Arithmetic:
             b.select(positive, b.fadd(exponent, shift), _DOUBLE(ZERO.imag)),
         )
 
-    def widened(self, value: Any) -> Any:
+    def extended(self, value: Any) -> Any:
         """Any finite double from 0 up, subnormal ones too."""
         b = self.b
         small = b.fcmp_ordered("<", value, _DOUBLE(1))
@@ -132,13 +132,13 @@ class _Plain:
 
 
 def _operation(name: str, in_python: Callable[..., float], on_doubles: str, *liberties: str) -> Any:
-    on_wide, plain_on_wide = getattr(_Arithmetic, name), getattr(_Plain, name)
+    on_extended, plain_on_extended = getattr(_Arithmetic, name), getattr(_Plain, name)
 
-    @instruction(lambda x, y: (plain_on_wide if isinstance(x, complex) else in_python)(x, y))
+    @instruction(lambda x, y: (plain_on_extended if isinstance(x, complex) else in_python)(x, y))
     def typed(typing_context: Any, x: Any, y: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             if x == types.complex128:
-                return on_wide(_Arithmetic(builder), *arguments)
+                return on_extended(_Arithmetic(builder), *arguments)
             return getattr(builder, on_doubles)(*arguments, flags=liberties)
 
         return (x(x, y), generate) if x == y else None
@@ -154,8 +154,8 @@ over = _operation("over", np.divide, "fdiv")
 
 
 @instruction(lambda x, y: np.float64(Fraction(x) * Fraction(y) - Fraction(x * y)))
-def lost_from(typing_context: Any, x: Any, y: Any) -> Any:
-    """``lost_from(x, y)`` is exactly what rounding takes from the product of two doubles."""
+def product_error(typing_context: Any, x: Any, y: Any) -> Any:
+    """``product_error(x, y)`` is exactly what rounding takes from the product of two doubles."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fma(*arguments, builder.fneg(builder.fmul(*arguments)))
@@ -168,26 +168,26 @@ def like(typing_context: Any, holder: Any, value: Any) -> Any:
     """``like(holder, value)`` is a double as the kind of number that an array or pointer holds."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        is_wide = holder.dtype == types.complex128
-        return _Arithmetic(builder).widened(arguments[1]) if is_wide else arguments[1]
+        is_extended = holder.dtype == types.complex128
+        return _Arithmetic(builder).extended(arguments[1]) if is_extended else arguments[1]
 
     return holder.dtype(holder, types.float64), generate
 
 
 @instruction(lambda number: number if isinstance(number, complex) else _Plain.tidy(number))
-def widen(typing_context: Any, number: Any) -> Any:
-    """``widen(number)`` is a number of either kind as a wide one."""
+def extend(typing_context: Any, number: Any) -> Any:
+    """``extend(number)`` is a number of either kind as an extended one."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        is_wide = number == types.complex128
-        return arguments[0] if is_wide else _Arithmetic(builder).widened(arguments[0])
+        is_extended = number == types.complex128
+        return arguments[0] if is_extended else _Arithmetic(builder).extended(arguments[0])
 
     return types.complex128(number), generate
 
 
 @instruction(_Plain.narrowed)
 def narrow(typing_context: Any, number: Any) -> Any:
-    """``narrow(number)`` is the double nearest to a wide number."""
+    """``narrow(number)`` is the double nearest to an extended number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _Arithmetic(builder).narrowed(arguments[0])
@@ -196,7 +196,7 @@ def narrow(typing_context: Any, number: Any) -> Any:
 
 
 def split(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mantissas and exponents of doubles or of wide numbers."""
+    """Return the mantissas and exponents of doubles or of extended numbers."""
     mantissas, shifts = np.frexp(numbers.real)
     exponents = numbers.imag + shifts if numbers.dtype == DTYPE else shifts.astype(float)
     exponents[mantissas == 0] = ZERO.imag

@@ -12,7 +12,7 @@ from typing import Any, Self
 Job = Iterable[float]
 
 
-class Team:
+class ThreadPool:
     """This thread and its helpers, which live only within the ``with`` block."""
 
     def __init__(self, size: int, advance: Callable[[float], None] = lambda _: None) -> None:
@@ -54,7 +54,7 @@ class Team:
 
 
 class _SerialBlas:
-    """Keeps BLAS on one thread while any elimination runs: the team has the cores already."""
+    """Keeps BLAS on one thread while any elimination runs: the pool has the cores already."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0

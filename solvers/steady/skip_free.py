@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from chains.report import Report
-from solvers.elimination.choice import is_small, rounding_error
-from solvers.elimination.relays import MOST_MOVES, hub_moves
+from solvers.elimination.dense_rows import MOST_MOVES, hub_moves
+from solvers.elimination.select import is_small, rounding_error
 
 # A move costs its length, so a few long ones are better left to elimination.
 _LENGTH_PER_MOVE = 50
@@ -50,7 +50,7 @@ def _birth_death(moves: sparse.csr_array) -> np.ndarray | None:
 
 
 def _skip_free(moves: sparse.csr_array, reach: int, backwards: bool) -> np.ndarray | None:
-    from solvers.kernels import cuts, wide
+    from solvers.kernels import extended, skip_free
 
     size, rates, targets, starts = moves.shape[0], moves.data, moves.indices, moves.indptr
     if backwards:
@@ -62,12 +62,14 @@ def _skip_free(moves: sparse.csr_array, reach: int, backwards: bool) -> np.ndarr
     scales = units = np.ones(size)
     if size > _LONG:
         rates, scales, units = _dithered(rates, starts)
-    weights, step = np.zeros(size, wide.DTYPE), max(1, _WORK_PER_CALL // reach)
+    weights, step = np.zeros(size, extended.DTYPE), max(1, _WORK_PER_CALL // reach)
     for first in range(0, size, step):
-        if not cuts.balance(rates, targets, starts, units, weights, first, min(first + step, size)):
+        if not skip_free.balance(
+            rates, targets, starts, units, weights, first, min(first + step, size)
+        ):
             return None
     weights.real *= scales
-    probabilities = wide.normalised(*wide.split(weights), np.array([0, size]))
+    probabilities = extended.normalised(*extended.split(weights), np.array([0, size]))
     return probabilities[::-1].copy() if backwards else probabilities
 
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from chains.errors import ChainError, ToleranceNotMet, TooLarge
 from chains.ingest import row_of_entries, row_sums
 from chains.report import DEFAULT_TOL, Report
-from solvers.elimination import relays
-from solvers.elimination.plain import PlainElimination
+from solvers.elimination import dense_rows
+from solvers.elimination.decimal_gth import DecimalElimination
 
 METHODS = ("auto", "direct", "banded", "dense", "multifrontal", "iterative")
 
@@ -70,10 +70,11 @@ def directly_or_iteratively(
     if method != "auto":
         return by_elimination(_WORK_AT_MOST)
     patience = _WORK_AT_LEAST if tol is not None and tol > DEFAULT_TOL else _WORK_FOR_DIGITS
+    budget = max(patience, _WORK_PER_MOVE * moves.nnz)
     try:
-        return by_elimination(max(patience, _WORK_PER_MOVE * moves.nnz))
-    except TooLarge as refusal:
-        cause = str(refusal).partition(":")[0]
+        return by_elimination(budget)
+    except TooLarge:
+        cause = f"elimination would take over {budget:.1e} operations or too much memory"
     try:
         result, report = iteratively()
     except ToleranceNotMet as failure:
@@ -98,17 +99,17 @@ def eliminate(
         and size <= _SMALL_STATES
         and is_small(size, bandwidth_of(moves))
     ):
-        return PlainElimination(moves, root or 0)
+        return DecimalElimination(moves, root or 0)
     from solvers.elimination.frontal import FrontalElimination
 
-    hubs = relays.hub_moves(moves) > relays.MOST_MOVES
+    hubs = dense_rows.hub_moves(moves) > dense_rows.MOST_MOVES
     if hubs.any() and method not in ("banded", "dense"):
-        moves = relays.with_relays(moves, hubs)
+        moves = dense_rows.split_rows(moves, hubs)
         exit_rates = row_sums(moves)
     # The errors of probabilities partly cancel in their sum. Of totals, the worst one counts.
-    error = rounding_error(size, 1.5 if root is None else 3, int(relays.hub_moves(moves).max()))
+    error = rounding_error(size, 1.5 if root is None else 3, int(dense_rows.hub_moves(moves).max()))
     whole = FrontalElimination(moves, exit_rates, root, method, budget, error)
-    return relays.WithoutRelays(whole, len(exit_rates) - size) if len(exit_rates) > size else whole
+    return dense_rows.Unsplit(whole, len(exit_rates) - size) if len(exit_rates) > size else whole
 
 
 def is_small(size: int, bandwidth: tuple[int, int]) -> bool:

@@ -1,4 +1,4 @@
-"""Run the fronts of a tree on a team of threads (Duff and Reid's multifrontal method, 1983)."""
+"""Run the fronts of a tree on a pool of threads (Duff and Reid's multifrontal method, 1983)."""
 
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -9,7 +9,7 @@ import numpy as np
 
 from chains.limits import require, thread_count
 from chains.progress import progress
-from solvers.elimination.team import Team, serial_blas
+from solvers.elimination.threads import ThreadPool, serial_blas
 from solvers.elimination.tree import Tree, front_work
 from solvers.kernels import fronts, symbolic
 from solvers.kernels.products import LANES
@@ -19,7 +19,7 @@ _COST_PER_ENTRY = 60
 _COST_PER_FRONT = 20_000
 _COST_PER_CALL = 4e9
 _WORTH_THREADS = 1e8
-_WIDE_SLOWDOWN = 20
+_EXTENDED_SLOWDOWN = 20
 
 
 class Rates(NamedTuple):
@@ -47,7 +47,7 @@ class Store(NamedTuple):
     keeps_rows: bool
 
 
-class Bench(NamedTuple):
+class Workspace(NamedTuple):
     """One thread's working space."""
 
     front: np.ndarray
@@ -66,13 +66,13 @@ def factorise(tree: Tree, rates: Rates, dtype: type, keep_rows: bool) -> Store:
     sides = _padded(pivots) + _padded(border)
     costs = front_work(pivots, border) + _COST_PER_ENTRY * sides**2 + _COST_PER_FRONT
     if dtype is not np.float64:
-        costs *= _WIDE_SLOWDOWN
+        costs *= _EXTENDED_SLOWDOWN
     threads = thread_count() if costs.sum() >= _WORTH_THREADS else 1
     lane_of = _share_out(tree.parents, costs, threads)
     stack_starts, stack_size = _stack_up(tree.parents, lane_of, border**2, threads + 1)
     lanes = [np.flatnonzero(lane_of == lane) for lane in range(threads + 1)]
     widest = [int(sides[lane].max(initial=0)) for lane in lanes]
-    widest[0] = max(widest[0], widest.pop())  # the trunk takes over the first bench
+    widest[0] = max(widest[0], widest.pop())  # the trunk takes over the first workspace
 
     column_starts = np.append(0, np.cumsum(pivots * (pivots + border)))
     row_starts = np.append(0, np.cumsum(pivots * border * keep_rows))
@@ -88,8 +88,8 @@ def factorise(tree: Tree, rates: Rates, dtype: type, keep_rows: bool) -> Store:
         stack_starts,
         keep_rows,
     )
-    benches = [
-        Bench(
+    workspaces = [
+        Workspace(
             _aligned(w * w, dtype),
             np.empty(w, dtype),
             np.empty(len(tree.order), np.int32),
@@ -100,11 +100,13 @@ def factorise(tree: Tree, rates: Rates, dtype: type, keep_rows: bool) -> Store:
     with (
         serial_blas() if max(widest) > fronts.PANEL // 2 else nullcontext(),
         progress("eliminating", float(costs.sum()), "op") as advance,
-        Team(threads, advance) as team,
+        ThreadPool(threads, advance) as pool,
     ):
         job = _Job(tree, rates, store, costs)
-        team.run([job.steps(lane, bench) for lane, bench in zip(lanes, benches, strict=False)])
-        team.run([job.steps(lanes[-1], benches[0], team)])
+        pool.run(
+            [job.steps(lane, workspace) for lane, workspace in zip(lanes, workspaces, strict=False)]
+        )
+        pool.run([job.steps(lanes[-1], workspaces[0], pool)])
     return store._replace(stack=np.empty(0, dtype))
 
 
@@ -114,26 +116,30 @@ class _Job(NamedTuple):
     store: Store
     costs: np.ndarray
 
-    def steps(self, lane: np.ndarray, bench: Bench, team: Team | None = None) -> Iterator[float]:
+    def steps(
+        self, lane: np.ndarray, workspace: Workspace, pool: ThreadPool | None = None
+    ) -> Iterator[float]:
         """Run small fronts many to a call, and a large one in many calls."""
         costs = self.costs[lane]
-        large = costs > (_WORTH_THREADS if team and team.size > 1 else _COST_PER_CALL)
+        large = costs > (_WORTH_THREADS if pool and pool.size > 1 else _COST_PER_CALL)
         breaks = large[:-1] | large[1:] | (np.diff(np.cumsum(costs) // _COST_PER_CALL) > 0)
         for first, last in pairwise([0, *(np.flatnonzero(breaks) + 1), len(lane)]):
             if large[first:last].any():
-                yield from self._large_front(lane[first:last], bench, team)
+                yield from self._large_front(lane[first:last], workspace, pool)
             elif first < last:
-                self._run(lane[first:last], bench)
+                self._run(lane[first:last], workspace)
                 yield costs[first:last].sum()
 
-    def _run(self, chosen: np.ndarray, bench: Bench, *part: int) -> None:
+    def _run(self, chosen: np.ndarray, workspace: Workspace, *part: int) -> None:
         fronts.run(
-            self.tree, self.rates, self.store, bench, chosen, len(chosen), fronts.Part(*part)
+            self.tree, self.rates, self.store, workspace, chosen, len(chosen), fronts.Part(*part)
         )
 
-    def _large_front(self, front: np.ndarray, bench: Bench, team: Team | None) -> Iterator[float]:
+    def _large_front(
+        self, front: np.ndarray, workspace: Workspace, pool: ThreadPool | None
+    ) -> Iterator[float]:
         def do(*part: int) -> Iterator[float]:
-            self._run(front, bench, *part)
+            self._run(front, workspace, *part)
             yield 0
 
         f = front[0]
@@ -145,11 +151,11 @@ class _Job(NamedTuple):
         for first, last in panels:
             yield from do(fronts.ELIMINATE, first, last)
             cost = unit * (last - first) * (side - first) ** 2
-            pieces = (team.size if team else 1) * (1 + int(cost / _COST_PER_CALL))
+            pieces = (pool.size if pool else 1) * (1 + int(cost / _COST_PER_CALL))
             tops = [*range(last, side, _padded((side - last) // pieces + 1)), side]
             updates = [do(fronts.UPDATE, first, last, *rows) for rows in pairwise(tops)]
-            if team:
-                team.run(updates)
+            if pool:
+                pool.run(updates)
             else:
                 for each in updates:
                     yield from each

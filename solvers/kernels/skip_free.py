@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from solvers.kernels.extended import LOOSE, extend, over, plus
 from solvers.kernels.pointers import Pointer, pointer_kernel
-from solvers.kernels.wide import LOOSE, over, plus, widen
 
 _LOW, _HIGH = 2.0**-LOOSE, 2.0**LOOSE
 _ONE = complex(1, 0)
@@ -19,7 +19,7 @@ def balance(
     first: int,
     last: int,
 ) -> bool:
-    """Find the wide weights of the states `first` to `last`; False if the chain is reducible.
+    """Find the extended weights of the states `first` to `last`; False if the chain is reducible.
 
     All that flows up across the cut below a state comes back by that state's one move down.
     Until a state's turn comes, its place in `weight`, zero at first, gathers that flow, times its
@@ -33,7 +33,7 @@ def balance(
                 return False
             own = complex(weight[i].real / rate[begin], weight[i].imag)
             if not _LOW < own.real < _HIGH:
-                own = over(weight[i], widen(rate[begin]))
+                own = over(weight[i], extend(rate[begin]))
             begin += 1
         weight[i] = own
         beyond = 0.0
@@ -42,7 +42,7 @@ def balance(
             beyond += rate[end]
             factor, exponent = beyond, own.imag
             if not _LOW < own.real * beyond < _HIGH:
-                factor, exponent = widen(beyond).real, exponent + widen(beyond).imag
+                factor, exponent = extend(beyond).real, exponent + extend(beyond).imag
             j, below = np.int64(target[end]), target[end - 1] if end > begin else i
             while j > below:
                 flow = complex(own.real * unit[j] * factor, exponent)

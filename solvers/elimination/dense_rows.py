@@ -1,7 +1,7 @@
-"""States with very many moves, whose sums would gather as many equal rounding errors.
+"""Splitting of dense rows, whose long sums would gather as many equal rounding errors.
 
-Such a hub is made to move first to one of several relays, each of which has a part of its moves.
-Time in a relay is not counted, so nothing changes but that the sums are taken in two stages.
+A hub, a state with such a row, first moves to one of several auxiliary states, each with a part of
+its moves. Time there is not counted, so nothing changes but that the sums have two stages.
 """
 
 from typing import TYPE_CHECKING
@@ -12,10 +12,10 @@ from scipy import sparse
 from chains.ingest import row_of_entries
 
 if TYPE_CHECKING:
-    from solvers.elimination.choice import Elimination
+    from solvers.elimination.select import Elimination
 
 MOST_MOVES = 4096
-_MOVES_PER_RELAY = 2048
+_MOVES_PER_PART = 2048
 
 
 def hub_moves(moves: sparse.csr_array) -> np.ndarray:
@@ -24,25 +24,25 @@ def hub_moves(moves: sparse.csr_array) -> np.ndarray:
     return counts * (counts > 8 * moves.nnz // len(counts) + 32)
 
 
-def with_relays(moves: sparse.csr_array, hubs: np.ndarray) -> sparse.csr_array:
-    """Return the moves with relays, as new last states, for the mask `hubs`."""
+def split_rows(moves: sparse.csr_array, hubs: np.ndarray) -> sparse.csr_array:
+    """Return the moves with auxiliary states, which come last, for the mask `hubs`."""
     size, own = len(hubs), moves[hubs]
     rows = row_of_entries(own)
-    firsts = np.flatnonzero((np.arange(own.nnz) - own.indptr[rows]) % _MOVES_PER_RELAY == 0)
-    sources, relays = np.flatnonzero(hubs)[rows[firsts]], size + np.arange(len(firsts))
+    firsts = np.flatnonzero((np.arange(own.nnz) - own.indptr[rows]) % _MOVES_PER_PART == 0)
+    sources, parts = np.flatnonzero(hubs)[rows[firsts]], size + np.arange(len(firsts))
     others = moves.tocoo()
     kept = ~hubs[others.row]
-    onward = np.repeat(relays, np.diff(firsts, append=own.nnz))
+    onward = np.repeat(parts, np.diff(firsts, append=own.nnz))
     ends = (
         np.concatenate([others.row[kept], sources, onward], dtype=np.int32),
-        np.concatenate([others.col[kept], relays, own.indices], dtype=np.int32),
+        np.concatenate([others.col[kept], parts, own.indices], dtype=np.int32),
     )
     rates = np.concatenate([others.data[kept], np.add.reduceat(own.data, firsts), own.data])
-    return sparse.csr_array((rates, ends), shape=(relays[-1] + 1,) * 2)
+    return sparse.csr_array((rates, ends), shape=(parts[-1] + 1,) * 2)
 
 
-class WithoutRelays:
-    """An `Elimination` of a chain with a `count` of relays, as that of the chain without them."""
+class Unsplit:
+    """An `Elimination` of a chain with a `count` of auxiliary states, seen without them."""
 
     def __init__(self, whole: "Elimination", count: int) -> None:
         self._whole, self._count = whole, count
