@@ -16,13 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from builders.closed_forms.numerics.atoms import AT_ZERO, atoms_of_sum
+from builders.closed_forms.numerics.atoms import atoms_of_sum
 from builders.closed_forms.numerics.laws import inverted_law
-from builders.closed_forms.numerics.series import Series, lst
+from builders.closed_forms.numerics.transforms import lst
 from builders.closed_forms.pollaczek import events_beyond
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
+from chains.numerics.atoms import AT_ZERO
+from chains.numerics.series import Series
 
 _NEGLIGIBLE = 1e-25
 

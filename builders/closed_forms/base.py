@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from builders.closed_forms.results import QueueTrajectory, Snapshot, SteadyState, no_formula
-from chains.errors import ChainError, InvalidModel, UnstableModel
+from chains.errors import InvalidModel, UnstableModel
 from chains.laws import Law
 from chains.laws.base import Array
+from chains.numerics.times import checked_times
 from chains.report import Report, checked_tol
 
 Start = tuple[int, bool]  # customers, and whether the server is busy
@@ -43,7 +44,7 @@ class Formulas(ABC):
         a fresh service begins at time 0 unless ``busy=False``.
         """
         checked_tol(tol)
-        times = _checked_times(t, self._slotted)
+        times = checked_times(t, "slots" if self._slotted else None).astype(float)
         tables, report = self._transient(times.ravel(), self._start(customers, busy), tol)
         if times.ndim:
             return QueueTrajectory(times, tables, report)
@@ -92,18 +93,3 @@ def stable_load(load: float) -> float:
             "rate or shorten the service, or ask for transient(t)"
         )
     return load
-
-
-def _checked_times(t: ArrayLike, slotted: bool) -> Array:
-    try:
-        times = np.array(t, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        raise ChainError(f"t={t!r} must be a time or a list of times") from None
-    if times.ndim > 1:
-        raise ChainError(f"t has the shape {times.shape}: give a time or a flat list of times")
-    bad = ~np.isfinite(times) | (times < 0)
-    if bad.any():
-        raise ChainError(f"t={times[bad][0]:g} must be finite and at least 0")
-    if slotted and (broken := times != np.floor(times)).any():
-        raise ChainError(f"t={times[broken][0]:g} counts slots: it must be a whole number")
-    return times

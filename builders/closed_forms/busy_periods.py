@@ -11,21 +11,17 @@ from functools import cache, partial
 import numpy as np
 
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
-from builders.closed_forms.numerics.atoms import (
-    AT_ZERO,
-    SAME,
-    Atoms,
-    constant_of,
-    merged,
-    partial_sums,
-)
+from builders.closed_forms.numerics.atoms import constant_of, partial_sums
 from builders.closed_forms.numerics.inversion import octaves, time_scale
 from builders.closed_forms.numerics.laws import InvertedCdf, checked_law
-from builders.closed_forms.numerics.series import Series, lst, moment_of, residual_lst
+from builders.closed_forms.numerics.transforms import lst, moment_of, residual_lst
 from chains.errors import NoClosedForm, ToleranceNotMet
 from chains.laws import Computed, Counting, Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
+from chains.numerics.atoms import AT_ZERO, Atoms
+from chains.numerics.lattice import SAME_INSTANT
+from chains.numerics.series import Series
 from chains.report import GRID_TOL, checked_tol
 
 
@@ -104,7 +100,9 @@ class _BusyPeriod:
         if sums is None:
             return None
         served, values, probs = sums
-        return merged(values, probs * first_passages(self.customers, served, self.rate * values))
+        return Atoms.merged(
+            values, probs * first_passages(self.customers, served, self.rate * values)
+        )
 
     def cdf(self, x: Array, tol: float) -> tuple[Array, Array]:
         values, errors = self.at_zero.cdf(x), np.zeros(len(x))
@@ -137,11 +135,11 @@ class _BusyPeriod:
         extra = Counting(table)
 
         def cdf(x: Array) -> Array:
-            return extra.cdf(np.floor(x / value * (1 + SAME)) - m)
+            return extra.cdf(np.floor(x / value * (1 + SAME_INSTANT)) - m)
 
         def pmf(x: Array) -> Array:
             served = np.rint(x / value)
-            on_atom = np.abs(served * value - x) <= SAME * x
+            on_atom = np.abs(served * value - x) <= SAME_INSTANT * x
             return on_atom * first_passages(m, served, load * served)
 
         return Computed(cdf, self.moment, report, atoms=pmf)

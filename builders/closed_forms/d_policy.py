@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike
 from builders.closed_forms.base import Formulas
 from builders.closed_forms.busy_periods import busy_period
 from builders.closed_forms.numerics.accuracy import as_probabilities, demand
-from builders.closed_forms.numerics.atoms import AT_ZERO, SAME, Atoms, atoms_of, merged
+from builders.closed_forms.numerics.atoms import atoms_of
 from builders.closed_forms.numerics.joint import poisson_reach
 from builders.closed_forms.numerics.laws import Cdf, checked_law
-from builders.closed_forms.numerics.series import Series, Transform, exp, expm1, lst, moment_of
+from builders.closed_forms.numerics.transforms import Transform, exp, expm1, lst, moment_of
 from builders.closed_forms.pollaczek import OrdinaryQueue, convolved
 from builders.closed_forms.renewals import renewals
 from builders.closed_forms.results import SteadyState
@@ -28,6 +28,9 @@ from chains.laws import Law, Tabulated, TimeLaw
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
 from chains.limits import require
+from chains.numerics.atoms import AT_ZERO, Atoms
+from chains.numerics.lattice import SAME_INSTANT
+from chains.numerics.series import Series
 from chains.report import GRID_TOL, Report, checked_tol
 
 
@@ -117,16 +120,16 @@ class DPolicySteadyState(SteadyState):
 
     def _work_atoms(self) -> Atoms:
         discrete = self._queue.service.discrete
-        found = merged(*self._renewals.rule_from_empty(self._D)) if discrete else AT_ZERO
+        found = Atoms.merged(*self._renewals.rule_from_empty(self._D)) if discrete else AT_ZERO
         return found.times(self._empty)
 
     def _waiting_atoms(self) -> Atoms:
         found = self._work_atoms()
-        return found.times(self._queue.service.sf(self._D * (1 + SAME) - found.values))
+        return found.times(self._queue.service.sf(self._D * (1 + SAME_INSTANT) - found.values))
 
     def _response_atoms(self) -> Atoms:
         served = self._work_atoms().plus(atoms_of(self._queue.service))
-        return served.times(served.values > self._D * (1 + SAME))
+        return served.times(served.values > self._D * (1 + SAME_INSTANT))
 
     # The cdfs. The integrals over dm in (3.1) and (3.5) are taken after inverting the rest.
 

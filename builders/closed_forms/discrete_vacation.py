@@ -17,7 +17,7 @@ from builders.closed_forms.base import Formulas, Start, stable_load
 from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
 from builders.closed_forms.numerics.laws import Moments
-from builders.closed_forms.numerics.series import Series, exp, expm1, log1p, lst, moment_of
+from builders.closed_forms.numerics.transforms import exp, expm1, log1p, lst, moment_of
 from builders.closed_forms.results import SteadyState
 from builders.closed_forms.vacation_mm1 import (
     finite_mean,
@@ -29,6 +29,7 @@ from chains.laws import Computed, Counting, Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.results import sums_from
 from chains.limits import require
+from chains.numerics.series import Series
 from chains.report import Report
 
 

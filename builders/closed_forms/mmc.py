@@ -13,13 +13,14 @@ from builders.closed_forms.base import stable_load
 from builders.closed_forms.mg1 import PlainFormulas
 from builders.closed_forms.n_policy import NPolicyFormulas
 from builders.closed_forms.numerics.accuracy import EPS
-from builders.closed_forms.numerics.atoms import AT_ZERO
 from builders.closed_forms.numerics.laws import inverted_law
-from builders.closed_forms.numerics.series import Series, exp, moment_of
+from builders.closed_forms.numerics.transforms import exp, moment_of
 from builders.closed_forms.results import SteadyState, law_of_counts
 from chains.laws import Computed, Exponential, Gamma, Law
 from chains.laws.base import Array
 from chains.limits import require
+from chains.numerics.atoms import AT_ZERO
+from chains.numerics.series import Series
 
 
 @dataclass(frozen=True)
@@ -193,7 +194,7 @@ class LimitedSteadyState(MMcSteadyState):
         if isinstance(s, Series):
             from scipy.special import binom
 
-            terms = (probs @ binom(stages + n - 1, n) for n in range(len(s)))
+            terms = [probs @ binom(stages + n - 1, n) for n in range(len(s))]
             return self._at_once + (-s / self._full_rate).compose(terms)
         stage = self._full_rate / (self._full_rate + s)
         return self._at_once + np.array([probs @ one**stages for one in stage])

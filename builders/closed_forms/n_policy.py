@@ -17,15 +17,17 @@ from builders.closed_forms.base import Formulas, Start
 from builders.closed_forms.busy_periods import busy_complement, busy_period
 from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
-from builders.closed_forms.numerics.atoms import SAME, atoms_of_sum, lattice_span, rough_points
+from builders.closed_forms.numerics.atoms import atoms_of_sum, rough_points, usable_span
 from builders.closed_forms.numerics.laws import inverted_law
-from builders.closed_forms.numerics.series import exp, lst, power_sum, residual_lst
+from builders.closed_forms.numerics.transforms import exp, lst, residual_lst
 from builders.closed_forms.pollaczek import OrdinaryQueue, convolved
 from builders.closed_forms.results import SteadyState
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
 from chains.limits import require
+from chains.numerics.lattice import SAME_INSTANT
+from chains.numerics.series import power_sum
 from chains.report import Report
 
 _MOST_LATTICE_WORK = 4e6  # lattice points * queue lengths; beyond this, inversion is tried
@@ -54,7 +56,7 @@ class NPolicyFormulas(Formulas):
 
     def _transient(self, times: Array, start: Start, tol: float | None) -> tuple[Array, Report]:
         method, last = "Böhm's equations (3) to (10)", float(times.max(initial=0))
-        span = lattice_span(rough_points(self.service, math.inf)) if self.service.discrete else None
+        span = usable_span(rough_points(self.service, math.inf)) if self.service.discrete else None
         most = start[0] + joint.poisson_reach(self.arrival_rate * last)
         if span is not None and len(times) and last / span * most <= _MOST_LATTICE_WORK:
             tables, errors = zip(*(self._on_lattice(span, t, start) for t in times), strict=True)
@@ -112,7 +114,7 @@ class NPolicyFormulas(Formulas):
         t, t - span, ... Their convolutions are taken by FFT, with damping against wrapping around.
         """
         (m, busy_start), rate, N = start, self.arrival_rate, self.N
-        steps = math.floor(t / span * (1 + SAME))
+        steps = math.floor(t / span * (1 + SAME_INSTANT))
         offset, period = max(t - steps * span, 0.0), 8 * steps + 9
         size = m + math.ceil(joint.poisson_reach(rate * t))
         require("the transient law", states=size, memory=16 * period * min(N, size) + 200 * size)

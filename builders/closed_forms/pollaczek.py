@@ -10,17 +10,11 @@ import numpy as np
 
 from builders.closed_forms.base import stable_load
 from builders.closed_forms.numerics.accuracy import EPS
-from builders.closed_forms.numerics.series import (
-    Series,
-    Transform,
-    expm1,
-    lst,
-    moment_of,
-    residual_lst,
-)
+from builders.closed_forms.numerics.transforms import Transform, expm1, lst, moment_of, residual_lst
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
+from chains.numerics.series import Series
 
 
 class OrdinaryQueue:
@@ -94,7 +88,7 @@ def events_beyond(law: TimeLaw, rate: float, count: int, terms: int) -> Series:
         (weights * nodes**r) @ gammainc(count - r, rate * nodes) + law.partial_moment(r, breaks[-1])
         for r in range(terms)
     )
-    all_events = Series(moment / math.factorial(r) for r, moment in enumerate(moments))
+    all_events = Series([moment / math.factorial(r) for r, moment in enumerate(moments)])
     return all_events * (1 + Series(np.eye(1, terms, 1)[0]) / rate) ** -count
 
 

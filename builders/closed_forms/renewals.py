@@ -15,15 +15,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from builders.closed_forms.numerics.accuracy import EPS
-from builders.closed_forms.numerics.atoms import SAME, Atoms, merged, partial_sums, rough_points
+from builders.closed_forms.numerics.atoms import partial_sums, rough_points
+from builders.closed_forms.numerics.exponentials import exp_sum
 from builders.closed_forms.numerics.inversion import Inverter
 from builders.closed_forms.numerics.laws import Cdf, InvertedCdf
 from builders.closed_forms.numerics.piecewise import Piecewise, gauss_rule
-from builders.closed_forms.numerics.series import Transform, lst, residual_lst
+from builders.closed_forms.numerics.transforms import Transform, lst, residual_lst
 from chains.errors import NoClosedForm
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
+from chains.numerics.atoms import Atoms
+from chains.numerics.lattice import SAME_INSTANT
 
 
 class Renewals(ABC):
@@ -84,7 +87,7 @@ class ListedRenewals(Renewals):
     def __init__(self, service: TimeLaw, orders: Array, values: Array, probs: Array) -> None:
         self._service = service
         self._orders, self._values, self._probs = orders, values, probs
-        self._measure = merged(values, probs)
+        self._measure = Atoms.merged(values, probs)
         self.count = 1 + float(probs.sum())
         self.pairs, self.work = float(orders @ probs), float(values @ probs)
         self.error = 16 * EPS * math.sqrt(1 + orders.max(initial=0))
@@ -98,7 +101,7 @@ class ListedRenewals(Renewals):
             "the laws of the D-policy", steps=most * (len(room) + 500), memory=40 * most * len(room)
         )
         # The room is a difference, so its rounding is that of the whole threshold.
-        room = room + SAME * self._values.max(initial=0)
+        room = room + SAME_INSTANT * self._values.max(initial=0)
         ends = np.searchsorted(self._orders, np.arange(1, most + 2))
         table = np.empty((len(room), most))
         for n, (first, last) in enumerate(pairwise(ends)):
@@ -106,14 +109,14 @@ class ListedRenewals(Renewals):
         return table
 
     def rule(self, upto: float, breaks: Array) -> tuple[Array, Array]:
-        kept = self._measure.values <= upto * (1 + SAME)
+        kept = self._measure.values <= upto * (1 + SAME_INSTANT)
         return self._measure.values[kept], self._measure.probs[kept]
 
     def plus_idle_work(self, transform: Transform, rate: float, atoms: Atoms) -> Cdf:
-        met = merged(*self.rule_from_empty(math.inf)).times(1 / self.count)
+        met = Atoms.merged(*self.rule_from_empty(math.inf)).times(1 / self.count)
         require("the laws of the D-policy", memory=100 * len(met.values) * len(atoms.values))
         both = met.plus(atoms)
-        return InvertedCdf(lambda s: transform(s) * met.lst(s), self._service, rate, both)
+        return InvertedCdf(lambda s: transform(s) * exp_sum(-s, *met), self._service, rate, both)
 
 
 class InvertedRenewals(Renewals):
@@ -216,10 +219,10 @@ def panel_edges(service: TimeLaw, low: float, high: float) -> Array:
     for _ in range(5):
         if len(sums) * len(kinks) < 200:
             sums = np.add.outer(sums, kinks).ravel()
-            sums = merged(sums, sums).values
+            sums = Atoms.merged(sums, sums).values
     # A nearly constant service makes steps so sharp that a wide panel could miss them.
     if service.std() < service.mean() / 4 and high < 500 * service.mean():
         sums = np.append(sums, np.arange(0.0, high, service.mean()))
-        sums = merged(sums, sums).values
+        sums = Atoms.merged(sums, sums).values
     inside = sums[(sums > low * (1 + 1e-12)) & (sums < high * (1 - 1e-12))]
     return np.concatenate([[low], inside, [high]])

@@ -17,7 +17,7 @@ from builders.closed_forms.base import Formulas, Start
 from builders.closed_forms.busy_periods import busy_period
 from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.laws import inverted_law
-from builders.closed_forms.numerics.series import Transform, lst, residual_lst
+from builders.closed_forms.numerics.transforms import Transform, lst, residual_lst
 from builders.closed_forms.pollaczek import OrdinaryQueue
 from builders.closed_forms.results import SteadyState
 from chains.errors import UnstableModel

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from builders.measures.waiting import WaitingSteadyState
 from builders.models.levels import BUSY, IDLE, Levels
-from builders.models.waits.result import WaitingSteadyState
 from builders.rules.graph import Edges
 from builders.rules.space import explore
 from builders.rules.steady import Solved

@@ -1,11 +1,13 @@
 """The M/G/1 queue that a fixed number of sources feed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from builders.measures.admitted import among_admitted
 from builders.models.firings import at_departures, counted
 from builders.models.one_server import (
     LimitedSteadyState,
@@ -14,8 +16,6 @@ from builders.models.one_server import (
     service_timer,
     with_finite_mean,
 )
-from builders.models.waits.law import Wait
-from builders.models.waits.limited import among_admitted
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.graph import Edges
@@ -23,7 +23,7 @@ from builders.rules.space import explore
 from builders.rules.steady import Solved
 from chains.chain import DTMC, Chain
 from chains.distribution import Distribution
-from chains.laws import parameters
+from chains.laws import Law, parameters
 from chains.timed import Timer
 from solvers.elimination.select import check_reached
 from solvers.steady import stationary
@@ -124,10 +124,10 @@ class FiniteSourceMG1(OneServer):
         distribution = Distribution(time / interval, space.states, report)
         return self._steady_state(Solved(space, distribution, flows, tol))
 
-    def _wait(self, steady: SteadyState) -> Wait:
+    def _wait(self, steady: SteadyState) -> Callable[..., Law]:
         levels = np.arange(self.sources)
         rates = self.arrival_rate * (self.sources - levels)
-        return among_admitted(self.service, steady.at_departures.pmf(levels), rates)
+        return partial(among_admitted, self.service, steady.at_departures.pmf(levels), rates)
 
     @property
     def _always_stable(self) -> bool:

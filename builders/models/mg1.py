@@ -1,13 +1,15 @@
 """The M/G/1 queue, with or without a limit on its room."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from builders.measures.admitted import among_admitted
+from builders.measures.workload import after_gathering
 from builders.models.endless import EndlessSteadyState
 from builders.models.levels import Levels
 from builders.models.n_policy import tails_of_constant
@@ -18,13 +20,10 @@ from builders.models.one_server import (
     service_timer,
     with_finite_mean,
 )
-from builders.models.waits.endless import after_gathering
-from builders.models.waits.law import Wait
-from builders.models.waits.limited import among_admitted
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from chains.chain import Chain
-from chains.laws import parameters
+from chains.laws import Law, parameters
 from chains.limits import require
 from chains.timed import Timer
 
@@ -111,11 +110,13 @@ class MG1(OneServer):
             return None
         return Levels(self.arrival_rate, self.service, partial(tails_of_constant, 1))
 
-    def _wait(self, steady: SteadyState) -> Wait:
+    def _wait(self, steady: SteadyState) -> Callable[..., Law]:
         if self.capacity is None:
-            return after_gathering(self.arrival_rate, self.service, 1)
+            return partial(after_gathering, self.arrival_rate, self.service, 1)
         found = steady.at_departures.pmf(np.arange(self.capacity))
-        return among_admitted(self.service, found, np.full(self.capacity, self.arrival_rate))
+        return partial(
+            among_admitted, self.service, found, np.full(self.capacity, self.arrival_rate)
+        )
 
     @property
     def _room(self) -> float:

@@ -1,20 +1,19 @@
 """The M/G/1 queue whose server starts when N customers have gathered."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from builders.measures.workload import after_gathering
 from builders.models.levels import Levels
 from builders.models.one_server import OneServer, State, service_timer, with_finite_mean
-from builders.models.waits.endless import after_gathering
-from builders.models.waits.law import Wait
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
-from chains.laws import parameters
+from chains.laws import Law, parameters
 from chains.timed import Timer
 
 
@@ -68,8 +67,8 @@ class NPolicyMG1(OneServer):
     def _levels(self) -> Levels:
         return Levels(self.arrival_rate, self.service, partial(tails_of_constant, self.N))
 
-    def _wait(self, steady: SteadyState) -> Wait:
-        return after_gathering(self.arrival_rate, self.service, self.N)
+    def _wait(self, steady: SteadyState) -> Callable[..., Law]:
+        return partial(after_gathering, self.arrival_rate, self.service, self.N)
 
     @property
     def _gathering(self) -> int:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
+from builders.measures.waiting import WaitingSteadyState
 from builders.models.base import BuiltIn
 from builders.models.endless import EndlessSteadyState
 from builders.models.levels import Levels
-from builders.models.waits.result import WaitingSteadyState
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.builder import RateBuilder

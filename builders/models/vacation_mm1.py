@@ -1,19 +1,19 @@
 """The M/M/1 queue with multiple vacations, in continuous time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from builders.measures.workload import with_vacations
 from builders.models.levels import Levels
 from builders.models.one_server import OneServer, State, with_finite_mean
-from builders.models.waits.endless import with_vacations
-from builders.models.waits.law import Wait
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
-from chains.laws import Exponential, parameters
+from chains.laws import Exponential, Law, parameters
 from chains.timed import Timer
 from solvers.timed.weights import poisson_tails
 
@@ -72,8 +72,10 @@ class VacationMM1(OneServer):
     def _during_vacation(self, count: int, order: int) -> np.ndarray:
         return poisson_tails(self.vacation, self.arrival_rate, count, order)[1]
 
-    def _wait(self, steady: SteadyState) -> Wait:
-        return with_vacations(self.arrival_rate, Exponential(self.service_rate), self.vacation)
+    def _wait(self, steady: SteadyState) -> Callable[..., Law]:
+        return partial(
+            with_vacations, self.arrival_rate, Exponential(self.service_rate), self.vacation
+        )
 
     @property
     def _gathering(self) -> int:

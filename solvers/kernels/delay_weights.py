@@ -9,9 +9,10 @@ is the Lagrange polynomial of the node.
 import numpy as np
 
 from chains.jit import kernel
+from chains.numerics.lattice import SAME_INSTANT
 from solvers.kernels.pointers import keep_small, never_inline
 from solvers.timed.evolution.delays import PIECE_ORDER, Delay
-from solvers.timed.evolution.panels import SAME_INSTANT, Rule
+from solvers.timed.evolution.panels import Rule
 
 summing = kernel(fastmath={"contract", "reassoc"})
 

@@ -3,70 +3,24 @@
 from __future__ import annotations
 
 import math
-from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 
-from builders.closed_forms.numerics.exponentials import exp_sum
 from chains.laws import TimeLaw
 from chains.laws.base import Array
+from chains.numerics.atoms import AT_ZERO, Atoms
+from chains.numerics.lattice import SAME_INSTANT, lattice_span
 
-SAME = 1e-13  # times this close, relative to their size, are one time rounded in two ways
 _MOST_PAIRS = 30_000_000
 _MOST_ORDERS = 20_000
 _MOST_POINTS = 100_000
-
-
-class Atoms(NamedTuple):
-    """Sorted points and the mass at each."""
-
-    values: Array
-    probs: Array
-
-    def cdf(self, x: Array) -> Array:
-        """The mass up to x, with a point that is x up to rounding."""
-        count = np.searchsorted(self.values, x * (1 + SAME), side="right")
-        return np.append(0.0, np.cumsum(self.probs))[count]
-
-    def pmf(self, x: Array) -> Array:
-        """The mass at x, up to rounding."""
-        index = np.searchsorted(self.values, x * (1 - SAME))
-        found = np.append(self.values, math.inf)[index] <= x * (1 + SAME)
-        return np.where(found, np.append(self.probs, 0.0)[index], 0.0)
-
-    def times(self, factor: float | Array) -> Atoms:
-        """The same points with their masses scaled."""
-        return Atoms(self.values, self.probs * factor)
-
-    def plus(self, other: Atoms, upto: float = math.inf) -> Atoms:
-        """The atoms of an independent sum, up to ``upto``."""
-        values = np.add.outer(other.values, self.values).ravel()
-        probs = np.multiply.outer(other.probs, self.probs).ravel()
-        kept = (values <= upto * (1 + SAME)) & (probs > 0)
-        return merged(values[kept], probs[kept])
-
-    def lst(self, s: Array) -> Array:
-        """The Laplace-Stieltjes transform, at evenly spaced s."""
-        return exp_sum(-s, self.values, self.probs)
-
-
-AT_ZERO = Atoms(np.zeros(1), np.ones(1))
-
-
-def merged(values: Array, probs: Array) -> Atoms:
-    """Sort the points, and join those that differ only by rounding."""
-    order = np.argsort(values, kind="stable")
-    values, probs = values[order], probs[order]
-    first = np.flatnonzero(np.diff(values, prepend=-math.inf) > SAME * values)
-    return Atoms(values[first], np.add.reduceat(probs, first) if len(first) else probs)
 
 
 def atoms_of(law: TimeLaw, upto: float = math.inf) -> Atoms:
     """The atoms of a law up to ``upto``; those of an endless law while they matter."""
     if law.discrete and math.isinf(law.support()[1]) and law.sf(min(upto, 1e6)) < 1e-18:
         upto = min(upto, law.isf(1e-18))
-    return Atoms(*law.atoms(upto * (1 + SAME)))
+    return Atoms(*law.atoms(upto * (1 + SAME_INSTANT)))
 
 
 def constant_of(law: TimeLaw) -> float | None:
@@ -96,7 +50,7 @@ def partial_sums(law: TimeLaw, upto: float) -> tuple[Array, Array, Array] | None
     if (value := constant_of(law)) is not None:
         if upto / value > _MOST_PAIRS / 10:
             return None
-        orders = np.arange(1, math.floor(upto / value * (1 + SAME)) + 1)
+        orders = np.arange(1, math.floor(upto / value * (1 + SAME_INSTANT)) + 1)
         return orders, orders * value, np.ones(len(orders))
     if upto > _MOST_ORDERS * law.mean() or (math.isinf(law.support()[1]) and upto > _MOST_POINTS):
         return None
@@ -129,7 +83,7 @@ def all_sums(points: Array, upto: float) -> Array | None:
         shift = point
         while shift <= upto:
             both = np.append(sums, sums[sums + shift <= upto] + shift)
-            sums = merged(both, both).values
+            sums = Atoms.merged(both, both).values
             work += len(sums)
             if len(sums) > _MOST_POINTS or work > 50 * _MOST_POINTS:
                 return None
@@ -137,13 +91,6 @@ def all_sums(points: Array, upto: float) -> Array | None:
     return sums
 
 
-def lattice_span(points: Array) -> float | None:
-    """The greatest length of which all the points are multiples, if there is one of use."""
-    parts = 1
-    for ratio in points[1:] / points[0]:
-        if abs(ratio * parts - round(ratio * parts)) > SAME * ratio * parts:
-            fraction = Fraction(ratio).limit_denominator(_MOST_POINTS)
-            parts = math.lcm(parts, fraction.denominator)
-            if parts > _MOST_POINTS or abs(fraction - ratio) > SAME * ratio:
-                return None
-    return float(points[0]) / parts
+def usable_span(points: Array) -> float | None:
+    """The span of the lattice that the points lie on, unless it is too fine to be of use."""
+    return lattice_span(points, points[0] / _MOST_POINTS) if len(points) else None

@@ -18,11 +18,12 @@ import numpy as np
 from numpy.polynomial import hermite_e, polynomial
 
 from builders.closed_forms.numerics.accuracy import EPS
-from builders.closed_forms.numerics.atoms import SAME, all_sums, lattice_span, rough_points
+from builders.closed_forms.numerics.atoms import all_sums, rough_points, usable_span
 from builders.closed_forms.numerics.exponentials import exp_table
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
+from chains.numerics.lattice import SAME_INSTANT
 from chains.progress import progress
 
 # Times below are in units of the horizon, and the times asked for lie in (1/2, 1].
@@ -106,7 +107,7 @@ class _Octave:
         self.horizon, self.most_terms = horizon, problem.most_terms
         self.rate = problem.rate * horizon
         self.rough = rough_points(self.law, 2 * horizon) / horizon
-        self.span = lattice_span(self.rough) if self.law.discrete and len(self.rough) else None
+        self.span = usable_span(self.rough) if self.law.discrete and len(self.rough) else None
         self.block = max(8, min(448, 2**18 // self.columns))
         self._kept: dict[tuple[float, int], Array] = {}
 
@@ -205,7 +206,7 @@ class _Octave:
         breaks = self._breakpoints if reach * self.rate <= 6 else None
         if breaks is None or len(breaks) == 2:
             return np.zeros(len(times), dtype=int)
-        following = np.searchsorted(breaks, times * (1 + SAME), side="right")
+        following = np.searchsorted(breaks, times * (1 + SAME_INSTANT), side="right")
         after, before = breaks[following] - times, times - breaks[following - 1]
         return np.where(after >= before, 1, -1) * (np.maximum(after, before) >= reach)
 

@@ -8,17 +8,17 @@ from functools import partial
 import numpy as np
 
 from builders.closed_forms.numerics.accuracy import as_probabilities, demand
-from builders.closed_forms.numerics.atoms import AT_ZERO, Atoms
+from builders.closed_forms.numerics.exponentials import exp_sum
 from builders.closed_forms.numerics.inversion import Inverter, time_scale
-from builders.closed_forms.numerics.series import Transform, moment_of
+from builders.closed_forms.numerics.transforms import Transform, moment_of
 from chains.errors import NoClosedForm
 from chains.laws import Computed, Law, TimeLaw
 from chains.laws.base import Array, fill_where
+from chains.numerics.atoms import AT_ZERO, NO_ATOMS, Atoms
 from chains.report import Report
 
 Cdf = Callable[[Array, float], tuple[Array, Array]]  # (points, tol) -> (values, errors)
 
-NO_ATOMS = Atoms(np.empty(0), np.empty(0))
 _MOST_ATOMS_TAKEN_OUT = 100_000
 
 
@@ -60,7 +60,7 @@ class InvertedCdf:
             heaviest = np.union1d(0, np.argsort(atoms.probs)[-_MOST_ATOMS_TAKEN_OUT:])
             atoms = Atoms(atoms.values[heaviest], atoms.probs[heaviest])
         self._atoms, self._scale = atoms, time_scale(law)
-        self._rest = Inverter(lambda s: transform(s) - atoms.lst(s), law, rate, atoms=cost)
+        self._rest = Inverter(lambda s: transform(s) - exp_sum(-s, *atoms), law, rate, atoms=cost)
 
     def __call__(self, x: Array, tol: float) -> tuple[Array, Array]:
         """The values and their errors."""

@@ -10,12 +10,12 @@ import numpy as np
 from builders.models.d_policy.accumulation import Accumulation, GridAccumulation
 from builders.models.d_policy.atoms import exact_accumulation
 from builders.models.grids.measures import common_step
-from builders.models.grids.refinement import Refined, error_powers, refine
 from chains.errors import ChainWarning, ToleranceNotMet
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
 from chains.report import GRID_TOL, Report, checked_tol
+from solvers.renewal.richardson import Refined, error_powers, extrapolate
 
 MOST_CELLS = 2**21
 _LARGEST_TABLE = 2**26
@@ -105,7 +105,7 @@ class Problem:
         if table:
             most = min(most, _LARGEST_TABLE / self.grid(0).rows)
         levels = max(_FEWEST_LEVELS, 1 + int(math.log2(most / cells)))
-        return refine(on_grid, levels, self.powers, self.aim, first=-2 if table else 0)
+        return extrapolate(on_grid, levels, self.powers, self.aim, first=-2 if table else 0)
 
     def measure(self, read: Callable[[Accumulation], Array], table: bool = False) -> Refined:
         """Rows of numbers read from the idle chain, in the limit of a fine grid."""

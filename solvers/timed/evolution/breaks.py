@@ -1,12 +1,11 @@
 """The times at which a distribution may jump or bend: sums of its laws' atoms and kinks."""
 
 import math
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from solvers.timed.evolution.panels import SAME_INSTANT
+from chains.numerics.lattice import SAME_INSTANT, lattice_span
 
 MOST_BREAKS = 200_000
 SUMS_A_BREAK = 10  # that one generation may try
@@ -87,16 +86,7 @@ def find_breaks(
 
 def lattice_step(values: np.ndarray) -> float:
     """Return the greatest step of which all the sorted `values` are multiples; 0 if none."""
-    if not len(values):
-        return 0.0
-    parts = 1
-    while values[-1] <= FINEST_LATTICE * (step := values[0] / parts):
-        multiples = values / step
-        stray = multiples[np.abs(multiples - np.rint(multiples)) > 2e-15 * multiples]
-        if not len(stray):
-            return float(step)
-        parts *= _denominator(float(stray[0]))
-    return 0.0
+    return lattice_span(values, values.max(initial=0.0) / FINEST_LATTICE) or 0.0
 
 
 def distinct(times: np.ndarray) -> np.ndarray:
@@ -118,11 +108,3 @@ def _merged(times: list[np.ndarray], ranks: list[np.ndarray], complete: bool) ->
     order = np.lexsort((rank, instant))
     kept = order[np.diff(instant[order], prepend=0) > 0]
     return Breaks(every[kept], rank[kept], complete)
-
-
-def _denominator(ratio: float) -> int:
-    """The denominator of a simple fraction that equals `ratio` up to rounding."""
-    most = 2
-    while abs((fraction := Fraction(ratio).limit_denominator(most)) - ratio) > 2e-15 * ratio:
-        most *= 2
-    return max(fraction.denominator, 2)

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from chains.laws import TimeLaw
-from solvers.timed.evolution.panels import SAME_INSTANT, gauss_rule, moment_matrix
+from chains.numerics.lattice import SAME_INSTANT
+from solvers.timed.evolution.panels import gauss_rule, moment_matrix
 
 PIECE_ORDER = 16
 MOST_HALVINGS = 4000  # at once; more than this means that the law's functions are noisy

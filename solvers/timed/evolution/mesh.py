@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from chains.numerics.lattice import SAME_INSTANT
 from solvers.timed.evolution.breaks import Breaks, is_absent
-from solvers.timed.evolution.panels import SAME_INSTANT
 
 FRAME_STEPS = 2.0  # uniformised steps in the widest panel
 NARROWEST = 8 * SAME_INSTANT  # relative to the panel's time

@@ -6,9 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-# Times this close, relatively, differ by rounding only: 0.3 and 0.1 + 0.1 + 0.1, say.
-SAME_INSTANT = 1e-13
-
 
 class Rule(NamedTuple):
     """A Gauss rule on [0, 1], with the leading coefficients of its Lagrange polynomials."""

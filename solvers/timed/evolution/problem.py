@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 
 from chains import TimedChain
 from chains.limits import require
+from chains.numerics.lattice import SAME_INSTANT
 from solvers.timed.evolution.breaks import (
     MOST_BREAKS,
     Breaks,
@@ -23,7 +24,6 @@ from solvers.timed.evolution.combs import Comb, combs_of
 from solvers.timed.evolution.delays import NOTHING, point_delay, tabulate
 from solvers.timed.evolution.flows import split
 from solvers.timed.evolution.mesh import FRAME_STEPS, NARROWEST, SHORTEST, filled, graded, locate
-from solvers.timed.evolution.panels import SAME_INSTANT
 from solvers.timed.evolution.sweep import Sweep
 
 STEPS_A_PANEL = 1000  # sparse products, about

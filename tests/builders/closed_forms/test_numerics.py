@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from builders.closed_forms.numerics.atoms import all_sums, lattice_span, partial_sums
+from builders.closed_forms.numerics.atoms import all_sums, partial_sums, usable_span
 from builders.closed_forms.numerics.inversion import Inverter
 from builders.closed_forms.numerics.joint import circle, complement_table
 from builders.closed_forms.numerics.piecewise import Piecewise
-from builders.closed_forms.numerics.series import lst, moment_of, power_sum, residual_lst
+from builders.closed_forms.numerics.transforms import lst, moment_of, residual_lst
 from chains import Deterministic, Discrete, Gamma, LogNormal, Pareto, Uniform
 from chains.laws import as_law
+from chains.numerics.series import power_sum
 
 
 def assert_inverts(transform, law, times, want, tol=1e-8):
@@ -57,8 +58,8 @@ def test_power_sum(count):
 
 
 def test_sums_of_atoms():
-    assert lattice_span(np.array([0.3, 0.45, 1.2])) == pytest.approx(0.15)
-    assert lattice_span(np.array([1, math.sqrt(2)])) is None
+    assert usable_span(np.array([0.3, 0.45, 1.2])) == pytest.approx(0.15)
+    assert usable_span(np.array([1, math.sqrt(2)])) is None
     assert all_sums(np.array([0.3, 0.5]), 1.05) == pytest.approx([0, 0.3, 0.5, 0.6, 0.8, 0.9, 1])
     orders, values, probs = partial_sums(Discrete([0.1, 0.2], [0.5, 0.5]), 0.3)
     assert orders.tolist() == [1, 1, 2, 2, 3]

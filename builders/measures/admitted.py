@@ -12,43 +12,53 @@ import numpy as np
 from scipy import sparse
 
 import solvers
-from builders.models.waits.law import Wait
-from builders.models.waits.terms import Grid, Moments, Terms, plus
+from builders.measures.workload import Wait
 from chains.chain import CTMC
-from chains.laws import TimeLaw
+from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.poisson import poisson_mixture
 from chains.limits import require
+from chains.numerics.series import Series
+from chains.report import Report
+from solvers.renewal.discretise import NEGLIGIBLE, Grid, Moments, Terms
 from solvers.timed.weights import poisson_tails
 
-_NEGLIGIBLE = 1e-20
 _EVENTS_BETWEEN_MARKS = 17  # more than this has a probability below 1e-13
 
 
-def among_admitted(service: TimeLaw, found: Array, rates: Array) -> Wait:
-    """The wait of the admitted, who find k with probability ``found[k]`` and come at ``rates[k]``.
+def among_admitted(
+    service: TimeLaw,
+    found: Array,
+    rates: Array,
+    *,
+    served: bool = False,
+    tol: float | None = None,
+    origin: Report | None = None,
+) -> Law:
+    """Return the law of the wait of those who find k with chance ``found[k]``, at ``rates[k]``.
 
     As many departures leave k behind as arrivals find k, so `found` also gives the number
-    present at the start of a service.
+    present at the start of a service. The options are as in `builders.measures.workload`.
     """
-    seen = 1 + np.flatnonzero(found[1:] > _NEGLIGIBLE * found[1:].sum())
+    seen = 1 + np.flatnonzero(found[1:] > NEGLIGIBLE * found[1:].sum())
     if not len(seen):
-        return Wait(_no_wait, service, prompt=1.0)
+        return Wait(_no_wait, service, served, prompt=1.0).law(tol, origin)
     levels = np.arange(seen[0], seen[-1] + 1)
     growth = _Growth(service, found[levels] + found[0] * (levels == 1), rates[levels])
-    series = partial(_series, growth, int(levels[0]), found[:1])
-    return Wait(series, service, float(found[0]), pace=growth.pace, width=len(levels))
+    series = partial(_series, growth, int(levels[0]), float(found[0]))
+    wait = Wait(series, service, served, float(found[0]), pace=growth.pace, width=len(levels))
+    return wait.law(tol, origin)
 
 
-def _no_wait(terms: Terms) -> Array:
-    return np.ones(1)
+def _no_wait(terms: Terms) -> Series:
+    return Series([1.0], terms.count)
 
 
-def _series(growth: "_Growth", fewest: int, at_once: Array, terms: Terms) -> Array:
-    served = terms.of(growth.service)
+def _series(growth: "_Growth", fewest: int, at_once: float, terms: Terms) -> Series:
+    one = terms.of(growth.service)
     rests = growth.rests_on(terms) if isinstance(terms, Grid) else growth.rest_moments(terms)
-    waits = terms.polynomial(list(rests), served)
-    return plus(terms.times(waits, terms.power(served, fewest - 1)), at_once)
+    waits = one.polynomial([Series(rest, terms.count) for rest in rests])
+    return waits * one ** (fewest - 1) + at_once
 
 
 class _Growth:
@@ -72,21 +82,17 @@ class _Growth:
         points = grid.step * np.arange(cells + 1)
         end = float(points[-1])
         nodes, masses = self.service.quadrature(upto=end, breaks=points, degree=2)
-        places, masses = nodes[nodes <= end] / grid.step, masses[nodes <= end]
-        cell = np.minimum(places.astype(int), cells - 1)
-        probs = np.bincount(cell, masses * (cell + 1 - places), cells + 1)
-        probs += np.bincount(cell + 1, masses * (places - cell), cells + 1)
+        probs = Grid(grid.step, cells + 1).rounded(nodes[nodes <= end], masses[nodes <= end]).terms
         passed = self._passed(self._after(self.starts, points), self.starts)
         tails = fftconvolve(passed[:, ::-1], probs[None, :], axes=1)[:, cells:]
-        if self.service.sf(end) > _NEGLIGIBLE:  # a longer service is first run down to `end`
+        if self.service.sf(end) > NEGLIGIBLE:  # a longer service is first run down to `end`
             later = self._after(self._run_down_to(end), points[::-1])
             tails += self._passed(later, self.service.sf(end) * self.starts)
         by_cell = np.column_stack([tails[:, 0], (tails[:, 1:] + tails[:, :-1]) / 2])
         return -np.diff(by_cell, axis=1)
 
-    def rest_moments(self, terms: Terms) -> Array:
+    def rest_moments(self, terms: Moments) -> Array:
         """The same as series of moments, by uniformisation."""
-        assert isinstance(terms, Moments)
         order, rising = terms.count - 1, self.rising
         present, sums = self.starts[:-1].copy(), np.zeros((len(rising), order + 1))
         weights, event = np.empty((order + 1, 0)), 0
@@ -97,7 +103,7 @@ class _Growth:
                 weights = poisson_tails(self.service, self.pace, 4 * event + 60, order)[1]
             sums += np.outer(present * rising, weights[:, event])
             present = self._stepped(present)
-            if (present.sum() * weights[:, event] <= _NEGLIGIBLE * sums.sum(axis=0)).all():
+            if (present.sum() * weights[:, event] <= NEGLIGIBLE * sums.sum(axis=0)).all():
                 return sums / (self.pace * terms.unit) ** np.arange(order + 1)
 
     def _run_down_to(self, end: float) -> Array:
@@ -115,7 +121,7 @@ class _Growth:
             for chance, left in zip(events, more, strict=True):
                 total += chance * present
                 present = self._stepped(present)
-                if left * present.sum() < _NEGLIGIBLE:
+                if left * present.sum() < NEGLIGIBLE:
                     break
             self._run_down[end] = np.append(
                 total, max(masses.sum() * self.starts.sum() - total.sum(), 0)

@@ -2,7 +2,6 @@
 
 from functools import cached_property
 
-from builders.models.waits.law import Wait, WaitLaw
 from builders.results import SteadyState
 from chains.laws import Law
 
@@ -13,14 +12,12 @@ class WaitingSteadyState(SteadyState):
     @cached_property
     def waiting_time(self) -> Law:
         """The law of the time until service begins."""
-        return WaitLaw(self._wait, self._tol, self.report)
+        return self._time(served=False)
 
     @cached_property
     def response_time(self) -> Law:
         """The law of the time in the system."""
-        return WaitLaw(self._wait.served(), self._tol, self.report)
+        return self._time(served=True)
 
-    @cached_property
-    def _wait(self) -> Wait:
-        wait: Wait = self._space.model._wait(self)
-        return wait
+    def _time(self, served: bool) -> Law:
+        return self._space.model._wait(self)(served=served, tol=self._tol, origin=self.report)

@@ -1,0 +1,1 @@
+"""Arithmetic that the solvers and the closed forms share. It knows no chain and no law."""

@@ -1,0 +1,8 @@
+"""Renewal equations for laws of times, solved on grids whose step halves.
+
+discretise   a law as a power series: its probabilities on a grid, or its moments
+richardson   the grids for one law, and extrapolation to a step of 0
+equation     the cdf of a law that is written in such series, with its jumps and corners
+sums         the partial sums of a law that stay below a threshold
+crossing     what is read from those sums, to a tolerance
+"""
