@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chains.errors import ChainError
-from chains.laws.base import Array, ArrayFunction, Law
+from chains.errors import ChainError, ToleranceNotMet
+from chains.laws.base import Array, ArrayFunction, Law, fill_where
 from chains.limits import require
 
 if TYPE_CHECKING:
-    from chains.report import Report
+    from chains.report import Report, Tolerance
 
 _ROUNDING = 4 * np.finfo(float).eps
+_MARGIN = 10  # the probability beyond a quantile must be this many times the error
 
 
 def read_only(array: Array) -> Array:
@@ -204,7 +206,15 @@ class Computed(Law):
         The points that carry probability, or the pmf itself.
     discrete : bool
         Whether the law lives on the whole numbers.
+    at_infinity : float or callable
+        The probability that the value is infinite, or a function that finds it.
+    keeps_digits : bool
+        Whether small values of `cdf` and `sf` have relative accuracy. Otherwise a quantile is
+        refused where the probability beyond it is lost in the error of the report.
     """
+
+    _at_infinity: float | Callable[[], float] = 0.0
+    _keeps_digits = False
 
     def __init__(
         self,
@@ -216,7 +226,10 @@ class Computed(Law):
         atoms: tuple[ArrayLike, ArrayLike] | ArrayFunction | None = None,
         support: tuple[float, float] = (0.0, math.inf),
         discrete: bool = False,
+        at_infinity: float | Callable[[], float] = 0.0,
+        keeps_digits: bool = False,
     ) -> None:
+        self._at_infinity, self._keeps_digits = at_infinity, keeps_digits
         self._given_cdf, self._given_sf, self._given_pdf = cdf, sf, pdf
         self._given_moment, self._atoms, self._support = moment, atoms, support
         self._moments: dict[int, float] = {}
@@ -250,6 +263,37 @@ class Computed(Law):
         # A difference of equal neighbours may round to either side of 0.
         return np.where(x == np.floor(x), np.maximum(steps, 0.0), 0.0)
 
+    def _ppf(self, q: Array) -> Array:
+        return self._quantiles(super()._ppf, q, below=q, above=1 - q)
+
+    def _isf(self, q: Array) -> Array:
+        return self._quantiles(super()._isf, q, below=1 - q, above=q)
+
+    def _quantiles(self, search: ArrayFunction, q: Array, below: Array, above: Array) -> Array:
+        """Search for the finite quantiles, given the probability on either side of each."""
+        defect = self._at_infinity() if callable(self._at_infinity) else self._at_infinity
+        self._require_resolved(below, above, defect)
+        points = fill_where(np.full(len(q), np.inf), above >= defect, search, q)
+        self._require_resolved(below, above, defect)  # the search may have raised the error
+        return points
+
+    def _require_resolved(self, below: Array, above: Array, defect: float) -> None:
+        if self.report is None or self._keeps_digits:
+            return
+        error = self.report.error
+        require_resolved(np.abs(above - defect), error)
+        if below.min() < _MARGIN * error and self.cdf(self._support[0]) < below.min() + error:
+            require_resolved(below, error)
+
+    def _note_error(
+        self, error: float, tolerance: Tolerance | None = None, what: str = "this law"
+    ) -> None:
+        """Make the report cover an answer with this error, or refuse it if `tolerance` does."""
+        if tolerance is not None:
+            tolerance.check(error, what)
+        if self.report is not None and error > self.report.error:
+            self.report = replace(self.report, error=error, proven=False)
+
     def _moment(self, n: int) -> float:
         if n not in self._moments:
             self._moments[n] = self._given_moment(n)
@@ -264,6 +308,16 @@ class Computed(Law):
     def __repr__(self) -> str:
         low, high = self._support
         return f"<law from {low:g} to {high:g}{_mean_text(self)}>"
+
+
+def require_resolved(tails: Array, error: float) -> None:
+    """Refuse the quantiles that have these probabilities beyond them, if `error` hides any."""
+    if (least := float(tails.min())) < min(_MARGIN * error, 0.5):
+        raise ToleranceNotMet(
+            f"this quantile depends on a probability of {least:.3g}, and the law has an error of "
+            f"{error:.1e}: ask for one with at least {min(_MARGIN * error, 0.5):.2g} on either "
+            "side, or for a smaller tol"
+        )
 
 
 def _at(table: Array, x: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from chains import ChainError, Discrete, TooLarge, limits
+from chains import ChainError, Discrete, Report, ToleranceNotMet, TooLarge, limits
 from chains.laws import Computed, Counting, Tabulated, as_law
 
 
@@ -75,3 +75,29 @@ def test_a_computed_law_on_the_whole_numbers():
     law = Computed(lambda k: 1 - 0.5**k, lambda n: 2, sf=lambda k: 0.5**k, discrete=True)
     assert law.pmf([0, 1, 1.5, 200]).tolist() == [0, 0.5, 0, 0.5**200]
     assert law.ppf([0.5, 0.8]).tolist() == [1, 3]
+
+
+def exponential_result(share=1.0, **options):
+    return Computed(
+        lambda x: -share * np.expm1(-x),
+        lambda n: math.factorial(n),
+        Report("test", 0, 1e-8, proven=False),
+        sf=lambda x: 1 - share + share * np.exp(-x),
+        **options,
+    )
+
+
+def test_a_quantile_that_the_error_hides_is_refused():
+    law = exponential_result()
+    assert law.isf(1e-6) == pytest.approx(math.log(1e6))
+    for quantile, q in (law.isf, 1e-9), (law.ppf, 1 - 1e-9), (law.ppf, 1e-9):
+        with pytest.raises(ToleranceNotMet, match="probability of 1e-09"):
+            quantile(q)
+    assert exponential_result(keeps_digits=True).isf(1e-30) == pytest.approx(math.log(1e30))
+
+
+def test_quantiles_in_the_mass_at_infinity_are_infinite():
+    law = exponential_result(0.5, at_infinity=0.5)
+    assert_allclose(law.ppf([0.25, 0.75]), [math.log(2), math.inf])
+    with pytest.raises(ToleranceNotMet):
+        law.median()
