@@ -3,15 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from chains.errors import ToleranceNotMet
-from chains.limits import require
 from chains.progress import progress
-from chains.report import DEFAULT_TOL
+from chains.report import Tolerance
 
-_ROUNDS = 8
-_STEPS_PER_ROUND = 1000
-# Without a tolerance from the user, a result that rounding keeps from 1e-12 is taken up to here.
+# Without a tolerance from the user, a result that cannot be brought to 1e-12 is taken up to here.
 _TOLERABLE = 1e-6
+_ROUNDING = 2.0**-52
 
 
 class KrylovTotals:
@@ -22,60 +19,45 @@ class KrylovTotals:
     """
 
     def __init__(self, moves: sparse.csr_array, exit_rates: np.ndarray, tol: float | None) -> None:
-        size = len(exit_rates) - 1
-        require("iteration on this chain", memory=24 * moves.nnz + 120 * size)
-        self._exit_rates, self._tol = exit_rates[:-1], tol
-        self._jumps = sparse.csr_array(moves[:-1, :-1])
-        self._jumps.data /= np.repeat(self._exit_rates, np.diff(self._jumps.indptr))
-        self._rounding = 2.0**-53 * (np.diff(moves.indptr)[:-1] + 2)
+        from solvers.bicgstab import Equations
+
+        self._equations = Equations(moves, exit_rates)
+        self._exit_rates = exit_rates[:-1]
+        self._tolerance = Tolerance.of(tol, ceiling=_TOLERABLE)
         self.error = 0.0
 
     def totals(self, reward: np.ndarray) -> np.ndarray:
         """See `Elimination.totals`. The error is relative, or absolute if some reward is 0."""
-        per_jump = reward[:-1] / self._exit_rates
-        if per_jump.all():
-            solution, error = self._refine(per_jump, yardstick=per_jump)
-        else:  # a residual of e in each state adds up to e times the number of jumps
-            ones = np.ones(len(per_jump))
-            jumps, doubt = self._refine(ones, yardstick=ones)
-            most = jumps.max() / (1 - doubt) if doubt < 1 else np.finfo(float).max
-            solution, error = self._refine(per_jump, yardstick=ones / most)
-        allowed = self._tol or _TOLERABLE
-        if not error <= allowed:
-            raise ToleranceNotMet(
-                f"iteration bounds the error of the passage only by {error:.1e}, not {allowed:g}, "
-                "as happens when the targets are rarely reached: ask for a larger tol"
-            )
-        self.error = max(self.error, error)
-        return np.append(solution, 0.0)
-
-    def _refine(self, reward: np.ndarray, yardstick: np.ndarray) -> tuple[np.ndarray, float]:
-        """Restart from the true residual until it is small beside `yardstick`, or stops falling."""
-        from scipy.sparse.linalg import LinearOperator, bicgstab
-
-        jumps = self._jumps
-        system = LinearOperator(jumps.shape, lambda x: x - jumps @ x, dtype=float)
-        solution, residual, error = np.zeros(len(reward)), reward, np.inf
-        with progress("iterating") as advance, np.errstate(all="ignore"):
-            for _ in range(_ROUNDS):
-                # From a residual in a few states alone the method would break down at once.
-                guess, scale = np.full(len(reward), 1e-3), np.abs(residual).max()
-                step, _ = bicgstab(
-                    system,
-                    residual / scale,
-                    guess,
-                    rtol=1e-8,
-                    maxiter=_STEPS_PER_ROUND,
-                    callback=lambda _: advance(1),
+        reward, target = reward[:-1], self._tolerance.target / 2
+        if reward.all():
+            totals, error = self._solve(reward, reward, target)
+            error += _ROUNDING
+        else:  # a residual of e for each jump adds up to e times the number of jumps
+            jumps, doubt = self._solve(self._exit_rates, self._exit_rates, 0.25)
+            totals, error = jumps, np.inf
+            if doubt < 1:
+                totals, error = self._solve(
+                    reward, self._exit_rates * (1 - doubt) / jumps.max(), target
                 )
-                # No total is below one jump's reward. The bound is that of this trial itself.
-                trial = np.maximum(solution + scale * step, reward)
-                residual = reward + jumps @ trial - trial
-                slack = self._rounding * (2 * trial + np.abs(residual))
-                bound = float(np.max((np.abs(residual) + slack) / yardstick))
-                if not bound < error:
-                    break
-                solution, gain, error = trial, error / bound, bound
-                if error <= (self._tol or DEFAULT_TOL) or (gain < 2 and error < _TOLERABLE):
-                    break
-        return solution, error
+                error += _ROUNDING * float(totals.max())
+        self._tolerance.check(
+            error,
+            "the passage by iteration",
+            "use method='direct', which copes with targets that are rarely reached",
+        )
+        self.error = max(self.error, error)
+        # No true total is below the reward before the first jump, so this adds no error.
+        return np.append(np.maximum(totals, reward / self._exit_rates), 0.0)
+
+    def _solve(
+        self, reward: np.ndarray, yardstick: np.ndarray, target: float
+    ) -> tuple[np.ndarray, float]:
+        """Return the totals, and the largest residual as a share of `yardstick`."""
+        from solvers.bicgstab import Approximation, largest_ratio
+
+        totals = Approximation(self._equations, np.append(reward, 0.0))
+        with progress("iterating", unit="iteration") as advance:
+            for done in totals.refine(np.append(target * yardstick, 1.0)):
+                advance(done)
+        share = largest_ratio(totals.residual.bounds()[:-1], yardstick)
+        return totals.values[:-1], share * (1 + 1e-9)

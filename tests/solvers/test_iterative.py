@@ -8,8 +8,8 @@ from scipy import sparse
 
 from chains import CTMC, DTMC, ToleranceNotMet, TooLarge, limits
 from solvers import stationary
-from solvers.steady import iterative, iterative_levels
-from solvers.steady.iterative_levels import Grouping, Level
+from solvers.steady import cycles, iterative, multilevel
+from solvers.steady.multilevel import Grouping, Level
 from support.matrices import (
     birth_death,
     independent,
@@ -80,13 +80,29 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_the_estimate_covers_the_error(case):
+WELL_COUPLED = ["3-D", "4-D", "shuffled", "tandem", "no structure", "one-way rings", "two states"]
+
+
+def solve_and_compare(case):
     rates, law = CASES[case]()
     result = stationary(CTMC(rates), method="iterative")
     assert np.abs(result.probabilities - law).sum() / 2 <= result.report.error <= 1e-12
-    assert result.probabilities.min() >= 0 and not result.report.proven
+    assert result.probabilities.min() >= 0
     np.testing.assert_allclose(result.probabilities, law, rtol=1e-6, atol=1e-190)
+    return result.report
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_report_covers_the_error(case):
+    report = solve_and_compare(case)
+    assert report.proven == (report.method == "BiCGSTAB")
+    assert report.proven or case not in WELL_COUPLED
+
+
+@pytest.mark.parametrize("case", ["shuffled", "one-way rings", "underflow", "two states"])
+def test_multilevel_cycles_alone(case, monkeypatch):
+    monkeypatch.setattr(iterative, "solve_with_bound", lambda *_: None)
+    assert not solve_and_compare(case).proven
 
 
 def test_a_loose_tol_is_met():
@@ -114,8 +130,8 @@ def test_a_valley_deeper_than_a_double_is_refused():
 
 def test_a_small_step_is_not_taken_for_convergence(monkeypatch):
     """With the correction between groups switched off, the sweeps stall at the weak link."""
-    monkeypatch.setattr(iterative_levels, "_solved", lambda level: np.ones(len(level)))
-    monkeypatch.setattr(iterative, "_PATIENCE", 30)
+    monkeypatch.setattr(multilevel, "_solved", lambda level: np.ones(len(level)))
+    monkeypatch.setattr(cycles, "_PATIENCE", 30)
     rates, _ = barely_linked(*side_by_side(*[queue(6, 0.8)] * 3))
     with pytest.raises(ToleranceNotMet):
         stationary(CTMC(rates), method="iterative")
@@ -129,7 +145,7 @@ def test_memory_is_checked_first():
 
 @pytest.mark.parametrize("direction", [1, -1])
 def test_a_sweep_against_a_plain_one(direction, monkeypatch):
-    monkeypatch.setattr(iterative_levels, "_MOVES_IN_A_CALL", 50)
+    monkeypatch.setattr(multilevel, "_MOVES_IN_A_CALL", 50)
     chain, x = CTMC(random_rates(60)), np.random.default_rng(0).random(60)
     jumps, expected = chain.moves.toarray() / chain.exit_rates[:, None], x.copy()
     for state in range(60)[::direction]:

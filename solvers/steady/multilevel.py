@@ -148,7 +148,7 @@ class Hierarchy:
         x /= x.sum()
         return x
 
-    def shake(self, random: np.random.Generator) -> np.ndarray:
+    def perturbation(self, random: np.random.Generator) -> np.ndarray:
         """Return noise between -1 and 1 that moves states, and groups of every size, together."""
         noise = np.zeros(len(self.groupings[-1].coarse))
         for grouping in self.groupings[::-1]:

@@ -5,7 +5,7 @@ import numpy as np
 DEPTH = 12
 
 
-class Mixer:
+class Anderson:
     """Extrapolates from the latest steps (Walker and Ni, "Anderson acceleration", 2011).
 
     It works on logarithms, so the result is positive and small entries count as much as large.

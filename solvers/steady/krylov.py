@@ -1,0 +1,116 @@
+"""The stationary law by BiCGSTAB, with a proven bound on its error.
+
+Let -A be the generator without one likely state, the root, and let ``A t >= c > 0`` in every
+state, so that t is roughly the mean time to the root. The inverse of A has no negative entry.
+So a vector with the residual r differs from a multiple of the law by at most ``|r| t / c`` in
+all. A weak link or a deep valley makes t too large to find, and then there is no result.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import sparse
+
+from chains.limits import thread_count
+from chains.report import Report
+from solvers.bicgstab import Approximation, Equations, Residual, largest_ratio
+from solvers.elimination.threads import ThreadPool
+
+# A state whose share of all transitions is below this gets probability 0.
+TRUSTED_FLOW = 1e-200
+
+_FIRST_REDUCTION = 1e-7  # of the residual, before the size of each probability is known
+_RELATIVE_ERROR = 1e-6  # aimed at in every state, however unlikely
+_ROUNDS = 30
+_MOST_ITERATIONS = 1000  # by then the multilevel method would have been quicker
+_THREADED_FROM = 20_000
+_ROUNDING = 2.0**-51  # of the weights, of their sum, and of the division by it
+
+
+def solve_with_bound(
+    moves: sparse.csr_array, exit_rates: np.ndarray, tol: float, advance: Callable[[float], None]
+) -> tuple[np.ndarray, Report] | None:
+    """Return the stationary vector of an irreducible chain, or None if `tol` cannot be proven."""
+    size, target = len(exit_rates), tol - _ROUNDING
+    equations = Equations(moves, exit_rates)
+    threads = thread_count() if size >= _THREADED_FROM else 1
+    with ThreadPool(min(threads, 2), advance) as pool, np.errstate(all="ignore"):
+        weights = Approximation(equations, np.zeros(size), 1 / (size * exit_rates), transposed=True)
+        pool.run([weights.improve(np.full(size, _FIRST_REDUCTION / size), _MOST_ITERATIONS)])
+        if weights.stalled or not 0 < weights.values.sum() < math.inf:
+            return None
+
+        # The times take the second core. Until they are known, the root's flow hints at them.
+        times = _TimesToRoot(equations, exit_rates, weights.values)
+        allowed = _allowed(weights.residual, target, jumps=4 * times.jumps_in_a_cycle)
+        pool.run([weights.improve(allowed, _MOST_ITERATIONS), times.search()])
+        if (bound := times.bound()) is None:
+            return None
+
+        jumps = times.pace * float(bound.max())
+        for _ in range(_ROUNDS):
+            residuals = weights.residual.bounds()
+            if largest_ratio(residuals, _flows(weights.residual)) <= _RELATIVE_ERROR / jumps:
+                total = math.fsum(weights.values.data)
+                probabilities, dropped = _normalised(weights, total)
+                error = (float(np.sum(residuals * bound)) / total + dropped) * (1 + 1e-6)
+                if 0 <= error <= target and probabilities.min() >= 0:
+                    reason = f"{weights.iterations} iterations"
+                    return probabilities, Report("BiCGSTAB", size, error + _ROUNDING, True, reason)
+            if weights.stalled:
+                break
+            pool.run([weights.improve(_allowed(weights.residual, target, jumps), _MOST_ITERATIONS)])
+    return None
+
+
+class _TimesToRoot:
+    """Rough mean times to the state with the largest flow, given roughly stationary `weights`.
+
+    The root stays in the equations, where it pays back what a whole cycle earns. That spares
+    the iteration the tiny eigenvalue of a chain that is slowly absorbed.
+    """
+
+    def __init__(self, equations: Equations, exit_rates: np.ndarray, weights: np.ndarray) -> None:
+        flows = weights * exit_rates
+        self._root = root = int(flows.argmax())
+        self.pace = float(flows.sum() / weights.sum())  # jumps in a unit of time
+        self.jumps_in_a_cycle = float(flows.sum() / flows[root])
+        # Time is earned for each jump too, so that a fast state needs no more digits than others.
+        self._reward = 1 + exit_rates / self.pace
+        constant = self._reward.copy()
+        constant[root] -= 2 * weights.sum() / weights[root]
+        self._times = Approximation(equations, constant)
+
+    def search(self) -> Iterator[float]:
+        """Iterate until every state's equation holds within half its reward."""
+        return self._times.refine(self._reward / 2, _MOST_ITERATIONS)
+
+    def bound(self) -> np.ndarray | None:
+        """Return t / c, which is at least the true mean times; None if the search failed."""
+        margins = self._reward - self._times.residual.bounds()
+        margins[self._root] = math.inf
+        if not (margins >= self._reward / 4).all():
+            return None
+        times = self._times.values
+        return (times - times[self._root] + 2.0**-50 * np.abs(times).max()) / margins.min()
+
+
+def _flows(residual: Residual) -> np.ndarray:
+    """The mean of the flows in and out of each state: a fair scale even for a wrong weight."""
+    return np.maximum(residual.sizes, TRUSTED_FLOW * residual.sizes.sum()) / 2
+
+
+def _allowed(residual: Residual, target: float, jumps: float) -> np.ndarray:
+    """Residuals that meet both aims, if the root is never more than `jumps` away."""
+    flows = _flows(residual)
+    return np.minimum(target / 2 * (flows + flows.mean()), _RELATIVE_ERROR * flows) / jumps
+
+
+def _normalised(weights: Approximation, total: float) -> tuple[np.ndarray, float]:
+    """Return the probabilities, without those of untrusted flows, and what is dropped thereby."""
+    probabilities, sizes = weights.values / total, weights.residual.sizes
+    untrusted = sizes < TRUSTED_FLOW * sizes.sum()
+    dropped = float(np.abs(probabilities[untrusted]).sum())
+    probabilities[untrusted] = 0
+    return probabilities, dropped
