@@ -1,5 +1,6 @@
 """The labels of a chain's states, stored as compactly as their kind allows."""
 
+import dataclasses
 from collections import namedtuple
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
@@ -287,6 +288,28 @@ def by_label(states: States, series: Any) -> dict[Any, Any] | np.ndarray:
         state_of = dict(zip(keys, states, strict=False))
         labels = [state_of.get(label, label) for label in labels]
     return dict(zip(labels, series.tolist(), strict=True))
+
+
+def fields_of(state: Any) -> Sequence[Any]:
+    """Return the fields of a tuple or a dataclass; any other state is its own single field."""
+    if isinstance(state, tuple):
+        return state
+    names = _init_names(type(state))
+    return [getattr(state, name) for name in names] if names else (state,)
+
+
+def like(example: Any, fields: Sequence[Any]) -> Any:
+    """Return a state of the same kind as `example`, with these fields."""
+    if isinstance(example, tuple):
+        return example._make(fields) if hasattr(example, "_make") else tuple(fields)
+    names = _init_names(type(example))
+    return type(example)(**dict(zip(names, fields, strict=True))) if names else fields[0]
+
+
+@cache
+def _init_names(kind: type) -> tuple[str, ...]:
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return tuple(field.name for field in fields if field.init)
 
 
 def from_labels(labels: list[Any]) -> States:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from builders.rules.batch import Batch
-from chains.states import States, as_column
+from chains.states import States, as_column, fields_of, like
 from chains.timed import Timer
 
 MOST_MOVES = 1_000_000
@@ -51,18 +51,6 @@ def on_arrays(rule: Callable[..., Any]) -> Callable[..., Any]:
 def takes_arrays(rule: Any) -> bool:
     """Whether `rule` was marked with `on_arrays`."""
     return getattr(rule, "takes_arrays", False)
-
-
-def fields_of(state: Any) -> Sequence[Any]:
-    """Return the fields of a tuple; any other state is its own single field."""
-    return state if isinstance(state, tuple) else (state,)
-
-
-def like(example: Any, fields: Sequence[Any]) -> Any:
-    """Return a state of the same kind as `example`."""
-    if hasattr(example, "_make"):
-        return example._make(fields)
-    return tuple(fields) if isinstance(example, tuple) else fields[0]
 
 
 def apply(rule: Callable[..., Any], example: Any, *batches: Sequence[np.ndarray]) -> np.ndarray:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from builders.rules.arrays import MOST_MOVES, columns_of, fields_of
+from builders.rules.arrays import MOST_MOVES, columns_of
 from builders.rules.batch import Batch, outcomes
 from chains.errors import ChainError, InvalidModel, TooLarge
 from chains.limits import current_limits, require
-from chains.states import States
+from chains.states import States, fields_of
 from chains.timed import PROBABILITY_SLACK, TimerTable
 
 _MOVES_SHOWN = 6

@@ -11,7 +11,7 @@ from builders.rules.batch import Batch
 from builders.rules.graph import Edges
 from chains.errors import InvalidModel, TooLarge
 from chains.limits import require
-from chains.states import ColumnStates, States, from_labels
+from chains.states import ColumnStates, States, fields_of, from_labels, like
 from chains.timed import PROBABILITY_SLACK, TimerTable
 
 Columns = list[np.ndarray]
@@ -75,13 +75,13 @@ class ArrayRules:
         return levels
 
     def state(self, columns: Columns, position: Any) -> Any:
-        return arrays.like(self.example, [column[position].item() for column in columns])
+        return like(self.example, [column[position].item() for column in columns])
 
     def states(self, columns: Columns, chosen: Any = slice(None)) -> States:
         columns = [column[chosen] for column in columns]
         if names := getattr(self.example, "_fields", None):
             return ColumnStates(dict(zip(names, columns, strict=True)), type(self.example))
-        return from_labels([arrays.like(self.example, row) for row in as_rows(columns)])
+        return from_labels([like(self.example, row) for row in as_rows(columns)])
 
 
 class Evaluation:
@@ -91,7 +91,7 @@ class Evaluation:
         self.rules, self.columns, self.count = rules, columns, len(columns[0])
         for column in columns:
             column.flags.writeable = False  # `customers += 1` in a rule would corrupt them
-        model, states = rules.model, arrays.like(rules.example, columns)
+        model, states = rules.model, like(rules.example, columns)
         self.batches: list[BatchJumps] = []
         self.rings: list[Jumps] = []
         self._timer_of = np.full(self.count, _NO_TIMER)
@@ -156,7 +156,7 @@ class Evaluation:
         return result
 
     def _columns(self, following: Any, chosen: np.ndarray | slice) -> Columns:
-        columns = [self._full(np.asarray(f))[chosen] for f in arrays.fields_of(following)]
+        columns = [self._full(np.asarray(f))[chosen] for f in fields_of(following)]
         if len(columns) != len(self.columns) or any(c.dtype.kind not in "ibU" for c in columns):
             raise Unsuited
         return columns
@@ -177,7 +177,7 @@ def joined(jumps: list[Jumps], targets: list[np.ndarray]) -> Edges:
 
 def as_columns(states: Sequence[Any]) -> Columns:
     """Turn states into one array a field."""
-    return [np.array(field) for field in zip(*map(arrays.fields_of, states), strict=True)]
+    return [np.array(field) for field in zip(*map(fields_of, states), strict=True)]
 
 
 def as_rows(columns: Columns) -> list[tuple[Any, ...]]:

@@ -12,7 +12,7 @@ from chains.laws import TimeLaw
 from chains.timed import TimedChain
 
 # A two-way chain uniformised at its top rate may be periodic, and its powers would never settle.
-_APERIODIC_MARGIN = 1.125
+APERIODIC_MARGIN = 1.125
 
 
 class Clock(NamedTuple):
@@ -78,7 +78,7 @@ class Layout:
             if len(members):
                 law = self.laws[self.timer_of[members[0]]]
                 rate = self.exit_rates[members].max() or 1 / law.isf(law.sf(0.0) / 2)
-                rate *= _APERIODIC_MARGIN if self._can_return[members].any() else 1.0
+                rate *= APERIODIC_MARGIN if self._can_return[members].any() else 1.0
                 groups.setdefault((law, float(rate)), []).append(members)
         return [Clock(*key, np.sort(np.concatenate(parts))) for key, parts in groups.items()]
 

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chains.laws import TimeLaw
+from chains.laws import Law, TimeLaw
+from chains.laws.results import Table
 from chains.limits import require
+from chains.numerics.moments import binomials
 
 EPSILON = 2.0**-53
 WEIGHT_ERROR = 16 * EPSILON  # an estimate, for the weights that carry the mass
@@ -50,13 +52,38 @@ def _poisson_tails(
     what = f"following {count:,} moves at rate {rate:g} during one time of {law!r}"
     require(what, steps=far * _STEPS_A_TERM, memory=8 * far * (order + 12))
     probs, more_than = law.poisson_weights(rate, far)
-    tails = np.empty((order + 1, far + 1))
-    tails[0] = np.append(1.0, more_than)
-    for r, last in enumerate(_far_tails(law, rate, far, order), start=1):
+    tails = _summed(np.append(1.0, more_than), _far_tails(law, rate, far, order))
+    return probs[:count], tails[:, :count]
+
+
+def lattice_tails(law: Law, count: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the table of `poisson_tails` for a count that has the given law on 0, 1, 2, ..."""
+    far = count + count // 4 + 32 + order
+    require(f"{count:,} terms of {law!r}", memory=8 * far * (order + 12))
+    if isinstance(law, Table):
+        excess = law.values[law.values >= far] - far
+        ends = list(binomials(excess, order) @ law.probs[law.values >= far])[1:]
+    else:
+        assert isinstance(law, TimeLaw)
+        ends, falling = [], np.ones(1)
+        partial = [law.partial_moment(q, far - 1) for q in range(order + 1)]
+        for r in range(1, order + 1):  # `falling` holds C(x - far, r), as a polynomial in x
+            falling = np.convolve(falling, [1.0 - far - r, 1.0]) / r
+            ends.append(_alternating_sum([c * partial[q] for q, c in enumerate(falling)][::-1]))
+    probs = law.pmf(np.arange(far))
+    at_least = np.cumsum(np.append(probs, law.sf(far - 1))[::-1], dtype=np.longdouble)[::-1]
+    return probs[:count], _summed(at_least, ends)[:, :count]
+
+
+def _summed(at_least: np.ndarray, ends: list[float]) -> np.ndarray:
+    """The table of tails, from its first row and the last entry of each other row."""
+    tails = np.empty((len(ends) + 1, len(at_least)))
+    tails[0] = at_least
+    for r, last in enumerate(ends, start=1):
         terms = np.append(tails[r - 1, 1:], last)[::-1]
         with np.errstate(over="ignore"):
             tails[r] = np.cumsum(terms, dtype=np.longdouble)[::-1]
-    return probs[:count], tails[:, :count]
+    return tails
 
 
 def timer_weights(law: TimeLaw, rate: float, power: int, count: int) -> Weights:
@@ -99,9 +126,13 @@ def _far_tails(law: TimeLaw, rate: float, far: int, order: int) -> list[float]:
         terms = [
             (-1) ** s * math.comb(far + s - 1, s) * binomial_moments[r - s] for s in range(r + 1)
         ]
-        if math.isinf(terms[0]):
-            tails.append(math.inf)
-        else:  # what is left of a light tail may be lost in the rounding of the terms
-            total = math.fsum(terms)
-            tails.append(total if total > EPSILON * terms[0] else 0.0)
+        tails.append(_alternating_sum(terms))
     return tails
+
+
+def _alternating_sum(terms: list[float]) -> float:
+    """A positive sum. What is left of a light tail may be lost in the rounding of its terms."""
+    if math.isinf(terms[0]):
+        return math.inf
+    total = math.fsum(terms)
+    return total if total > EPSILON * terms[0] else 0.0
