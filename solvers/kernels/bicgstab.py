@@ -78,25 +78,25 @@ def factorise(
 def sweep_back(
     triangle: Triangle, transposed: bool, given: np.ndarray, result: np.ndarray, work: np.ndarray
 ) -> None:
-    """Solve ``(I - T) result = given`` from the last state to the first; `work` is spoilt."""
+    """Solve ``(I - T) result = given``, from the last state to the first.
+
+    In both sweeps `work` gathers what is scattered: if `transposed`, it is 0 before and after.
+    """
     indptr, targets, weights = triangle
-    if transposed:
-        for i in range(len(work)):
-            work[i] = 0.0
+    k = uint64(len(targets))
     for later in range(len(given)):
         state = uint64(len(given) - 1 - later)
-        k, end = uint64(indptr[state]), uint64(indptr[state + uint64(1)])
-        value = given[state]
+        value, begin = given[state], uint64(indptr[state])
         if transposed:
             value += work[state]
             work[state] = 0.0
-            while k < end:
+            while k != begin:
+                k -= uint64(1)
                 work[targets[k]] += weights[k] * value
-                k += uint64(1)
         else:
-            while k < end:  # the nearest state was computed last, so it is read last
-                end -= uint64(1)
-                value += weights[end] * result[targets[end]]
+            while k != begin:
+                k -= uint64(1)
+                value += weights[k] * result[targets[k]]
         result[state] = value
 
 
@@ -109,18 +109,19 @@ def sweep_forward(
     result: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Add ``(I - T)^-1 (given - excess * result)`` to `result`; `work` must be 0 if transposed."""
+    """Add ``(I - T)^-1 (given - excess * result)`` to `result`, from the first state on."""
     indptr, targets, weights = triangle
+    k = uint64(0)
     for state in range(uint64(len(given))):
-        k, end = uint64(indptr[state]), uint64(indptr[state + uint64(1)])
-        value = given[state] - excess[state] * result[state]
+        value, end = given[state] - excess[state] * result[state], uint64(indptr[state + uint64(1)])
         if transposed:
             value += work[state]
-            while k < end:
+            work[state] = 0.0
+            while k != end:
                 work[targets[k]] += weights[k] * value
                 k += uint64(1)
         else:
-            while k < end:
+            while k != end:
                 value += weights[k] * work[targets[k]]
                 k += uint64(1)
             work[state] = value

@@ -6,7 +6,7 @@ from scipy import sparse
 from chains.progress import progress
 from chains.report import Report, Tolerance
 from solvers.steady.cycles import solve_by_cycles
-from solvers.steady.krylov import solve_with_bound
+from solvers.steady.krylov import METHOD, solve_with_bound
 
 _WORST_ERROR = 1e-8  # without a tol, an error above the default is reported, up to this
 
@@ -26,7 +26,7 @@ def solve_iteratively(
     """
     size, tolerance = len(exit_rates), Tolerance.of(tol, ceiling=_WORST_ERROR)
     if size == 1:
-        return np.ones(1), Report("BiCGSTAB", 1, 0.0, True)
+        return np.ones(1), Report(METHOD, 1, 0.0, True)
     with progress("iterating", unit="iteration") as advance:
         problem = moves, exit_rates, tolerance.target, advance
         probabilities, report = solve_with_bound(*problem) or solve_by_cycles(*problem)

@@ -17,11 +17,13 @@ from chains.report import Report
 from solvers.bicgstab import Approximation, Equations, Residual, largest_ratio
 from solvers.elimination.threads import ThreadPool
 
+METHOD = "BiCGSTAB iteration"
 # A state whose share of all transitions is below this gets probability 0.
 TRUSTED_FLOW = 1e-200
 
 _FIRST_REDUCTION = 1e-7  # of the residual, before the size of each probability is known
-_RELATIVE_ERROR = 1e-6  # aimed at in every state, however unlikely
+_RELATIVE_ERROR = 1e-5  # allowed in every state, however unlikely
+_USUAL_SLACK = 50  # a typical residual is this much further within its limit than the worst
 _ROUNDS = 30
 _MOST_ITERATIONS = 1000  # by then the multilevel method would have been quicker
 _THREADED_FROM = 20_000
@@ -43,7 +45,7 @@ def solve_with_bound(
 
         # The times take the second core. Until they are known, the root's flow hints at them.
         times = _TimesToRoot(equations, exit_rates, weights.values)
-        allowed = _allowed(weights.residual, target, jumps=4 * times.jumps_in_a_cycle)
+        allowed = _allowed(weights.residual, _USUAL_SLACK * target, 4 * times.jumps_in_a_cycle)
         pool.run([weights.improve(allowed, _MOST_ITERATIONS), times.search()])
         if (bound := times.bound()) is None:
             return None
@@ -57,7 +59,7 @@ def solve_with_bound(
                 error = (float(np.sum(residuals * bound)) / total + dropped) * (1 + 1e-6)
                 if 0 <= error <= target and probabilities.min() >= 0:
                     reason = f"{weights.iterations} iterations"
-                    return probabilities, Report("BiCGSTAB", size, error + _ROUNDING, True, reason)
+                    return probabilities, Report(METHOD, size, error + _ROUNDING, True, reason)
             if weights.stalled:
                 break
             pool.run([weights.improve(_allowed(weights.residual, target, jumps), _MOST_ITERATIONS)])
@@ -104,7 +106,7 @@ def _flows(residual: Residual) -> np.ndarray:
 def _allowed(residual: Residual, target: float, jumps: float) -> np.ndarray:
     """Residuals that meet both aims, if the root is never more than `jumps` away."""
     flows = _flows(residual)
-    return np.minimum(target / 2 * (flows + flows.mean()), _RELATIVE_ERROR * flows) / jumps
+    return np.minimum(target / 2 * (flows + flows.mean()), _RELATIVE_ERROR / 10 * flows) / jumps
 
 
 def _normalised(weights: Approximation, total: float) -> tuple[np.ndarray, float]:

@@ -95,7 +95,7 @@ def solve_and_compare(case):
 @pytest.mark.parametrize("case", CASES)
 def test_the_report_covers_the_error(case):
     report = solve_and_compare(case)
-    assert report.proven == (report.method == "BiCGSTAB")
+    assert report.proven == (report.method == "BiCGSTAB iteration")
     assert report.proven or case not in WELL_COUPLED
 
 
