@@ -5,4 +5,5 @@ richardson   the grids for one law, and extrapolation to a step of 0
 equation     the cdf of a law that is written in such series, with its jumps and corners
 sums         the partial sums of a law that stay below a threshold
 crossing     what is read from those sums, to a tolerance
+delay        a sum plus the delay until the crossing, where the times come in a Poisson stream
 """

@@ -26,6 +26,7 @@ class Grid:
 
     def __init__(self, step: float, count: int, level: int = 0) -> None:
         self.step, self.count, self.level = step, count, level
+        self.reach = step * count
         self._laws: dict[TimeLaw, tuple[Array, Array]] = {}
 
     def of(self, law: TimeLaw, residual: bool = False) -> Series:
@@ -41,7 +42,7 @@ class Grid:
 
     def cells_of(self, law: TimeLaw) -> int:
         """The points up to the end of the grid, or to where `law` has nothing left."""
-        return math.ceil(min(held_upto(law, self.step * self.count) / self.step + 2, self.count))
+        return math.ceil(min(held_upto(law, self.reach) / self.step + 2, self.count))
 
     def _discretised(self, law: TimeLaw) -> tuple[Array, Array]:
         count = self.cells_of(law)

@@ -17,8 +17,6 @@ from scipy import stats
 import chains
 import solvers
 from builders import MG1, DPolicyMG1
-from builders.models.d_policy import atoms
-from builders.models.d_policy.sweep import sweep
 from chains import (
     ChainError,
     ChainWarning,
@@ -36,6 +34,8 @@ from chains import (
     UnstableModel,
     Weibull,
 )
+from solvers.kernels.poisson_sweep import sweep
+from solvers.renewal import sums
 
 TIMES = "work", "waiting_time", "response_time"
 QUANTITIES = {
@@ -205,7 +205,7 @@ def test_values_too_many_to_follow_get_an_honest_error(monkeypatch):
     samples = np.append(np.random.default_rng(2).uniform(0.5, 1.5, 30), 1)
     model = at_load(0.7, Empirical(samples), 2)
     exact = model.stationary()
-    monkeypatch.setattr(atoms, "_MOST_SUMS", 0)
+    monkeypatch.setattr(sums, "_MOST_SUMS", 0)
     with pytest.warns(ChainWarning, match="no common step"):
         rough = model.stationary()
     x = [samples[0], samples[0] + samples[1], 3]

@@ -5,17 +5,18 @@ import math
 import numpy as np
 from scipy import sparse
 
-from builders.models.grids.measures import SLACK, common_step, rounded_service
 from chains.chain import CTMC
 from chains.laws import TimeLaw
 from chains.limits import require
+from chains.numerics.lattice import SAME_INSTANT
+from solvers.renewal.discretise import Grid, span_of
 
 _LEAST_JUMP = 1e-15  # smaller probabilities are what rounding leaves beside an atom
 
 
 def fitted_step(service: TimeLaw, D: float, wanted: float) -> float:
     """A step near the one wanted, that holds the atoms or else puts D midway between points."""
-    lattice = common_step(service)
+    lattice = span_of(service)
     if lattice is not None and lattice >= wanted / 4:
         return lattice / math.ceil(lattice / wanted)
     return D / (math.floor(min(D / wanted, 1e18)) + 0.5) if wanted / 2 <= D else wanted
@@ -27,9 +28,9 @@ def work_chain(rate: float, service: TimeLaw, D: float, step: float, max_level: 
 
     what = f"the chain of work up to {max_level:g} in steps of {step:g}"
     require(what, states=(max_level + D) / step)
-    top = math.floor(max_level * (1 + SLACK) / step)
-    idle = min(math.floor(D * (1 + SLACK) / step), top) + 1
-    probs = rounded_service(service, step, top + 1)[0].probs
+    top = math.floor(max_level * (1 + SAME_INSTANT) / step)
+    idle = min(math.floor(D * (1 + SAME_INSTANT) / step), top) + 1
+    probs = Grid(step, top + 1).of(service).terms
     jumps = np.flatnonzero(probs[1:] > _LEAST_JUMP) + 1
     nonzeros = (idle + top) * len(jumps)
     require(what, nonzeros=nonzeros, memory=64 * nonzeros)

@@ -1,17 +1,30 @@
 """The M/G/1 queue with D-policy."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from builders.measures.d_policy.steady import DPolicySteadyState
+from builders.measures.d_policy.times import Workload
 from builders.models.base import formulas_of
 from builders.models.d_policy.chain import fitted_step, work_chain
-from builders.models.d_policy.problem import Problem
-from builders.models.d_policy.steady import DPolicySteadyState
 from chains.chain import CTMC
 from chains.errors import ChainError, InvalidModel, UnstableModel
 from chains.laws import Law, as_law
 from chains.laws.parameters import non_negative, positive
+
+_RULES = (
+    "start",
+    "moves",
+    "timer",
+    "level",
+    "customers",
+    "busy",
+    "departures",
+    "in_use",
+    "in_service",
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,12 @@ class DPolicyMG1:
     _formulas = "d_policy.DPolicyFormulas"
 
     def __post_init__(self) -> None:
+        if changed := [n for n in _RULES if isinstance(getattr(self, n, None), Callable | tuple)]:
+            raise InvalidModel(
+                f"{type(self).__name__} defines {' and '.join(changed)}, which would be ignored: "
+                "the state of the D-policy is an amount of work, so it is not solved from rules. "
+                "Write the policy as a RateBuilder, with the work counted in whole units"
+            )
         object.__setattr__(self, "arrival_rate", positive("arrival_rate", self.arrival_rate))
         object.__setattr__(self, "service", as_law(self.service, "service"))
         object.__setattr__(self, "D", non_negative("D", self.D))
@@ -67,7 +86,7 @@ class DPolicyMG1:
             If the load is 1 or more.
         """
         self._require_stable()
-        return DPolicySteadyState(Problem(self.arrival_rate, self.service, self.D, tol))
+        return DPolicySteadyState(Workload(self.arrival_rate, self.service, self.D, tol))
 
     def transient(self, *args: Any, **options: Any) -> NoReturn:
         """Not offered for this model."""

@@ -6,15 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from builders.models.d_policy.customers import Customers
-from builders.models.d_policy.moments import moment
-from builders.models.d_policy.problem import Problem
-from builders.models.d_policy.start import Start
-from builders.models.d_policy.work import Work
-from builders.models.grids.measures import SLACK
+from builders.measures.d_policy.queue_length import QueueLength
+from builders.measures.d_policy.times import QUEUE, RESPONSE, WAIT, WORK, Workload
 from chains.distribution import Distribution, described
-from chains.laws import Computed, Counting, Law, Tabulated
-from chains.laws.base import Array, fill_where
+from chains.laws import Counting, Law, Tabulated
+from chains.laws.base import Array
 from chains.states import ColumnStates
 
 _SHOWN = (
@@ -35,54 +31,53 @@ class DPolicySteadyState(Distribution):
     a smaller one.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.report = problem.report(problem.allowed)
+    def __init__(self, queue: Workload) -> None:
+        self._queue, self.report = queue, queue.report
 
     @property
     def utilization(self) -> float:
         """The probability that the server is busy."""
-        return self._problem.load
+        return self._queue.load
 
     @property
     def throughput(self) -> float:
         """Departures in a unit of time."""
-        return self._problem.rate
+        return self._queue.rate
 
     @property
     def mean_idle_period(self) -> float:
         """The mean time from emptying to the start of the server."""
-        return self._problem.mean_arrivals / self._problem.rate
+        return self._queue.idle.mean_count / self._queue.rate
 
     @property
     def mean_busy_period(self) -> float:
         """The mean time for which the server works once it has started."""
-        return self._problem.load * self.mean_cycle
+        return self._queue.load * self.mean_cycle
 
     @property
     def mean_cycle(self) -> float:
         """The mean time from one start of the server to the next."""
-        return 1 / (self._problem.rate * self._problem.prob_empty)
+        return 1 / (self._queue.rate * self._queue.prob_empty)
 
     @cached_property
     def mean_queue_length(self) -> float:
         """The mean number in the system."""
-        return moment(self._problem, "queue_length", 1)
+        return self._queue.moment(QUEUE, 1)
 
     @cached_property
     def mean_waiting_time(self) -> float:
         """The mean time in the system but not in service."""
-        return moment(self._problem, "waiting_time", 1)
+        return self._queue.moment(WAIT, 1)
 
     @cached_property
     def mean_response_time(self) -> float:
         """The mean time in the system."""
-        return moment(self._problem, "response_time", 1)
+        return self._queue.moment(RESPONSE, 1)
 
     @cached_property
     def queue_length(self) -> Law:
         """The law of the number in the system."""
-        moments = partial(moment, self._problem, "queue_length")
+        moments = partial(self._queue.moment, QUEUE)
         return Counting(self._customers.table, self._customers.report, moments)
 
     @property
@@ -95,23 +90,22 @@ class DPolicySteadyState(Distribution):
         """The law of the number of customers with which the server starts."""
         probs, report = self._customers.at_start, self._customers.report
         held = np.flatnonzero(probs)
-        return Tabulated(held, probs[held], report, {1: self._problem.mean_arrivals})
+        return Tabulated(held, probs[held], report, {1: self._queue.idle.mean_count})
 
     @cached_property
     def work(self) -> Law:
         """The law of the unfinished work."""
-        return _Time(self._problem, "work", self._found).law()
+        return self._queue.law(WORK)
 
     @cached_property
     def waiting_time(self) -> Law:
         """The law of the time from arrival to the start of service, first come first served."""
-        return _Time(self._problem, "waiting_time", self._found, self._start).law()
+        return self._queue.law(WAIT)
 
     @cached_property
     def response_time(self) -> Law:
         """The law of the time in the system, first come first served."""
-        served = Work(self._problem, served=True)
-        return _Time(self._problem, "response_time", served, self._start).law()
+        return self._queue.law(RESPONSE)
 
     def prob(self, event: Any = None, /, **fields: Any) -> float:
         """Return the probability of so many ``customers``, of a ``busy`` server, or of both."""
@@ -138,7 +132,7 @@ class DPolicySteadyState(Distribution):
     @cached_property
     def probabilities(self) -> Array:  # type: ignore[override]
         """The probability of each of `states`."""
-        last = self.queue_length.isf(max(self._problem.tol / 100, 1e-12))
+        last = self.queue_length.isf(max(self._queue.idle.tolerance.target / 100, 1e-12))
         return self._by_server(np.arange(last + 1)).ravel()
 
     @cached_property
@@ -152,19 +146,11 @@ class DPolicySteadyState(Distribution):
         waiting = self._customers.idle
         idle = Tabulated(np.arange(len(waiting)), waiting).pmf(counts)
         busy = np.where(counts > 0, self.queue_length.pmf(counts) - idle, 0.0)
-        return np.column_stack([idle, self._problem.probabilities(busy)])
+        return np.column_stack([idle, self._queue.idle.probabilities(busy)])
 
     @cached_property
-    def _customers(self) -> Customers:
-        return Customers(self._problem)
-
-    @cached_property
-    def _found(self) -> Work:
-        return Work(self._problem, served=False)
-
-    @cached_property
-    def _start(self) -> Start:
-        return Start(self._problem)
+    def _customers(self) -> QueueLength:
+        return QueueLength(self._queue)
 
     def __repr__(self) -> str:
         return described("SteadyState", self.report, [(n, getattr(self, n)) for n in _SHOWN])
@@ -172,43 +158,3 @@ class DPolicySteadyState(Distribution):
 
 def _is_flag(value: Any) -> bool:
     return value is None or (isinstance(value, Real | np.bool_) and value in (0, 1))
-
-
-class _Time:
-    """The law of an amount of work, or of that and the wait for the ``start``."""
-
-    def __init__(self, problem: Problem, name: str, work: Work, start: Start | None = None) -> None:
-        self._problem, self._name, self._work, self._start = problem, name, work, start
-        self._served = name == "response_time"
-
-    def law(self) -> Law:
-        problem = self._problem
-        low = problem.service.support()[0] if self._served else 0.0
-        moments, report = partial(moment, problem, self._name), problem.report(problem.allowed)
-        return Computed(self.cdf, moments, report, self.sf, atoms=self.pmf, support=(low, np.inf))
-
-    def pmf(self, x: Array) -> Array:
-        problem = self._problem
-        probs, limit = self._work.pmf(x), problem.D * (1 + SLACK)
-        if self._start is not None:  # only the customer who starts the server does not wait for it
-            probs *= x > limit if self._served else problem.service.sf(limit - x)
-        return problem.probabilities(probs)
-
-    def cdf(self, x: Array) -> Array:
-        return fill_where(1 - self.sf(x), x == 0, self.pmf, x)
-
-    def sf(self, x: Array) -> Array:
-        values = fill_where(np.empty_like(x), x > 0, self._positive_sf, x)
-        return fill_where(values, x == 0, lambda x: 1 - self.pmf(x), x)
-
-    def _positive_sf(self, x: Array) -> Array:
-        problem = self._problem
-        if problem.service.discrete:  # an atom that x misses only by rounding counts
-            x = np.minimum(x, 1e300) * (1 + SLACK)
-        values, errors = self._work.sf(x)
-        if self._start is not None:
-            values, errors = np.add((values, errors), self._start.sf(x, self._served))
-        worst = errors.argmax()
-        error = errors[worst] + problem.rounding + problem.hidden_atoms
-        problem.accept(error, f"the cdf of the {self._name.replace('_', ' ')} at {x[worst]:g}")
-        return problem.probabilities(values)

@@ -1,4 +1,4 @@
-"""The compiled loop behind the wait for the server to start."""
+"""The compiled loop behind the delay until partial sums cross a threshold."""
 
 import math
 
@@ -12,10 +12,10 @@ from chains.laws.base import Array
 def sweep(
     points: Array, visits: Array, fits: Array, rate: float, times: Array
 ) -> tuple[Array, Array]:
-    """Follow those who arrived at each point x through a Poisson stream, for a time t - x.
+    """Follow the sums at each point x through a Poisson stream, for a time t - x.
 
     Entry i of the state at t is the sum over x <= t of ``visits`` times the probability that the
-    arrivals during t - x, and i more, fit under D. Returns the first two entries at each of the
+    times that come during t - x, and i more, fit. Returns the first two entries at each of the
     sorted times, and the whole state at the last.
     """
     state, heads = np.zeros(len(fits)), np.empty((2, len(times)))
@@ -34,7 +34,7 @@ def sweep(
 
 @kernel
 def _advance(state: Array, mean: float) -> None:
-    """Let a Poisson number of customers arrive."""
+    """Let a Poisson number of times come."""
     if mean <= 0:
         return
     count = min(len(state), int(mean + 10 * math.sqrt(mean)) + 20)
@@ -44,7 +44,7 @@ def _advance(state: Array, mean: float) -> None:
         if n > mean and weights[n] < 1e-20:
             count = n
             break
-    # The chance of no arrival is kept as its distance from 1, or its rounding would pile up.
+    # The chance of no event is kept as its distance from 1, or its rounding would pile up.
     weights[0] = math.expm1(-mean)
     for i in range(len(state)):
         change = 0.0

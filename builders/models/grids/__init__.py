@@ -1,1 +1,0 @@
-"""Times on an even grid, and extrapolation over grids whose step halves."""
