@@ -13,6 +13,7 @@ from chains.laws.results import Table
 
 _LARGEST_SIZE = 2**52
 _REPEATS_BEFORE_LUMPING = 64
+_TYPICAL_SIZES = 16
 
 
 class Batch:
@@ -93,6 +94,11 @@ def outcomes(batch: Batch, is_cut: Callable[[Any], bool]) -> Iterator[tuple[Any,
         first, previous = last + 1, following
 
 
+def typical_sizes(batch: Batch) -> list[tuple[int, float]]:
+    """Return a few sizes, and their probabilities, with the mean of the whole law."""
+    return batch._sizes.typical
+
+
 class _Sizes:
     """The values of a law by their rank, with the probability of any run of them."""
 
@@ -112,6 +118,17 @@ class _Sizes:
         while count < most and self.law.sf(self.value(count - 1)) > 0:
             count *= 2
         return int(min(count, most))
+
+    @cached_property
+    def typical(self) -> list[tuple[int, float]]:
+        """The least values as they are, and the others as two around their mean."""
+        head = min(self.count, _TYPICAL_SIZES)
+        sizes = [(self.value(rank), self.chance(rank, rank)) for rank in range(head)]
+        if head < self.count and (rest := self.chance(head, self.count - 1)) > 1e-12:
+            mean = (self.law.mean() - sum(size * chance for size, chance in sizes)) / rest
+            whole, part = divmod(min(mean, _LARGEST_SIZE), 1)
+            sizes += [(int(whole), rest * (1 - part)), (int(whole) + 1, rest * part)]
+        return [(size, chance) for size, chance in sizes if chance]
 
     def value(self, rank: int) -> int:
         return self._least + rank if self._listed is None else self._listed[rank]

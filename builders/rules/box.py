@@ -12,6 +12,7 @@ from scipy import sparse
 
 from builders.rules import checks
 from builders.rules.graph import CUT, Edges, Graph, positions_after
+from builders.rules.region import Region
 from builders.rules.vectorised import ArrayRules, Columns, Evaluation, Jumps, Unsuited, joined
 from chains.errors import InvalidModel
 from chains.limits import current_limits, require
@@ -25,40 +26,51 @@ _BYTES_A_CELL = 250
 _RAY = np.unique(np.geomspace(1, 1e8, 400).astype(np.int64))
 
 
-def search_box(rules: ArrayRules, max_level: float) -> Graph:
-    """Explore up to `max_level`; raise `Unsuited` if the states fill too little of their box."""
-    box = _Box(rules, max_level)
-    while True:
-        cells, levels, number = box.cells()
-        batch = Evaluation(rules, cells)
-        if batch.batches:
-            raise Unsuited
-        moves, rings = (
-            joined(jumps, [number[box.cell_of(jump.following)] for jump in jumps])
-            for jumps in (batch.moves, batch.rings)
-        )
-        reached = _reachable(moves, rings, number[box.cell_of(rules.starts)], batch.count)
-        batch.check(moves, rings, reached)
-        order = np.flatnonzero(reached)
-        if len(order) > current_limits().rule_states:
-            sample = rules.states(cells, order[:: 1 + len(order) // 100_003])
-            raise checks.too_many_states(rules.model, sample, max_level)
-        targets = np.concatenate([moves.target, rings.target])
-        beyond = _outside(batch.moves + batch.rings, targets, reached, rules.starts)
-        beyond_levels = rules.levels(beyond)
-        if (beyond_levels > max_level).all():
-            break
-        if beyond_levels.min() < 0:
-            raise Unsuited
-        box.shrink([column[order] for column in cells])
-        box.grow([column[beyond_levels <= max_level] for column in beyond], len(order))
-    table = TimerTable(InvalidModel)
-    timer_of = batch.timer_numbers(table, reached)[order]
-    if len(order) < batch.count:
-        position = positions_after(order, batch.count)
-        moves, rings = (e.where(reached[e.source]).renumbered(position) for e in (moves, rings))
-    states = rules.states(cells, order)
-    return Graph(states, levels[order], moves, rings, timer_of, table, beyond_levels)
+class BoxSearch:
+    """A search that raises `Unsuited` if the states fill too little of their box.
+
+    A larger region starts from the box of the last one, stretched to fit.
+    """
+
+    def __init__(self, rules: ArrayRules) -> None:
+        self.rules, self.box = rules, _Box(rules)
+
+    def within(self, region: Region) -> Graph:
+        """Return the states that can be reached without leaving `region`."""
+        rules, box = self.rules, self.box
+        box.stretch(region)
+        while True:
+            cells, levels, number = box.cells()
+            said = Evaluation(rules, cells)
+            if said.batches:
+                raise Unsuited
+            moves, rings = (
+                joined(jumps, [number[box.cell_of(jump.following)] for jump in jumps])
+                for jumps in (said.moves, said.rings)
+            )
+            reached = _reachable(moves, rings, number[box.cell_of(rules.starts)], said.count)
+            said.check(moves, rings, reached)
+            order = np.flatnonzero(reached)
+            if len(order) > current_limits().rule_states:
+                sample = rules.states(cells, order[:: 1 + len(order) // 100_003])
+                raise checks.too_many_states(rules.model, sample, region.max_level)
+            targets = np.concatenate([moves.target, rings.target])
+            beyond = _outside(said.moves + said.rings, targets, reached, rules.starts)
+            beyond_levels = rules.levels(beyond)
+            if beyond_levels.min(initial=0) < 0:
+                raise Unsuited
+            if not (wanted := region.holds_each(beyond, beyond_levels)).any():
+                break
+            box.shrink([column[order] for column in cells])
+            box.grow([column[wanted] for column in beyond], len(order))
+        table = TimerTable(InvalidModel)
+        timer_of = said.timer_numbers(table, reached)[order]
+        if len(order) < said.count:
+            position = positions_after(order, said.count)
+            moves, rings = (e.where(reached[e.source]).renumbered(position) for e in (moves, rings))
+        columns, levels = [column[order] for column in cells], levels[order]
+        box.last = columns, levels
+        return Graph(rules.states(columns), levels, moves, rings, timer_of, table, beyond_levels)
 
 
 class _Axis:
@@ -66,11 +78,10 @@ class _Axis:
 
     def __init__(self, values: np.ndarray) -> None:
         self.is_range = values.dtype.kind == "i"
-        self.values = np.unique(values)
         if self.is_range:
             self.span(int(values.min()), int(values.max()))
-        elif values.dtype.kind == "b":
-            self.values = np.array([False, True])
+        else:
+            self.values = np.array([False, True]) if values.dtype.kind == "b" else np.unique(values)
 
     def span(self, low: int, high: int) -> None:
         if high - low > 4 * current_limits().rule_states:
@@ -105,8 +116,9 @@ class _Axis:
 
 
 class _Box:
-    def __init__(self, rules: ArrayRules, max_level: float) -> None:
-        self.rules, self.max_level = rules, max_level
+    def __init__(self, rules: ArrayRules) -> None:
+        self.rules, self.region = rules, Region(0)
+        self.last: tuple[Columns, np.ndarray] | None = None  # the states found, and their levels
         self.axes = [_Axis(column) for column in rules.starts]
         self.guessed: dict[int, int] = {}  # by field, the end that a ray showed
         # A round costs as much as thousands of cells, so the first box leaves room to spare.
@@ -125,10 +137,10 @@ class _Box:
         if self.volume > 4 * current_limits().rule_states + _FREE_CELLS:
             raise Unsuited
         require(self.rules.name, memory=_BYTES_A_CELL * self.volume)
-        grids = np.meshgrid(*(axis.values for axis in self.axes), indexing="ij")
-        cells = [grid.ravel() for grid in grids]
+        grids = np.meshgrid(*(axis.values for axis in self.axes), indexing="ij", copy=False)
+        cells = [grid.flatten() for grid in grids]
         levels = self.rules.levels(cells)
-        within = np.flatnonzero((levels >= 0) & (levels <= self.max_level))
+        within = np.flatnonzero((levels >= 0) & self.region.holds_each(cells, levels))
         return [c[within] for c in cells], levels[within], positions_after(within, self.volume)
 
     def cell_of(self, columns: Columns) -> np.ndarray:
@@ -141,6 +153,18 @@ class _Box:
             outside |= missing
         cell[outside] = CUT
         return cell
+
+    def stretch(self, region: Region) -> None:
+        """Make room for a new region along the fields that grew with the level in the last."""
+        before, self.region, self.guessed = self.region, region, {}
+        if self.last is None:
+            return
+        (columns, levels), ratio = self.last, region.max_level / max(before.max_level, 1)
+        self.axes, self.is_first = [_Axis(column) for column in columns], False
+        lower = levels <= 0.75 * before.max_level
+        for axis, column in zip(self.axes, columns, strict=True):
+            if axis.is_range and column.max() > column[lower].max(initial=0) and lower.any():
+                axis.span(int(column.min()), math.ceil(ratio * column.max()) + 1)
 
     def shrink(self, reached: Columns) -> None:
         """Give up what the first box had to spare."""
@@ -167,7 +191,7 @@ class _Box:
         batch, rises = Evaluation(self.rules, ray), np.zeros(len(_RAY), dtype=bool)
         for jump in batch.moves + batch.rings:
             rises[jump.source[jump.following[k] > ray[k][jump.source]]] = True
-        rises &= self.rules.levels(ray) <= self.max_level
+        rises &= self.region.holds_each(ray, self.rules.levels(ray))
         end, others = int(ray[k][rises.argmin()]), self.volume // len(self.axes[k].values)
         if rises.all() or not rises[0] or end * others > 3 * current_limits().rule_states:
             return None

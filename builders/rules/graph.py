@@ -11,7 +11,7 @@ CUT = -1
 
 
 class Edges(NamedTuple):
-    """Moves or rings, by position. One that leads above the truncation has the target `CUT`."""
+    """Moves or rings, by position. One that leaves the truncation has the target `CUT`."""
 
     source: np.ndarray
     target: np.ndarray
@@ -40,6 +40,20 @@ class Graph(NamedTuple):
     def highest_cut(self) -> float:
         """The highest level that a cut edge leads to; 0 if none is cut."""
         return float(self.cut_levels.max(initial=0))
+
+
+def concatenated(parts: list[Edges]) -> Edges:
+    """Return the edges of all the `parts`, in their order."""
+    none = Edges(np.zeros(0, dtype=np.int32), np.zeros(0, dtype=np.int32), np.zeros(0))
+    return Edges(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+
+def without_cut_rows(moves: Edges, rings: Edges, count: int) -> tuple[np.ndarray, Edges, Edges]:
+    """Return which of `count` states have an edge that is cut, and the edges of the others."""
+    cut = np.zeros(count, dtype=bool)
+    for edges in moves, rings:
+        cut[edges.source[edges.target == CUT]] = True
+    return np.flatnonzero(cut), moves.where(~cut[moves.source]), rings.where(~cut[rings.source])
 
 
 def positions_after(order: np.ndarray, count: int) -> np.ndarray:

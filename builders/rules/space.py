@@ -10,12 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from builders.rules import arrays, checks
-from builders.rules.box import search_box
-from builders.rules.frontier import search_frontiers
+from builders.rules.box import BoxSearch
+from builders.rules.frontier import FrontierSearch
 from builders.rules.graph import CUT, Edges, Graph, positions_after
+from builders.rules.region import Outline, Region
 from builders.rules.snapshot import snapshot
 from builders.rules.vectorised import ArrayRules, Unsuited, on_trial
-from builders.rules.walk import walk
+from builders.rules.walk import Walk
 from chains.chain import CTMC, DTMC, Chain
 from chains.errors import ChainWarning, InvalidModel, MissingMeasure
 from chains.states import States, as_column
@@ -24,33 +25,52 @@ from chains.timed import TimedChain
 
 def explore(model: Any, starts: Sequence[Any], max_level: float) -> "Space":
     """Return the states that `model` reaches from `starts` without passing `max_level`."""
-    for state in starts:
-        if (level := checks.checked_level(model, state)) > max_level:
+    return Explorer(model, starts).within(Region(max_level))
+
+
+class Explorer:
+    """Follows the rules of a model through regions that grow, by the quickest way that suits."""
+
+    def __init__(self, model: Any, starts: Sequence[Any]) -> None:
+        self.model, self.starts = model, list(starts)
+        self._highest = max(self.starts, key=lambda state: checks.checked_level(model, state))
+        self._searches: list[BoxSearch | FrontierSearch | Walk] = [Walk(model, self.starts)]
+        plain_timer = model._defines("timer") and not arrays.takes_arrays(model.timer)
+        if arrays.takes_arrays(model.moves) and not plain_timer:
+            with suppress(Unsuited):
+                rules = ArrayRules(model, self.starts)
+                self._searches.append(FrontierSearch(rules))
+                self._searches.append(BoxSearch(rules))
+
+    @property
+    def start_level(self) -> float:
+        """The level of the highest start."""
+        return checks.checked_level(self.model, self._highest)
+
+    def within(self, region: Region) -> "Space":
+        """Return the states that can be reached without leaving `region`."""
+        if self.start_level > region.max_level:
             raise InvalidModel(
-                f"max_level={max_level:g} is below the level {level:g} of the start {state!r}: "
-                "raise it, or leave it out"
+                f"max_level={region.max_level:g} is below the level {self.start_level:g} of the "
+                f"start {self._highest!r}: raise it, or leave it out"
             )
-    found = _on_arrays(model, starts, max_level) or walk(model, starts, max_level)
-    return Space(model, _by_level(found), max_level)
-
-
-def _on_arrays(model: Any, starts: Sequence[Any], max_level: float) -> Graph | None:
-    plain_timer = model._defines("timer") and not arrays.takes_arrays(model.timer)
-    if plain_timer or not arrays.takes_arrays(model.moves):
-        return None
-    for search in search_box, search_frontiers:
-        try:
-            return search(ArrayRules(model, starts), max_level)
-        except Unsuited:
-            continue
-    return None
+        while True:
+            try:
+                graph = self._searches[-1].within(region)
+            except Unsuited:
+                self._searches.pop()
+            else:
+                return Space(self.model, _by_level(graph), region.max_level, region.outline)
 
 
 class Space:
     """The states of a model, sorted by level so that its chain is as near banded as can be."""
 
-    def __init__(self, model: Any, graph: Graph, max_level: float) -> None:
-        self.model, self.graph, self.max_level = snapshot(model), graph, max_level
+    def __init__(
+        self, model: Any, graph: Graph, max_level: float, outline: Outline | None = None
+    ) -> None:
+        self.model, self.graph = snapshot(model), graph
+        self.max_level, self.outline = max_level, outline
         self.levels, self.moves, self.rings = graph.levels, graph.moves, graph.rings
         self.timer_of, self.timers = graph.timer_of, graph.timers
 
@@ -124,12 +144,20 @@ class Space:
             return self._apply(self.model.departures, edges.source, edges.target)
         return np.maximum(self.customers[edges.source] - self.customers[edges.target], 0)
 
+    @property
+    def is_sent_home(self) -> np.ndarray:
+        """For each cut edge, whether it leaves the outline rather than the top level."""
+        return (self.graph.cut_levels <= self.max_level) & (self.outline is not None)
+
     def chain(self) -> Chain:
-        """The truncated chain, in which an edge that is cut leaves the state as it is."""
-        moves, rings = (
-            Edges(e.source, np.where(e.target == CUT, e.source, e.target), e.weight)
-            for e in (self.moves, self.rings)
-        )
+        """The truncated chain. An edge that passes the top level leaves the state as it is."""
+        instead = self.cut_from
+        if self.outline is not None:
+            instead[self.is_sent_home] = self.graph.states.index(self.outline.home)
+        moves, rings = (e._replace(target=e.target.copy()) for e in (self.moves, self.rings))
+        cut_moves = np.flatnonzero(moves.target == CUT)
+        moves.target[cut_moves] = instead[: len(cut_moves)]
+        rings.target[rings.target == CUT] = instead[len(cut_moves) :]
         return self._assemble(moves, rings, self.graph.timer_of, self.states)
 
     def chain_with_sink(self, stop: np.ndarray | None = None) -> Chain:
@@ -218,17 +246,17 @@ class Space:
         return as_column([checks.asked(self.model, rule, name, *group) for group in groups])
 
 
-def _by_level(found: Graph) -> Graph:
-    if (found.levels[1:] >= found.levels[:-1]).all():
-        return found
-    order = np.argsort(found.levels, kind="stable")
+def _by_level(graph: Graph) -> Graph:
+    if (graph.levels[1:] >= graph.levels[:-1]).all():
+        return graph
+    order = np.argsort(graph.levels, kind="stable")
     position = positions_after(order, len(order))
-    return found._replace(
-        states=found.states.take(order),
-        levels=found.levels[order],
-        moves=found.moves.renumbered(position),
-        rings=found.rings.renumbered(position),
-        timer_of=found.timer_of[order],
+    return graph._replace(
+        states=graph.states.take(order),
+        levels=graph.levels[order],
+        moves=graph.moves.renumbered(position),
+        rings=graph.rings.renumbered(position),
+        timer_of=graph.timer_of[order],
     )
 
 

@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 from builders import MMc, NPolicyMG1, RateBuilder, SlotBuilder, Timer, on_arrays
-from builders.rules.box import search_box
-from builders.rules.frontier import search_frontiers
+from builders.rules.box import BoxSearch
+from builders.rules.frontier import FrontierSearch
+from builders.rules.region import Region
 from builders.rules.space import Space
 from builders.rules.vectorised import ArrayRules
 from chains import (
@@ -196,9 +197,11 @@ def test_the_busy_period_of_a_policy():
 
 
 @pytest.mark.parametrize(("fast", "plain"), [(Tandem(), PlainTandem()), (SetUpOnArrays(), SetUp())])
-@pytest.mark.parametrize("search", [search_box, search_frontiers])
+@pytest.mark.parametrize("search", [BoxSearch, FrontierSearch])
 def test_rules_on_arrays_build_the_same_chain(fast, plain, search):
-    found = search(ArrayRules(fast, [fast.start]), 20)
+    growing = search(ArrayRules(fast, [fast.start]))
+    growing.within(Region(7))
+    found = growing.within(Region(20))
     assert found.highest_cut == 21
     assert edges(Space(fast, found, 20).chain()) == edges(plain.build(20))
 
