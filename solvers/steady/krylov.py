@@ -50,7 +50,7 @@ def solve_with_bound(
         if (bound := times.bound()) is None:
             return None
 
-        jumps = times.pace * float(bound.max())
+        jumps = times.most_jumps()
         for _ in range(_ROUNDS):
             residuals = weights.residual.bounds()
             if largest_ratio(residuals, _flows(weights.residual)) <= _RELATIVE_ERROR / jumps:
@@ -76,10 +76,10 @@ class _TimesToRoot:
     def __init__(self, equations: Equations, exit_rates: np.ndarray, weights: np.ndarray) -> None:
         flows = weights * exit_rates
         self._root = root = int(flows.argmax())
-        self.pace = float(flows.sum() / weights.sum())  # jumps in a unit of time
+        self._pace = float(flows.sum() / weights.sum())  # jumps in a unit of time
         self.jumps_in_a_cycle = float(flows.sum() / flows[root])
         # Time is earned for each jump too, so that a fast state needs no more digits than others.
-        self._reward = 1 + exit_rates / self.pace
+        self._reward = 1 + exit_rates / self._pace
         constant = self._reward.copy()
         constant[root] -= 2 * weights.sum() / weights[root]
         self._times = Approximation(equations, constant)
@@ -96,6 +96,11 @@ class _TimesToRoot:
             return None
         times = self._times.values
         return (times - times[self._root] + 2.0**-50 * np.abs(times).max()) / margins.min()
+
+    def most_jumps(self) -> float:
+        """Estimate from above the mean number of jumps to the root, from the farthest state."""
+        times = self._times.values
+        return max(1.0, 2 * self._pace * float(times.max() - times[self._root]))
 
 
 def _flows(residual: Residual) -> np.ndarray:
