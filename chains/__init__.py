@@ -31,6 +31,7 @@ from chains.laws import (
     Weibull,
 )
 from chains.limits import limits
+from chains.repeating import RepeatingChain
 from chains.report import Report
 from chains.timed import TimedChain, Timer
 
@@ -56,6 +57,7 @@ __all__ = [
     "NotUnique",
     "Pareto",
     "PhaseType",
+    "RepeatingChain",
     "Report",
     "TimedChain",
     "Timer",

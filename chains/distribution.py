@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from chains.validation import rounding_slack
 
 if TYPE_CHECKING:
     import pandas
+
+    from chains.tail import Tail
 
 _STATES_SHOWN = 8
 
@@ -28,7 +31,15 @@ class Distribution:
         The chain's states.
     report
         The method, the number of states and the error.
+
+    Notes
+    -----
+    A chain that was solved without a truncation has infinitely many states. `states` then lists
+    the first levels, and the last of them stands for all those above it. The methods take every
+    level into account.
     """
+
+    _tail: "Tail | None" = None
 
     # Looking up by state would otherwise make Python iterate over the labels 0, 1, 2, ...
     __iter__ = None
@@ -37,6 +48,32 @@ class Distribution:
         self.probabilities = probabilities
         self.states = states
         self.report = report
+
+    @classmethod
+    def _with_tail(cls, tail: "Tail", report: Report) -> Self:
+        distribution = object.__new__(cls)
+        distribution._tail, distribution.report = tail, report
+        return distribution
+
+    # A finite distribution sets these two itself. One with a tail lists them when they are read.
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        return self._listed[1]
+
+    @cached_property
+    def states(self) -> States:
+        return self._listed[0]
+
+    @cached_property
+    def _listed(self) -> tuple[States, np.ndarray]:
+        assert self._tail is not None
+        return self._tail.listed()
+
+    def _up_to(self, level: int) -> "Distribution":
+        """The finite distribution that is right for every state up to a `level` of the tail."""
+        assert self._tail is not None
+        states, probabilities = self._tail.lumped(self._tail.reaching(level))
+        return Distribution(probabilities, states, self.report)
 
     def prob(self, event: Any = None, /, **fields: Any) -> float:
         """Return the probability of the states that have the given fields.
@@ -48,10 +85,23 @@ class Distribution:
         >>> pi.prob(customers=3, busy=True)  # doctest: +SKIP
         >>> pi.prob(lambda state: state.customers > 3)  # doctest: +SKIP
         """
+        if self._tail is not None and callable(event):
+            return self._tail.mean(lambda states: _selected(states, event, fields))
+        if self._tail is not None and (level := self._tail.states.top(event, fields)) is not None:
+            return self._up_to(level).prob(event, **fields)
         return float(self.probabilities[_selected(self.states, event, fields)].sum())
 
     def expect(self, f: Any) -> float:
         """Return the mean of `f`: a function of the state, a field name, a mapping or an array."""
+        tail = self._tail
+        if tail is not None and isinstance(f, str):
+            slope = tail.states.slope(f)
+            return self._up_to(0).expect(f) + (slope * tail.excess(1) if slope else 0.0)
+        if tail is not None and callable(f):
+            return tail.mean(lambda states: state_values(states, f))
+        if tail is not None and isinstance(f, Mapping):
+            values = np.array([state_values(ListedStates([s]), {s: v})[0] for s, v in f.items()])
+            return float(values @ [self[state] for state in f])
         return float(self.probabilities @ state_values(self.states, f))
 
     def marginal(self, field: Any = None) -> Any:
@@ -62,10 +112,14 @@ class Distribution:
         """
         from chains.laws import Tabulated
 
-        if isinstance(field, str):
-            column = self.states.column(field)
-        else:
-            column = as_column(list(self.states if field is None else map(field, self.states)))
+        if self._tail is not None:
+            if isinstance(field, str) and not self._tail.states.slope(field):
+                return self._up_to(0).marginal(field)
+            if law := self._tail.marginal(
+                partial(_column, field=field), isinstance(field, str), self.report
+            ):
+                return law
+        column = _column(self.states, field)
         if column.dtype.kind in "biuf":
             values, group = np.unique(column, return_inverse=True)
             values = values.astype(int) if column.dtype.kind == "b" else values
@@ -77,6 +131,8 @@ class Distribution:
 
     def pmf(self, state: Any) -> float:
         """Return the probability of `state`, or 0 if the chain has no such state."""
+        if self._tail is not None:
+            return self._tail.probability(state) or 0.0
         return self[state] if state in self.states else 0.0
 
     def items(self) -> Iterator[tuple[Any, float]]:
@@ -96,6 +152,8 @@ class Distribution:
         return plot_distribution(self, ax, log)
 
     def __getitem__(self, state: Any) -> float:
+        if self._tail is not None and (found := self._tail.probability(state)) is not None:
+            return found
         return float(self.probabilities[self.states.index(state)])
 
     def __len__(self) -> int:
@@ -248,6 +306,12 @@ def _by_state(states: States, given: Any, name: str) -> np.ndarray:
         bad = np.isfinite(vector).argmin()
         raise ChainError(f"{name} is {vector[bad]} in state {states[bad]!r}: give a finite number")
     return vector
+
+
+def _column(states: States, field: Any) -> np.ndarray:
+    if isinstance(field, str):
+        return states.column(field)
+    return as_column(list(states if field is None else map(field, states)))
 
 
 def _selected(states: States, event: Any, fields: dict[str, Any]) -> np.ndarray:

@@ -294,7 +294,7 @@ def fields_of(state: Any) -> Sequence[Any]:
     """Return the fields of a tuple or a dataclass; any other state is its own single field."""
     if isinstance(state, tuple):
         return state
-    names = _init_names(type(state))
+    names = _init_names(state.__class__)
     return [getattr(state, name) for name in names] if names else (state,)
 
 
@@ -302,7 +302,7 @@ def like(example: Any, fields: Sequence[Any]) -> Any:
     """Return a state of the same kind as `example`, with these fields."""
     if isinstance(example, tuple):
         return example._make(fields) if hasattr(example, "_make") else tuple(fields)
-    names = _init_names(type(example))
+    names = _init_names(example.__class__)
     return type(example)(**dict(zip(names, fields, strict=True))) if names else fields[0]
 
 

@@ -144,7 +144,7 @@ class EndlessSteadyState(WaitingSteadyState):
         terms = np.append(times.sum(axis=0)[1:], self._levels.beyond(times, 0).sum())
         return np.minimum(np.cumsum(terms[::-1])[::-1] / self._total, 1.0)  # 1 may round upwards
 
-    def _tail(self, order: int) -> np.ndarray:
+    def _tail_sums(self, order: int) -> np.ndarray:
         known = order < self._beyond.shape[1]
         tail = self._beyond[:, : order + 1] if known else self._levels.beyond(self._times, order)
         return tail / self._total
@@ -152,11 +152,11 @@ class EndlessSteadyState(WaitingSteadyState):
     def _moment(self, order: int) -> float:
         powers = [(self._top + step) ** order for step in range(order + 1)]
         stored = self._table(self._top) @ np.arange(self._top, dtype=float) ** order
-        return float(stored + self._tail(order).sum(axis=0) @ _differences(powers))
+        return float(stored + self._tail_sums(order).sum(axis=0) @ _differences(powers))
 
     def _added_above(self, f: Callable[[Any], Any], servers: np.ndarray) -> float:
         """What the levels above the top add to the mean of `f`, by Newton's series there."""
-        added, tail = 0.0, self._tail(2)
+        added, tail = 0.0, self._tail_sums(2)
         for busy in np.unique(servers[tail[servers, 0] > 0]):
             series = _newton_series(lambda k, busy=busy: f(self._state(k, busy)), self._top)
             if series is None:

@@ -74,7 +74,9 @@ class Walk:
             np.append(self.moves.cut_levels, self.rings.cut_levels),
         )
 
-    def follow_rules(self, queue: Iterable[tuple[int, Any]], advance: Callable[[float], None]) -> None:
+    def follow_rules(
+        self, queue: Iterable[tuple[int, Any]], advance: Callable[[float], None]
+    ) -> None:
         """The hot loop. It trusts the rules, and asks `checks` only once something is amiss."""
         moves, level_of = self.model.moves, self.model.level
         states, numbers, levels = self.states, self.numbers, self.levels
@@ -186,4 +188,3 @@ class Walk:
             variety = len(sample) / 10 if self.model._defines("timer") else len(sample)
         if error := checks.endless_field(self.model, sample, count, variety):
             raise error
-

@@ -7,6 +7,7 @@ import numpy as np
 from chains.chain import CTMC, DTMC, Chain
 from chains.distribution import Distribution, initial_vector
 from chains.errors import ChainError, NotUnique
+from chains.repeating import RepeatingChain
 from chains.report import Report, Tolerance
 from chains.structure import closed_classes
 from chains.timed import TimedChain
@@ -19,7 +20,10 @@ _CLASSES_SHOWN = 3
 
 
 def stationary(
-    chain: Chain, initial: Any = None, method: str = "auto", tol: float | None = None
+    chain: Chain | RepeatingChain,
+    initial: Any = None,
+    method: str = "auto",
+    tol: float | None = None,
 ) -> Distribution:
     """Return the long-run fraction of time that a chain spends in each state.
 
@@ -29,7 +33,8 @@ def stationary(
     Parameters
     ----------
     chain
-        A `DTMC`, `CTMC` or `TimedChain`. It may be periodic, reducible or absorbing.
+        A `DTMC`, `CTMC`, `TimedChain` or `RepeatingChain`. It may be periodic, reducible or
+        absorbing.
     initial
         Where the chain starts: a state, a mapping from state to probability, an array or a
         `Distribution`. It matters only if there are several closed classes.
@@ -54,13 +59,19 @@ def stationary(
     >>> stationary(CTMC([[-3, 3], [1, -1]])).probabilities
     array([0.25, 0.75])
     """
-    if not isinstance(chain, DTMC | CTMC | TimedChain):
+    if not isinstance(chain, DTMC | CTMC | TimedChain | RepeatingChain):
         raise ChainError(
             f"stationary takes a chain, not a {type(chain).__name__}: "
             "wrap a matrix in DTMC(...) or CTMC(...)"
         )
     check_method(method, METHODS)
     tolerance = Tolerance.of(tol)
+    if isinstance(chain, RepeatingChain):
+        from solvers.mg1_type.blocks import solve_blocks
+
+        steady = solve_blocks(chain, initial, method)
+        tolerance.check(steady.report.error, steady.report.method)
+        return steady
     if isinstance(chain, TimedChain):
         from solvers.timed.steady import timed_steady_state
 

@@ -1,0 +1,70 @@
+"""Whether a repeating chain has a steady state: the mean drift in each closed class of phases.
+
+References
+----------
+M. F. Neuts, "Structured Stochastic Matrices of M/G/1 Type and Their Applications", 1989, chapter 2.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from chains.errors import UnstableModel
+from chains.laws.base import Array
+from chains.limits import require
+from chains.numerics.moments import product
+from chains.structure import closed_classes
+from solvers.mg1_type.embedded import Embedded
+from solvers.mg1_type.lumped import LumpedSeries
+from solvers.mg1_type.process import NotMG1Type
+from solvers.steady.solve import stationary
+from solvers.timed.phases import without_loops
+from solvers.timed.weights import EPSILON
+
+
+def require_downward_drift(embedded: Embedded, onward: LumpedSeries) -> None:
+    """Raise `UnstableModel` unless the level falls faster than it rises, in every closed class."""
+    total, down = onward.moments[0], onward.terms(1)[0].sum(axis=1)
+    up = onward.lowered(1).moments[1].sum(axis=1)
+    graph = sparse.csr_array(total * ~np.eye(len(total), dtype=bool))
+    for members in closed_classes(graph) if graph.nnz else np.c_[: len(total)]:
+        law = np.ones(1)
+        if len(members) > 1:
+            among = graph if len(members) == len(total) else graph[members][:, members]
+            law = stationary(without_loops(among), method="direct").probabilities
+        rises, falls = float(product(law, up[members])), float(law @ down[members])
+        rounding = (4 * EPSILON + sum(timer.error for timer in embedded.timers)) * falls
+        if rises < falls - rounding:
+            slack = (falls - rises) / falls
+            require(f"a chain whose load is 1 - {slack:.1e}", states=1 / slack)
+        elif rises <= falls + rounding and _is_bounded(onward, members):
+            raise NotMG1Type(
+                "in some phases the chain stays at the level that it has reached, so it has "
+                "infinitely many closed classes: truncate it, and give a start"
+            )
+        else:
+            time = embedded.stay(onward.cut, onward.order).time.moments[0].sum(axis=1)
+            time += embedded.untimed[embedded.process.boundary :]
+            raise UnstableModel(_verdict(rises, falls, rounding, product(law, time[members])))
+
+
+def _is_bounded(onward: LumpedSeries, members: Array) -> bool:
+    """Whether the level is a function of the phase, within a closed class."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    if onward.tail[0][members].any():
+        return False
+    power, source, target = np.nonzero(onward.head[:, members][:, :, members])
+    rise, level = np.zeros((len(members),) * 2), np.zeros(len(members))
+    rise[source, target] = power + onward.low - 1
+    graph = sparse.csr_array((np.ones(len(source)), (source, target)), rise.shape)
+    order, before = breadth_first_order(graph, 0)
+    for phase in order[1:]:
+        level[phase] = level[before[phase]] + rise[before[phase], phase]
+    return bool((level[target] - level[source] == power + onward.low - 1).all())
+
+
+def _verdict(rises: float, falls: float, rounding: float, time: Array) -> str:
+    if rises <= falls + rounding:
+        return "far up, the level rises exactly as fast as it falls, so there is no steady state"
+    pace = f" by {(rises - falls) / time:.3g} steps in a unit of time" if time < np.inf else ""
+    return f"far up, the level drifts upwards{pace}, so there is no steady state"

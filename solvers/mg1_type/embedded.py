@@ -1,0 +1,145 @@
+"""A repeating chain at the moments when a sojourn begins: a timer starts, or none runs.
+
+A state with no timer has a sojourn of length 1, so that its row holds its rates. In a series of
+exits the power of z is one more than the level reached, and z^0 stands for the level below.
+"""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from chains.laws.base import Array
+from chains.numerics.moments import product
+from solvers.mg1_type.lumped import LumpedSeries
+from solvers.mg1_type.process import Jumps, Process
+from solvers.mg1_type.timers import Subordinated, matrix_of
+
+
+class Stay(NamedTuple):
+    """Where timers expire, and the mean time under a timer, as series in the level."""
+
+    expiry: LumpedSeries
+    time: LumpedSeries
+
+
+class Embedded:
+    """The sojourns of a `Process`; `power` is as for `Subordinated`."""
+
+    def __init__(self, process: Process) -> None:
+        self.process = process
+        used = np.unique(process.timer_of[process.timer_of >= 0])
+        self.timers = [Subordinated(process, number) for number in used]
+        self.untimed = process.timer_of < 0
+        self._phase_of = np.arange(len(self.untimed)) - process.boundary
+        self._stays: dict[int, Stay] = {}
+        self._within: dict[int, tuple[Array | sparse.csr_array, ...]] = {}
+
+    def stay(self, cut: int, order: int, power: int = 0) -> Stay:
+        """Return the timed sojourns that begin in each phase."""
+        known, size = self._stays.get(power), self.process.phases
+        if known is None or known.time.cut < cut or known.time.order < order:
+            parts = (
+                (timer.phases, timer.phases, timer.among_phases(cut, order, power))
+                for timer in self.timers
+                if len(timer.phases)
+            )
+            known = self._stays[power] = _assembled(parts, (size, size), cut, order)
+        return Stay(known.expiry.recut(cut, order), known.time.recut(cut, order))
+
+    def onward(self, cut: int, order: int, power: int = 0) -> LumpedSeries:
+        """Return where the sojourn that begins in each phase leads."""
+        free = self.process.is_phase & self.untimed & (power == 0)
+        onward = self._among(self.process.moves, free, cut, order)
+        return onward + self.exits(self.stay(cut, order, power)) if self.timers else onward
+
+    def exits(self, stay: Stay) -> LumpedSeries:
+        """Return where the timed sojourns `stay` lead."""
+        process, cut, order = self.process, stay.time.cut, stay.time.order
+        timed = process.is_phase & ~self.untimed
+        rings, moves = (self._among(j, timed, cut, order) for j in (process.rings, process.moves))
+        return stay.expiry @ rings + stay.time @ moves
+
+    def within_boundary(self, power: int = 0) -> tuple[Array | sparse.csr_array, ...]:
+        """Return the expiries and the time in the boundary, of the sojourns that begin there."""
+        if power not in self._within:
+            size = self.process.boundary
+            free = np.flatnonzero(self.untimed[:size] & (power == 0))
+            parts = [(free, free, np.zeros(len(free)), np.ones(len(free)))]
+            parts += [timer.within_boundary(power) for timer in self.timers if len(timer.states)]
+            rows, columns, *values = map(np.concatenate, zip(*parts, strict=True))
+            self._within[power] = tuple(matrix_of(rows, columns, v, size) for v in values)
+        return self._within[power]
+
+    def crossing(self, begun: Array, cut: int, order: int, power: int = 0) -> Stay:
+        """Return the part in the levels of the sojourns `begun` in the boundary, as one row."""
+        parts = (
+            (
+                np.zeros(1, int),
+                timer.phases,
+                timer.from_boundary(begun[timer.states], cut, order, power),
+            )
+            for timer in self.timers
+            if timer.crosses and begun[timer.states].any()
+        )
+        return _assembled(parts, (1, self.process.phases), cut, order)
+
+    def crossing_each(self, timer: Subordinated, cut: int, order: int) -> LumpedSeries:
+        """Return where each sojourn of `timer` leads that runs on from the boundary."""
+        shape = len(timer.states), self.process.phases
+        part = np.arange(shape[0]), timer.phases, timer.from_boundary(None, cut, order, 0)
+        return self.exits(_assembled([part], shape, cut, order))
+
+    def entering(self, jumps: Jumps, cut: int, order: int, sources: Array) -> LumpedSeries:
+        """Return the `jumps` into the levels, with a row for each of the sorted `sources`."""
+        is_phase = self.process.is_phase
+        rows = np.searchsorted(sources, np.arange(len(is_phase)))
+        entering = jumps.between(np.isin(np.arange(len(is_phase)), sources), is_phase)
+        shape = len(sources), self.process.phases
+        return entering.renumbered(rows, self._phase_of).series(shape, 1, cut, order)
+
+    def doors(self, jumps: Jumps) -> Array:
+        """Return the boundary states from which one of the `jumps` enters the levels."""
+        source, target, _ = jumps.totals()
+        return np.unique(
+            source[(source < self.process.boundary) & (target >= self.process.boundary)]
+        )
+
+    def leaving(self, begun: Array, cut: int, order: int, power: int = 0) -> LumpedSeries:
+        """Return where in the levels the sojourns `begun` in the boundary lead, as one row."""
+        total = LumpedSeries.zero((1, self.process.phases), cut, order)
+        kinds = self.process.rings, self.process.moves
+        for jumps, within in zip(kinds, self.within_boundary(power), strict=True):
+            if len(doors := self.doors(jumps)):
+                flow = (begun @ within)[None, doors]
+                total += self.entering(jumps, cut, order, doors).mapped(partial(product, flow))
+        if any(timer.crosses for timer in self.timers):
+            total += self.exits(self.crossing(begun, cut, order, power))
+        return total
+
+    def _among(self, jumps: Jumps, sources: Array, cut: int, order: int) -> LumpedSeries:
+        among = jumps.between(sources, self.process.is_phase)
+        shape = self.process.phases, self.process.phases
+        return among.renumbered(self._phase_of, self._phase_of).series(shape, 1, cut, order)
+
+
+def _assembled(
+    parts: Iterable[tuple[Array, Array, tuple[LumpedSeries, LumpedSeries]]],
+    shape: tuple[int, int],
+    cut: int,
+    order: int,
+) -> Stay:
+    """Put each pair of series at its rows and columns."""
+
+    def placed(rows: Array, columns: Array, terms: Array) -> Array:
+        whole = np.zeros((len(terms), *shape))
+        whole[:, rows[:, None], columns] = terms
+        return whole
+
+    expiry = time = LumpedSeries.zero(shape, cut, order)
+    for rows, columns, pair in parts:
+        place = partial(placed, rows, columns)
+        expiry, time = expiry + pair[0].mapped(place), time + pair[1].mapped(place)
+    return Stay(expiry, time)

@@ -1,0 +1,184 @@
+"""Power series with non-negative matrix coefficients, in which the high powers are lumped.
+
+A series sum(A[j] z^j) keeps its coefficients below a cut. Of the others it keeps the binomial
+moments sum(C(j - cut, r) A[j]) up to some order. Sums and products of such series are exact,
+however heavy the tail is, and need no subtraction.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from chains.laws.base import Array
+from chains.limits import require
+from chains.numerics.moments import binomials, product, shifted
+
+SMALLEST = 1e-300  # anything less counts as 0, as arithmetic on subnormal numbers is very slow
+WHAT = "the repeating levels of this chain"
+_FEW_TERMS = 6
+_ENTRIES_AT_ONCE = 2**22
+_PRODUCTS_A_STEP = 2000  # what counts as one step against the limit
+
+
+@dataclass(frozen=True)
+class LumpedSeries:
+    """A series in z whose powers from `cut` on are lumped.
+
+    Attributes
+    ----------
+    head
+        The coefficients from that of z^low on; the others below the cut are 0.
+    tail
+        ``tail[r]`` is the r-th binomial moment of the excess over the cut. It may hold inf.
+    """
+
+    head: Array
+    low: int
+    cut: int
+    tail: Array
+
+    @classmethod
+    def of(cls, terms: Array, low: int, cut: int, tail: Array) -> Self:
+        """Return the series with `terms` from z^low on, which may pass the cut, plus `tail`."""
+        kept = max(cut - low, 0)
+        if len(terms) > kept:
+            excess = np.arange(low + kept - cut, low + len(terms) - cut)
+            tail = tail + _weighted(binomials(excess, len(tail) - 1), terms[kept:])
+        head = np.where(terms[:kept] >= SMALLEST, terms[:kept], 0.0)
+        held = np.flatnonzero(head.any(axis=(1, 2)))
+        first, end = (int(held[0]), int(held[-1]) + 1) if len(held) else (0, 0)
+        return cls(head[first:end], low + first if end else 0, cut, tail)
+
+    @classmethod
+    def constant(cls, matrix: Array, cut: int, order: int) -> Self:
+        """Return the series whose only term is `matrix`."""
+        return cls.of(matrix[None], 0, cut, np.zeros((order + 1, *matrix.shape)))
+
+    @classmethod
+    def zero(cls, shape: tuple[int, int], cut: int, order: int) -> Self:
+        """Return the series with no terms."""
+        return cls(np.zeros((0, *shape)), 0, cut, np.zeros((order + 1, *shape)))
+
+    @property
+    def order(self) -> int:
+        return len(self.tail) - 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.tail.shape[1], self.tail.shape[2]
+
+    @cached_property
+    def has_tail(self) -> bool:
+        return bool(self.tail[0].any())
+
+    @cached_property
+    def moments(self) -> Array:
+        """The binomial moments of the whole series; the first is its value at z = 1."""
+        return self.recut(0, self.order).tail
+
+    def terms(self, count: int) -> Array:
+        """Return a new array of the first `count` coefficients, with 0 from the cut on."""
+        require(WHAT, memory=32 * count * self.tail[0].size)
+        terms = np.zeros((count, *self.shape))
+        part = self.head[: max(count - self.low, 0)]
+        terms[self.low : self.low + len(part)] = part
+        return terms
+
+    def recut(self, cut: int, order: int) -> Self:
+        """Return the same series with a cut and an order that are no higher."""
+        tail = self.tail[: order + 1]
+        if cut == self.cut:
+            return type(self)(self.head, self.low, cut, tail)
+        if self.has_tail:
+            tail = shifted(tail, self.cut - cut)
+        return self.of(self.head, self.low, cut, tail)
+
+    def lowered(self, by: int) -> Self:
+        """Return the series divided by z^by, without the powers that become negative."""
+        dropped = max(by - self.low, 0)
+        return type(self)(self.head[dropped:], max(self.low - by, 0), self.cut - by, self.tail)
+
+    def mapped(self, linear: Callable[[Array], Array]) -> Self:
+        """Apply a linear map, which takes a stack of matrices, to every coefficient."""
+        return self.of(linear(self.head), self.low, self.cut, linear(self.tail))
+
+    def __add__(self, other: Self) -> Self:
+        parts = [series for series in (self, other) if len(series.head)] or [self]
+        head, low = parts[0].head, min(series.low for series in parts)
+        if len(parts) == 2:
+            head = np.zeros((max(s.low + len(s.head) for s in parts) - low, *self.shape))
+            for series in parts:
+                head[series.low - low : series.low - low + len(series.head)] += series.head
+        return type(self)(head, low, self.cut, self.tail + other.tail)
+
+    def __matmul__(self, other: Self) -> Self:
+        tail = np.zeros((self.order + 1, self.shape[0], other.shape[1]))
+        if self.has_tail:
+            tail += moment_product(self.tail, other.moments)
+        if other.has_tail and len(self.head):
+            weights = binomials(self.low + np.arange(len(self.head)), self.order)
+            tail += moment_product(_weighted(weights, self.head), other.tail)
+        return self.of(convolve(self.head, other.head), self.low + other.low, self.cut, tail)
+
+
+def moment_product(a: Array, b: Array) -> Array:
+    """Return the binomial moments of a product from those of its factors."""
+
+    def multiply(a: Array, b: Array) -> Array:
+        result = a @ b[0]
+        for r in range(1, len(b)):
+            result[r:] += a[:-r] @ b[r]
+        return result
+
+    return product(a, b, multiply)
+
+
+def convolve(a: Array, b: Array) -> Array:
+    """Multiply two matrix polynomials by direct sums, which keep the digits of small terms."""
+    (count, rows, inner), (other, _, columns) = a.shape, b.shape
+    if not count or not other:
+        return np.zeros((0, rows, columns))
+    if other == 1:
+        return (a.reshape(-1, inner) @ b[0]).reshape(count, rows, columns)
+    if count == 1:
+        return a[0] @ b
+    work = count * other * rows * inner * columns
+    if work == count * other <= 100_000:
+        return np.convolve(a.ravel(), b.ravel())[:, None, None]
+    require(WHAT, steps=work / _PRODUCTS_A_STEP, memory=40 * (count + other) * rows * columns)
+    result = np.zeros((count + other - 1, rows, columns))
+    if other <= _FEW_TERMS:
+        for k in range(other):
+            result[k : k + count] += convolve(a, b[k : k + 1])
+        return result
+    # Scaling both factors up keeps the products of small terms from being subnormal.
+    scales = [2.0 ** min(480 - int(np.frexp(factor.max())[1]), 1000) for factor in (a, b)]
+    _add_by_toeplitz(result, a * scales[0], b * scales[1])
+    return result / scales[0] / scales[1]
+
+
+def _add_by_toeplitz(result: Array, a: Array, b: Array) -> None:
+    """Add a * b in chunks of `a`, as products with one block Toeplitz matrix made of `b`."""
+    (count, rows, inner), (other, _, columns) = a.shape, b.shape
+    chunk = max(min(128 // inner, _ENTRIES_AT_ONCE // b.size, (count + 3) // 4), 1)
+    width = other + chunk - 1
+    padded = np.pad(b, ((chunk - 1, chunk - 1), (0, 0), (0, 0)))
+    windows = sliding_window_view(padded, width, axis=0)[::-1]
+    toeplitz = windows.transpose(0, 1, 3, 2).reshape(chunk * inner, width * columns)
+    a = np.pad(a, ((0, -count % chunk), (0, 0), (0, 0)))
+    chunks = a.reshape(-1, chunk, rows, inner).transpose(0, 2, 1, 3)
+    at_once = max(_ENTRIES_AT_ONCE // (rows * width * columns), 1)
+    for first in range(0, len(chunks), at_once):
+        products = chunks[first : first + at_once].reshape(-1, chunk * inner) @ toeplitz
+        for k, part in enumerate(products.reshape(-1, rows, width, columns), start=first):
+            target = result[k * chunk : k * chunk + width]
+            target += part.transpose(1, 0, 2)[: len(target)]
+
+
+def _weighted(weights: Array, terms: Array) -> Array:
+    """Each row of `weights` times the stack of `terms`."""
+    return (weights @ terms.reshape(len(terms), -1)).reshape(len(weights), *terms.shape[1:])

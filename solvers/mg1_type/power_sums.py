@@ -1,0 +1,159 @@
+"""Sums of the powers of a lumped series, weighted by the law of the steps during a timer.
+
+Once the phases have mixed and the mass has passed the cut, the moments of a power are polynomials
+in its exponent. The rest of the sum then follows from the moments of the weights, so a heavy tail
+costs no more terms than a light one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from chains.laws.base import Array
+from chains.limits import require
+from chains.numerics.moments import binomials, product
+from chains.structure import closed_classes
+from solvers.mg1_type.lumped import WHAT, LumpedSeries, moment_product
+
+# ``weights(first, count, order)`` gives two sequences of weights, from term `first` on, as the rows
+# of an array; and the binomial moments of all their later terms, up to `order`.
+Weights = Callable[[int, int, int], tuple[Array, Array]]
+
+NEGLIGIBLE = 1e-18
+_NEARLY_SETTLED = 1e-9  # twice the steps then square this change
+_FIRST_STRIDE = 4
+_MOST_ENTRIES = 2**22  # of the powers that are kept
+_STEPS_A_POWER = 100  # what a power counts as against the limit
+
+
+@dataclass(frozen=True)
+class Fates:
+    """The phases whose mass stays for as long as the timer runs, and those of them that rise."""
+
+    lasting: Array
+    rising: Array
+
+    @classmethod
+    def of(cls, steps: Array, rises: Array, leaks: Array) -> "Fates":
+        """Classify the phases of the matrix `steps` by the masks of those that rise and leak."""
+        lasting, rising = np.zeros((2, len(steps)), dtype=bool)
+        linked = np.count_nonzero(steps) > np.count_nonzero(steps.diagonal())
+        classes = closed_classes(sparse.csr_array(steps)) if linked else np.c_[: len(steps)]
+        for members in classes:
+            lasting[members] = not leaks[members].any()
+            rising[members] = lasting[members[0]] and rises[members].any()
+        return cls(lasting, rising)
+
+
+def power_sums(step: LumpedSeries, fates: Fates, weights: Weights, first: int = 0) -> LumpedSeries:
+    """Return sum(w[first + k] * step^k) for both sequences of weights, one above the other.
+
+    The powers go in strides (Paterson and Stockmeyer, SIAM J. Comput. 2, 1973), so n terms take
+    about the root of n products.
+    """
+    size, cut, order = step.shape[0], step.cut, step.order
+    power = LumpedSeries.constant(np.eye(size), cut, order)
+    total, within, stride, length = LumpedSeries.zero((2 * size, size), cut, order), power, step, 1
+    whole = later = weights(first, 0, order)[1]
+    done, settles_at = 0, None
+    resting = fates.lasting & ~fates.rising if cut else fates.lasting
+    while True:
+        if settles_at is None and _nearly_settled(power, step, resting):
+            settles_at = 2 * done
+        settled = settles_at is not None and done >= settles_at
+        if _can_stop(power, total, later[:, 0], resting & settled) and (
+            cut or settled or _exhausted(whole, later, done)
+        ):
+            break
+        while length < _FIRST_STRIDE or (
+            length**2 <= done and 4 * (within.head.size + within.tail.size) < _MOST_ENTRIES
+        ):
+            within, stride, length = _stacked(within, within @ stride), stride @ stride, 2 * length
+        each, later = weights(first + done, length, order)
+        total += _combined(within, each) @ power
+        power, done = power @ stride, done + length
+        require(WHAT, steps=_STEPS_A_POWER * done)
+    if not cut:
+        return total + _polynomial_rest(power, step, fates, later)
+    stays = LumpedSeries(power.head * resting, power.low, cut, np.zeros_like(power.tail))
+    total += _combined(stays, np.where(np.isinf(later[:, :1]), 0.0, later[:, :1]))
+    if (stays.head.any() and np.isinf(later[:, 0]).any()) or power.has_tail:
+        beyond = power_sums(step.recut(0, order), fates, weights, first + done).tail
+        tail = moment_product(beyond, power.tail)
+        if np.isinf(later[1, 0]):  # an endless stay below the cut is endless time all the same
+            tail[0, size:][stays.head.any(axis=0)] = np.inf
+        total += LumpedSeries(total.head[:0], 0, cut, tail)
+    return total
+
+
+def _watched(series: LumpedSeries, low: int, count: int) -> Array:
+    """The coefficients that must settle: those below the cut, or the moments if there are none."""
+    return series.lowered(low).terms(count) if series.cut else series.tail
+
+
+def _nearly_settled(power: LumpedSeries, step: LumpedSeries, resting: Array) -> bool:
+    """Whether one more step leaves the mass in the `resting` phases nearly as it is."""
+    if not resting.any():
+        return True
+    if power.cut:
+        now, following = (series.terms(power.cut) for series in (power, power @ step))
+    else:
+        now, following = power.tail[0], power.tail[0] @ step.tail[0]
+    return bool((np.abs(following - now) <= _NEARLY_SETTLED * now)[..., resting].all())
+
+
+def _can_stop(power: LumpedSeries, total: LumpedSeries, later: Array, settled: Array) -> bool:
+    """Whether what is still on the move would add nothing to any entry."""
+    moving = _watched(power, power.low, len(power.head))[:, None][..., ~settled]
+    so_far = _watched(total, power.low, len(power.head))
+    so_far = so_far.reshape(len(so_far), 2, *power.shape)[..., ~settled]
+    return bool((product(moving, later[:, None, None], np.multiply) <= NEGLIGIBLE * so_far).all())
+
+
+def _exhausted(whole: Array, later: Array, done: int) -> bool:
+    """Whether the weights after `done` terms add nothing to any moment of the weights."""
+    reach = binomials(float(done), later.shape[1] - 1)[:, None, None]
+    rest = moment_product(later.T[:, :, None], reach)[:, :, 0].T
+    return bool((np.isfinite(rest) & (rest <= NEGLIGIBLE * whole)).all())
+
+
+def _polynomial_rest(
+    power: LumpedSeries, step: LumpedSeries, fates: Fates, later: Array
+) -> LumpedSeries:
+    """The rest of the sums of moments, by Newton's series in the exponent."""
+    size, moments = step.shape[0], power.tail * 1.0
+    moments[:, :, ~fates.lasting] = 0.0
+    endless = np.isinf(moments) | np.isinf(moment_product(moments, step.tail))
+    change = np.where(np.isinf(step.tail), 0.0, step.tail)
+    np.fill_diagonal(change[0], 0.0)
+    np.fill_diagonal(change[0], -change[0].sum(axis=1))  # no mass leaves the lasting phases
+    difference, rest = np.where(np.isinf(moments), 0.0, moments), np.zeros((2, *moments.shape))
+    for s in range(len(moments)):
+        for sums, weight in zip(rest, later[:, s], strict=True):
+            if weight < np.inf:
+                sums += weight * difference
+            else:  # the highest difference of a moment is positive wherever there is mass
+                sums[s:, (moments[0] > 0) & (fates.rising if s else fates.lasting)] = np.inf
+        difference = moment_product(difference, change) * fates.rising
+        difference[: s + 1] = 0.0
+    rest[endless & (later[:, 0] > 0)[:, None, None, None]] = np.inf
+    return LumpedSeries(np.zeros((0, 2 * size, size)), 0, 0, np.concatenate(list(rest), axis=1))
+
+
+def _stacked(upper: LumpedSeries, lower: LumpedSeries) -> LumpedSeries:
+    """The series whose coefficients are those of `upper` above those of `lower`."""
+    above = upper.mapped(lambda terms: np.concatenate([terms, np.zeros_like(terms)], axis=1))
+    return above + lower.mapped(lambda terms: np.concatenate([np.zeros_like(terms), terms], axis=1))
+
+
+def _combined(stack: LumpedSeries, weights: Array) -> LumpedSeries:
+    """For each row of `weights`, its combination of the square blocks in `stack`."""
+    size = stack.shape[1]
+
+    def combine(terms: Array) -> Array:
+        blocks = terms.reshape(len(terms), weights.shape[1], size * size)
+        return product(weights, blocks).reshape(len(terms), len(weights) * size, size)
+
+    return stack.mapped(combine)

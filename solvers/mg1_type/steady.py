@@ -1,0 +1,129 @@
+"""The steady state of a repeating chain, with no truncation."""
+
+import dataclasses
+import math
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from chains.errors import UnstableModel
+from chains.laws.base import Array
+from chains.numerics.moments import product
+from chains.report import Report
+from chains.structure import closed_classes
+from solvers.mg1_type.lumped import LumpedSeries
+from solvers.mg1_type.process import NotMG1Type, Process
+from solvers.mg1_type.ramaswami import Ramaswami
+from solvers.steady.solve import stationary
+from solvers.timed.phases import without_loops
+from solvers.timed.weights import EPSILON, WEIGHT_ERROR
+
+_MOST_CLASSES = 32
+
+
+class SteadyLevels:
+    """The long run of a `Process` from its start.
+
+    Attributes
+    ----------
+    time, expiries
+        The fraction of time in each boundary state, and its expiries in a unit of time.
+    classes
+        The closed classes of the boundary, when the levels are left out.
+    report
+        Its error is an estimate of the rounding, which grows as the drift nears 0.
+    """
+
+    def __init__(self, process: Process) -> None:
+        self._solver = solver = Ramaswami(process)
+        chain = without_loops(sparse.csr_array(solver.censored))
+        self.classes = closed_classes(chain.moves)
+        solved = stationary(chain, start_of(solver) if len(self.classes) > 1 else None, "direct")
+        reached = [members for members in self.classes if solved.probabilities[members].any()]
+        if len(reached) > _MOST_CLASSES:
+            raise NotMG1Type(f"the chain may end in any of {len(reached):,} classes: truncate it")
+        self._begun = np.zeros(process.boundary)
+        self._known = LumpedSeries.zero((1, 2 * process.phases), 1, 1)
+        for members in reached:
+            begun = np.zeros(process.boundary)
+            begun[members] = solved.probabilities[members]
+            levels, within = self._levels(begun, 1, 1), solver.embedded.within_boundary()[1]
+            time = product(begun, within.sum(axis=1)) + levels.moments[0, 0, : process.phases].sum()
+            if math.isinf(time):
+                raise UnstableModel(
+                    "a timer or a jump with an infinite mean keeps the chain away for an infinite "
+                    "mean time, so there is no steady state"
+                )
+            self._begun += begun * (begun.sum() / time)
+            self._known += levels.mapped(partial(np.multiply, begun.sum() / time))
+        held = np.flatnonzero(self._begun)
+        self.expiries, self.time = (
+            self._begun[held] @ within[held] for within in solver.embedded.within_boundary()
+        )
+        self.report = self._report(solved.report)
+
+    def table(self, count: int, order: int) -> tuple[Array, Array]:
+        """Return the first `count` levels, and the binomial moments of the excess over `count`.
+
+        A row holds the fraction of time in each phase, and then the expiries in each.
+        """
+        known = self._known
+        if known.cut < count or known.order < order:
+            known = self._levels(self._begun, max(count, 1), order)
+            if known.cut >= self._known.cut:
+                self._known = known
+        known = known.recut(count, order)
+        return known.terms(count)[:, 0], known.tail[:, 0]
+
+    def _levels(self, begun: Array, count: int, order: int) -> LumpedSeries:
+        embedded = self._solver.embedded
+        visits = self._solver.visits(partial(embedded.leaving, begun), count, order)
+        untimed = embedded.untimed[embedded.process.boundary :]
+        levels = visits.mapped(lambda rows: _side_by_side(np.where(untimed, rows, 0.0), 0))
+        if embedded.timers:
+            stay, crossing = embedded.stay(count, order), embedded.crossing(begun, count, order)
+            levels += (visits @ stay.time + crossing.time).mapped(partial(_side_by_side, side=0))
+            levels += (visits @ stay.expiry + crossing.expiry).mapped(
+                partial(_side_by_side, side=1)
+            )
+        return levels
+
+    def _report(self, boundary: Report) -> Report:
+        """Rounding in R is magnified by the number of steps that a unit of mass takes up there."""
+        solver, process = self._solver, self._solver.process
+        timers = solver.embedded.timers
+        moments = solver.visits(partial(solver.embedded.leaving, self._begun), 1, 1).moments[:, 0]
+        length = solver.embedded.stay(1, 0).time.moments[0].sum(axis=1) if timers else 0.0
+        length = length + solver.embedded.untimed[process.boundary :]
+        visits = moments[1] if np.isfinite(moments[1]).all() else moments[0]
+        steps = product(solver.summed(visits), length) / max(product(visits, length), 1.0)
+        each = 8 * EPSILON * (1 + math.log10(process.phases)) + sum(t.error for t in timers)
+        error = boundary.error + each * (1 + steps) + sum(t.drift for t in timers)
+        if timers:  # rounding in the rows of the boundary adds up along it
+            error += WEIGHT_ERROR * (2 + math.sqrt(process.boundary))
+        several = any((j.rise > 1).any() or j.spreads for j in (process.moves, process.rings))
+        kind = "M/G/1 type" if timers or several else "quasi-birth-death"
+        return dataclasses.replace(
+            boundary,
+            method=f"matrix-analytic ({kind})",
+            states=process.boundary + process.phases,
+            error=float(error),
+            proven=False,
+            reason=f"{process.phases:,} phase{'s' * (process.phases > 1)} on each level",
+        )
+
+
+def start_of(solver: Ramaswami) -> Array:
+    """Return the law of the first state in the boundary."""
+    process = solver.process
+    inside = process.start.target < process.boundary
+    start = np.bincount(
+        process.start.target[inside], process.start.weight[inside], process.boundary
+    )
+    entering = partial(solver.embedded.entering, process.start, sources=np.zeros(1, int))
+    return start + solver.landed(entering)
+
+
+def _side_by_side(rows: Array, side: int) -> Array:
+    return np.concatenate([rows, np.zeros_like(rows)][:: 1 - 2 * side], axis=2)

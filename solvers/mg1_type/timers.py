@@ -1,0 +1,196 @@
+"""One timer of a repeating chain: what happens from its start until it expires or is preempted."""
+
+import math
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from chains.laws.base import Array
+from chains.limits import require
+from chains.numerics.moments import binomials, product
+from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries
+from solvers.mg1_type.power_sums import NEGLIGIBLE, Fates, power_sums
+from solvers.mg1_type.process import Jumps, Process
+from solvers.timed.layout import APERIODIC_MARGIN
+from solvers.timed.series import series_rows
+from solvers.timed.weights import EPSILON, Weights, lattice_tails, poisson_tails
+
+MOST_DENSE = 48  # a boundary with more states is held sparse
+_STEPS_A_TERM = 20_000  # what one pass of a Python loop counts as against the limit
+
+
+def matrix_of(rows: Array, columns: Array, weights: Array, size: int) -> Array | sparse.csr_array:
+    """Return the square matrix with these entries; a small one is dense, which is quicker."""
+    if size > MOST_DENSE:
+        return sparse.csr_array((weights, (rows, columns)), shape=(size, size))
+    return np.bincount(rows * size + columns, weights, size * size).reshape(size, size) * 1.0
+
+
+class Subordinated:
+    """The chain while one timer runs, uniformised.
+
+    Each result comes as a pair: where the timer expires, and the mean time in each state. With a
+    `power` p, an expiry or an instant at the age t counts as t^p / p!.
+
+    Attributes
+    ----------
+    states, phases
+        The boundary states and the phases in which the timer runs.
+    """
+
+    def __init__(self, process: Process, number: int) -> None:
+        self.law, self._slotted = process.laws[number], process.slotted
+        member, is_phase = process.timer_of == number, process.is_phase
+        self.states = np.flatnonzero(member & ~is_phase)
+        self.phases = np.flatnonzero(member[process.boundary :])
+        keeps = process.keeps.between(member, member)
+        (source, target, weight), (leaving, _, lost) = keeps.totals(), process.moves.totals()
+        leaks = np.bincount(leaving, lost, len(member))
+        self.rate, stay = 1.0, np.zeros(len(member))
+        if not self._slotted:
+            exits = leaks + np.bincount(source, weight, len(member))
+            self.rate = float(exits[member].max() or 1 / self.law.isf(self.law.sf(0.0) / 2))
+            self.rate *= APERIODIC_MARGIN if (source != target)[is_phase[source]].any() else 1.0
+            stay = np.where(member, self.rate - exits, 0.0)
+        held = np.flatnonzero(stay)
+        steps = Jumps(
+            np.append(keeps.source, held),
+            np.append(keeps.target, held),
+            np.append(keeps.rise, 0 * held),
+            np.append(keeps.weight, stay[held]) / self.rate,
+            tuple(s._replace(weight=s.weight / self.rate) for s in keeps.spreads),
+        )
+        place = np.cumsum(member) - 1 - len(self.states) * is_phase
+        self._within, self._entering, self._among = (
+            steps.between(sources, targets).renumbered(place, place)
+            for sources, targets in [(~is_phase,) * 2, (~is_phase, is_phase), (is_phase,) * 2]
+        )
+        self._leaks = leaks[member] > 0
+        self._leaks[self._entering.totals()[0]] = True
+        self._table: tuple[Array, Array] = np.zeros(0), np.zeros((0, 0))
+
+    @property
+    def error(self) -> float:
+        """An estimate of the relative error of the weights, from how they miss their known sums."""
+        probs, tails = self._tails(1, 1)
+        mean = self.rate * self.law.mean() - self._slotted
+        missed = abs(tails[1, 0] / mean - 1) if 0 < mean < math.inf else 0.0
+        return float(4 * (missed + abs(probs[0] + tails[0, 1] - 1)))
+
+    @property
+    def drift(self) -> float:
+        """An estimate of the rounding that adds up over the steps of one timer."""
+        inexact = any((steps.weight != 1).any() for steps in (self._within, self._among))
+        return EPSILON * inexact * float(self.rate * self.law.median())
+
+    def among_phases(self, cut: int, order: int, power: int) -> tuple[LumpedSeries, LumpedSeries]:
+        """Return the sojourns that begin in `phases`, as series in the rise of the level."""
+        step = self._among.series((len(self.phases),) * 2, 0, cut, order)
+        return _halves(power_sums(step, self._fates, partial(self._weights, power)))
+
+    def within_boundary(self, power: int) -> tuple[Array, Array, Array, Array]:
+        """Return the part of the sojourns that is in `states`, as rows, columns and values."""
+        size = len(self.states)
+        steps = matrix_of(*self._within.totals(), size)
+        if sparse.issparse(steps):
+            rows, columns, values, _ = series_rows(
+                steps, np.arange(size), partial(self._terms, power)
+            )
+            return self.states[rows], self.states[columns], values[:, 0], values[:, 1]
+        fates = Fates.of(steps, np.zeros(size, dtype=bool), self._leaks[:size])
+        sums = power_sums(LumpedSeries.constant(steps, 0, 0), fates, partial(self._weights, power))
+        expiry, time = sums.tail[0].reshape(2, size, size)
+        rows, columns = np.nonzero(expiry + time)
+        return self.states[rows], self.states[columns], expiry[rows, columns], time[rows, columns]
+
+    @property
+    def crosses(self) -> bool:
+        """Whether the timer can run on from the boundary into the levels."""
+        return bool(len(self._entering.source) or self._entering.spreads)
+
+    def from_boundary(
+        self, begun: Array | None, cut: int, order: int, power: int
+    ) -> tuple[LumpedSeries, LumpedSeries]:
+        """Return the part in `phases` of the sojourns that begin in `states`, by level.
+
+        There is one row for each state, or a single row if `begun` says how often each begins one.
+        """
+        size, count = len(self.states), len(self.phases)
+        step = self._among.series((count, count), 0, cut, order)
+        doors, place = np.unique(self._entering.totals()[0]), np.zeros(size, dtype=int)
+        place[doors] = np.arange(len(doors))
+        entering = self._entering.renumbered(place, np.arange(count))
+        entry = entering.series((len(doors), count), 0, cut, order)
+        within = matrix_of(*self._within.totals(), size)
+        at_door = 1.0 * (np.arange(size)[:, None] == doors)  # the chance of that, after k steps
+        rows, visits, steps = size if begun is None else 1, np.zeros_like(at_door), 0
+        inside = LumpedSeries.zero((rows, count), cut, order)
+        sums = [inside, inside]
+        while True:
+            flow = at_door if begun is None else (begun @ at_door)[None]
+            inside = inside @ step + entry.mapped(partial(product, flow))
+            visits, at_door, steps = visits + at_door, within @ at_door, steps + 1
+            each, later = self._weights(power, steps, 1, 0)
+            lasting = later[0, 0] + each[0, 0]
+            few_left = lasting <= self._weights(power, 0, 0, 0)[1][0, 0] / 2
+            if at_door.max() * lasting < SMALLEST or (
+                few_left and (at_door <= NEGLIGIBLE * visits).all()
+            ):
+                break
+            sums = [s + _times(inside, w) for s, w in zip(sums, each[:, 0], strict=True)]
+            require(WHAT, steps=steps * (_STEPS_A_TERM + inside.head.size + at_door.size))
+        rest = _halves(power_sums(step, self._fates, partial(self._weights, power), steps))
+        return sums[0] + inside @ rest[0], sums[1] + inside @ rest[1]
+
+    @cached_property
+    def _fates(self) -> Fates:
+        count = len(self.phases)
+        total, rise = self._among.series((count, count), 0, 0, 1).tail
+        return Fates.of(total, rise.any(axis=1), self._leaks[len(self.states) :])
+
+    def _tails(self, count: int, order: int) -> tuple[Array, Array]:
+        """The table of `poisson_tails` for the number of steps during the timer."""
+        probs, tails = self._table
+        if len(probs) <= count or len(tails) <= order:
+            count = max(256, len(probs), 2 ** count.bit_length())
+            order = max(order, 3, len(tails) - 1)
+            if self._slotted:
+                probs, tails = lattice_tails(self.law, count + 1, order)
+                self._table = probs[1:], tails[:, 1:]
+            else:
+                self._table = poisson_tails(self.law, self.rate, count, order)
+        return self._table
+
+    def _weights(self, power: int, first: int, count: int, order: int) -> tuple[Array, Array]:
+        """The `power_sums.Weights` of the expiry and of the time."""
+        begin, end = first + power, first + power + count
+        probs, tails = self._tails(end + 1, order + power + 1)
+        each = np.array([probs[begin:end], tails[0, begin + 1 : end + 1]])
+        later = np.array([tails[: order + 1, end], tails[1 : order + 2, end]])
+        if power:
+            each = each * binomials(np.arange(begin, end), power)[-1]
+            # C(i + end, power) C(i, s) is a sum of the C(i, s + t), by Vandermonde's identity.
+            for s in range(order + 1):
+                mix = [
+                    math.comb(s + end, power - t) * math.comb(s + t, s) for t in range(power + 1)
+                ]
+                rows = np.array([tails[s + kind : s + kind + power + 1, end] for kind in range(2)])
+                later[:, s] = product(rows, np.array(mix, dtype=float))
+        scale = self.rate ** -np.array([[power], [power + 1.0]])
+        return each * scale, later * scale
+
+    def _terms(self, power: int, count: int) -> Weights:
+        """The same weights, as `series_rows` takes them."""
+        each, beyond = self._weights(power, 0, max(count, 255), 0)
+        later = np.cumsum(np.hstack([beyond, each[:, :0:-1]]), axis=1)[:, ::-1]
+        return Weights(np.ascontiguousarray(each.T), np.ascontiguousarray(later.T))
+
+
+def _halves(both: LumpedSeries) -> tuple[LumpedSeries, LumpedSeries]:
+    size = both.shape[1]
+    return both.mapped(lambda terms: terms[:, :size]), both.mapped(lambda terms: terms[:, size:])
+
+
+def _times(series: LumpedSeries, weight: float) -> LumpedSeries:
+    return series.mapped(lambda terms: weight * terms if weight else np.zeros_like(terms))
