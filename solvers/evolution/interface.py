@@ -9,11 +9,11 @@ import numpy as np
 
 from chains.chain import CTMC, DTMC, Chain
 from chains.distribution import Distribution, Trajectory, initial_vector, state_values
-from chains.errors import ChainError, ToleranceNotMet
+from chains.errors import ChainError
 from chains.limits import require
-from chains.report import GRID_TOL, Report, checked_tol
-from solvers.evolution.process import ROUNDOFF, Gauge, Goal, Process
-from solvers.evolution.routes import evolve
+from chains.report import GRID_TOL, Report, Tolerance, checked_tol
+from solvers.evolution.process import ROUNDOFF, Functional, Process
+from solvers.evolution.select import solve_transient
 
 
 def transient(chain: Chain, initial: Any, t: Any, tol: float | None = None) -> Any:
@@ -50,7 +50,7 @@ def transient(chain: Chain, initial: Any, t: Any, tol: float | None = None) -> A
     """
     times = _checked_times(chain, t)
     start = initial_vector(chain.states, initial)
-    probabilities, report = _readings(chain, start, times.ravel(), Gauge(), tol)
+    probabilities, report = _readings(chain, start, times.ravel(), Functional(), tol)
     if times.ndim == 0:
         return Distribution(probabilities[0], chain.states, report)
     return Trajectory(times, probabilities, chain.states, report)
@@ -136,8 +136,8 @@ def _reward(
     times = _checked_times(chain, t)
     start, values = initial_vector(chain.states, initial), state_values(chain.states, reward)
     scale = math.ldexp(1, math.frexp(np.abs(values).max())[1] - 1)  # keeps the sums in range
-    gauge = Gauge(np.column_stack([values / scale, np.ones(len(values))]), accumulated)
-    readings, report = _readings(chain, start, times.ravel(), gauge, tol)
+    functional = Functional(np.column_stack([values / scale, np.ones(len(values))]), accumulated)
+    readings, report = _readings(chain, start, times.ravel(), functional, tol)
     if math.isinf(float(np.abs(readings[:, 0]).max(initial=0)) * scale):
         raise ChainError(f"a reward of {scale:.3g} adds up to more than 1e308: use a larger unit")
     spread = max(float(values.max()), 0.0) - min(float(values.min()), 0.0)
@@ -147,48 +147,44 @@ def _reward(
 
 
 def _readings(
-    chain: Chain, start: np.ndarray, times: np.ndarray, gauge: Gauge, tol: float | None
+    chain: Chain, start: np.ndarray, times: np.ndarray, functional: Functional, tol: float | None
 ) -> tuple[np.ndarray, Report]:
-    """Read the gauge at `times`, in their order. The last of a gauge's functions is 1."""
-    size, goal = len(chain), Goal(checked_tol(tol), insisted=tol is not None)
+    """Read the functional at `times`, in their order. The last of a functional's functions is 1."""
+    size, tolerance = len(chain), Tolerance.of(tol, ceiling=1e-3)
     if not len(times):
-        return gauge.blank(0, size), Report("no steps", size, 0.0, True)
+        return functional.blank(0, size), Report("no steps", size, 0.0, True)
     if not isinstance(chain, DTMC | CTMC):
-        return _timed_readings(chain, start, times, gauge, checked_tol(tol, GRID_TOL))
+        return _timed_readings(chain, start, times, functional, checked_tol(tol, GRID_TOL))
 
     increasing = bool((times[1:] > times[:-1]).all())
     distinct, position = (times, None) if increasing else np.unique(times, return_inverse=True)
-    if gauge.values is None:
+    if functional.values is None:
         what = f"storing {len(times):,} distributions (expected_reward stores none)"
         require(what, memory=8 * size * len(times) * (1 if increasing else 2))
-    readings, account = evolve(Process(chain), start, distinct, gauge, goal)
+    readings, report = solve_transient(Process(chain), start, distinct, functional, tolerance)
 
-    error = account.error
-    if error > goal.tol:
+    error = report.error
+    if error > tolerance.target:
         # The errors upwards and downwards add up to this and differ by the mass gained, and a
         # set of states suffers only the larger of the two.
-        error = min(error, (error + _mass_gained(readings, distinct, gauge)) / 2)
-    if error > (goal.tol if goal.insisted else 1e-3):
-        raise ToleranceNotMet(
-            f"tol={goal.tol:g} is out of reach: {account.method} up to t={distinct[-1]} leaves a "
-            f"rounding error of {error:.2g}, so ask for tol={1.1 * error:.2g} or more"
-        )
-    report = Report(account.method, size, error, account.proven, account.reason)
+        error = min(error, (error + _mass_gained(readings, distinct, functional)) / 2)
+    tolerance.check(error, f"{report.method} up to t={distinct[-1]}")
+    report = replace(report, states=size, error=error)
     return readings if position is None else readings[position], report
 
 
-def _mass_gained(readings: np.ndarray, times: np.ndarray, gauge: Gauge) -> float:
+def _mass_gained(readings: np.ndarray, times: np.ndarray, functional: Functional) -> float:
     """A bound on how far rounding has moved the total probability, at any time."""
-    masses = readings.sum(axis=1) if gauge.values is None else readings[:, -1]
-    if gauge.accumulated:
+    masses = readings.sum(axis=1) if functional.values is None else readings[:, -1]
+    if functional.accumulated:
         masses = masses[times > 0] / times[times > 0].astype(float)
     return float(np.abs(masses - 1).max(initial=0)) + 64 * ROUNDOFF
 
 
 def _timed_readings(
-    chain: Any, start: np.ndarray, times: np.ndarray, gauge: Gauge, tol: float
+    chain: Any, start: np.ndarray, times: np.ndarray, functional: Functional, tol: float
 ) -> tuple[np.ndarray, Report]:
-    if gauge.accumulated:
+    if functional.accumulated:
         raise ChainError(
             f"accumulated_reward takes a DTMC or a CTMC, not {chain!r}: "
             "integrate expected_reward over time instead"
@@ -196,7 +192,7 @@ def _timed_readings(
     from solvers.timed.evolution import timed_transient
 
     probabilities, report = timed_transient(chain, start, times, tol)
-    return gauge.read(probabilities).astype(float, copy=False), report
+    return functional.read(probabilities).astype(float, copy=False), report
 
 
 def _checked_times(chain: Any, t: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What the routes through time share: the chain as a step, the question, and the answer."""
+"""What the transient methods share: the chain as a step, and what is read from it."""
 
 import math
 from functools import cached_property
@@ -103,7 +103,7 @@ class Process:
         return dtype is not np.float64 or self.most_out > 4
 
 
-class Gauge(NamedTuple):
+class Functional(NamedTuple):
     """What to read at each time: the distribution, or means, or their integrals from time 0."""
 
     values: np.ndarray | None = None  # one column for each function of the state
@@ -116,19 +116,3 @@ class Gauge(NamedTuple):
 
     def blank(self, times: int, states: int) -> np.ndarray:
         return np.zeros((times, states if self.values is None else self.values.shape[1]))
-
-
-class Goal(NamedTuple):
-    """The accuracy wanted, and whether it is worth any price."""
-
-    tol: float
-    insisted: bool
-
-
-class Account(NamedTuple):
-    """How readings were got. The error is the sum over the states of a distribution's errors."""
-
-    method: str
-    error: float
-    proven: bool
-    reason: str

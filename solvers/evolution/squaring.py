@@ -14,18 +14,17 @@ import numpy as np
 from chains.chain import DTMC
 from chains.limits import current_limits
 from chains.progress import progress
-from solvers.evolution.digits import Digits, Precision, rounded
-from solvers.evolution.march import Stop, sweep
+from chains.report import Report, Tolerance
+from solvers.evolution.ozaki import Digits, Precision, rounded
 from solvers.evolution.process import (
     EXTENDED,
     ROUNDOFF,
-    Account,
-    Gauge,
-    Goal,
+    Functional,
     Process,
     unit_roundoff,
 )
-from solvers.evolution.walks import ExtendedWalk
+from solvers.evolution.steppers import ExtendedStepper
+from solvers.evolution.uniformisation import Stop, sweep
 
 _BASES_IN_A_TICK = 16  # a CTMC's first matrix spans this fraction of a tick
 _OPERATIONS_IN_BASE = 256  # more than any first matrix takes
@@ -40,10 +39,10 @@ class Squaring:
     Attributes
     ----------
     seconds
-        The predicted cost; inf if the route is closed.
+        The predicted cost; inf if the method is closed.
     """
 
-    def __init__(self, process: Process, times: np.ndarray, goal: Goal) -> None:
+    def __init__(self, process: Process, times: np.ndarray, tolerance: Tolerance) -> None:
         self.process, self.times = process, times
         self.base = 1 if process.discrete else process.tick / _BASES_IN_A_TICK
         size, bases = process.size, int(times[-1] // self.base)
@@ -54,23 +53,23 @@ class Squaring:
         for places in range(2, _MOST_PLACES):
             self.precision = Precision(size, places)
             self.matrix_error = _OPERATIONS_IN_BASE * self.precision.error * bases
-            if self.matrix_error <= goal.tol / 8:
+            if self.matrix_error <= tolerance.target / 8:
                 break
         else:
             return
         self.roundings = (self.levels + 2) * (size + places + 2)
-        self.dtype = np.float64 if self.roundings * ROUNDOFF <= goal.tol / 2 else EXTENDED
+        self.dtype = np.float64 if self.roundings * ROUNDOFF <= tolerance.target / 2 else EXTENDED
 
         if 8 * size * (size * (5 * places + 12) + 6 * len(times)) <= current_limits().memory:
             square = self.precision.products * (size**3 * 4e-11 + size**2 * 4e-9 + 1e-5)
             serve = len(times) * (size**2 * (1e-10 if self.dtype is np.float64 else 4e-9) + 1e-7)
             self.seconds = (self.levels + 15) * square + self.levels * serve
 
-    def run(self, start: np.ndarray, gauge: Gauge, readings: np.ndarray) -> Account:
+    def run(self, start: np.ndarray, functional: Functional, readings: np.ndarray) -> Report:
         """Fill in the readings: each time takes the powers that its binary digits name."""
         process = self.process
         bases = np.array([int(time // self.base) for time in self.times.tolist()], dtype=object)
-        distributions, earned, gain, error = self._first_stretch(start, gauge)
+        distributions, earned, gain, error = self._first_stretch(start, functional)
         with progress("squaring", self.levels, unit="squaring") as advance:
             digits = self._first_matrix()
             for level in range(self.levels):
@@ -78,18 +77,24 @@ class Squaring:
                     digits = self.precision.multiply(digits, digits)
                 power = rounded(digits, self.dtype)
                 due = np.flatnonzero(bases >> level & 1)
-                if gauge.accumulated:
+                if functional.accumulated:
                     earned[due] += distributions[due] @ gain
                     gain = gain + power @ gain
                 for rows in np.array_split(due, 1 + len(due) * process.size**2 // 10**8):
                     distributions[rows] = distributions[rows] @ power
                 advance(1)
-        readings[:] = earned if gauge.accumulated else gauge.read(distributions)
-        rounding = (1 + gauge.accumulated) * self.roundings * unit_roundoff(self.dtype) + ROUNDOFF
+        readings[:] = earned if functional.accumulated else functional.read(distributions)
+        rounding = (1 + functional.accumulated) * self.roundings * unit_roundoff(
+            self.dtype
+        ) + ROUNDOFF
         reason = f"{self.levels} squarings replace {float(self.times[-1]) * process.rate:.3g} steps"
-        return Account("squaring", error + math.expm1(self.matrix_error + rounding), True, reason)
+        return Report(
+            "squaring", process.size, error + math.expm1(self.matrix_error + rounding), True, reason
+        )
 
-    def _first_stretch(self, start: np.ndarray, gauge: Gauge) -> tuple[Any, Any, Any, float]:
+    def _first_stretch(
+        self, start: np.ndarray, functional: Functional
+    ) -> tuple[Any, Any, Any, float]:
         """Step over what each time has beyond a whole number of bases.
 
         Return the distributions and integrals there, the integrals over one base from each
@@ -98,16 +103,23 @@ class Squaring:
         process, count = self.process, len(self.times)
         if process.discrete:
             distributions = np.tile(start, (count, 1)).astype(self.dtype)
-            return distributions, gauge.blank(count, 0).astype(self.dtype), gauge.values, 0.0
+            return (
+                distributions,
+                functional.blank(count, 0).astype(self.dtype),
+                functional.values,
+                0.0,
+            )
 
         spans, position = np.unique(self.times % self.base, return_inverse=True)
-        walk, origin = ExtendedWalk(process, _FLOOR), Stop(0, start, 0.0, 0.0)
+        stepper, origin = ExtendedStepper(process, _FLOOR), Stop(0, start, 0.0, 0.0)
         distributions = np.zeros((len(spans), process.size))
-        error = sweep(process, walk, origin, spans, Gauge(), distributions, lambda steps: None)
-        earned, gain = gauge.blank(len(spans), 0), None
-        if gauge.accumulated:
-            error += sweep(process, walk, origin, spans, gauge, earned, lambda steps: None)
-            gain = self._gain_in_a_base(gauge).astype(self.dtype)
+        error = sweep(
+            process, stepper, origin, spans, Functional(), distributions, lambda steps: None
+        )
+        earned, gain = functional.blank(len(spans), 0), None
+        if functional.accumulated:
+            error += sweep(process, stepper, origin, spans, functional, earned, lambda steps: None)
+            gain = self._gain_in_a_base(functional).astype(self.dtype)
         return (
             distributions[position].astype(self.dtype),
             earned[position].astype(self.dtype),
@@ -115,11 +127,11 @@ class Squaring:
             error,
         )
 
-    def _gain_in_a_base(self, gauge: Gauge) -> np.ndarray:
+    def _gain_in_a_base(self, functional: Functional) -> np.ndarray:
         """The integral of ``exp(sQ) @ values``, by a Taylor series that falls eightfold a term."""
         step = self.process.step_matrix(EXTENDED)
         mean_steps = EXTENDED(self.base) * self.process.rate
-        gain = term = np.asarray(gauge.values, EXTENDED) * self.base
+        gain = term = np.asarray(functional.values, EXTENDED) * self.base
         for order in range(2, 40):
             term = (step @ term - term) * mean_steps / order
             gain = gain + term

@@ -24,7 +24,7 @@ from chains import (
     limits,
 )
 from solvers import accumulated_reward, expected_reward, transient
-from solvers.evolution import walks
+from solvers.evolution import steppers
 from support.matrices import birth_death, generator, mm1, shuffled, tandem, uniformised
 
 FLIP = CTMC([[-3, 3], [1, -1]], states=["up", "down"])
@@ -232,7 +232,7 @@ def spread_out():
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_threads_and_child_processes_change_no_bit(monkeypatch):
     alone = spread_out()
-    monkeypatch.setattr(walks, "_WORK_WORTH_THREADS", 1000)
+    monkeypatch.setattr(steppers, "_WORK_WORTH_THREADS", 1000)
     with ThreadPoolExecutor(2) as pool:
         assert all(np.array_equal(alone, p) for p in pool.map(lambda _: spread_out(), range(2)))
     with limits(threads=3):

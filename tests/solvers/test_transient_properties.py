@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 from chains import CTMC, DTMC
+from chains.numerics.poisson import poisson_window
 from solvers import accumulated_reward, stationary, transient
-from solvers.evolution.digits import Precision
+from solvers.evolution.ozaki import Precision
 from solvers.evolution.process import Process
 from solvers.evolution.resolvents import Resolvents
-from solvers.evolution.walks import CompiledWalk, ExtendedWalk
-from solvers.evolution.weights import poisson_window
+from solvers.evolution.steppers import CompiledStepper, ExtendedStepper
 from support.matrices import generator, independent, mm1, random_rates, tandem
 
 TOLS = st.sampled_from([None, 1e-4, 1e-13])
@@ -122,15 +122,15 @@ def test_the_stepping_kernels_against_scipy(rates):
     random = np.random.default_rng(0)
     weights, values = random.random((3, 7)), random.random((size, 2))
     results = []
-    for walk in CompiledWalk(process, 1e-30), ExtendedWalk(process, 1e-30):
-        sums = np.zeros((3, size), walk.dtype)
+    for stepper in CompiledStepper(process, 1e-30), ExtendedStepper(process, 1e-30):
+        sums = np.zeros((3, size), stepper.dtype)
         for start in size - 1, size // 3:  # the second run finds the first one's leavings
-            walk.restart(np.eye(1, size, start)[0])
-            walk.skip(41, lambda steps: None)
-            walk.gather(weights[0], sums[0], chance=1)
-            walk.take(7, chance=1)
-            walk.blend(weights, sums)
-        results.append(np.append(sums, walk.project(values)).astype(float))
+            stepper.restart(np.eye(1, size, start)[0])
+            stepper.skip(41, lambda steps: None)
+            stepper.gather(weights[0], sums[0], chance=1)
+            stepper.take(7, chance=1)
+            stepper.blend(weights, sums)
+        results.append(np.append(sums, stepper.project(values)).astype(float))
     np.testing.assert_allclose(*results, rtol=1e-13, atol=1e-28)
 
 

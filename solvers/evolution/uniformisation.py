@@ -11,11 +11,11 @@ from solvers.evolution.process import (
     EXTENDED,
     MOST_DIAGONALS,
     ROUNDOFF,
-    Gauge,
+    Functional,
     Process,
     unit_roundoff,
 )
-from solvers.evolution.walks import Walk
+from solvers.evolution.steppers import Stepper
 from solvers.evolution.weights import StepCounts, step_counts
 
 _WEIGHTS_AT_ONCE = 2**21
@@ -27,22 +27,22 @@ class Stop(NamedTuple):
 
     clock: Any
     distribution: np.ndarray
-    earned: Any  # the gauge's integrals up to now, if it accumulates
+    earned: Any  # the functional's integrals up to now, if it accumulates
     error: float
 
 
-class March:
-    """Readings at increasing times, filled in as a route passes them."""
+class Driver:
+    """Readings at increasing times, filled in as a method passes them."""
 
     def __init__(
         self,
         process: Process,
         start: np.ndarray,
         times: np.ndarray,
-        gauge: Gauge,
+        functional: Functional,
         readings: np.ndarray,
     ) -> None:
-        self.process, self.gauge = process, gauge
+        self.process, self.functional = process, functional
         self.times, self.readings = times, readings  # those still to come
         self.stop = Stop(0, start, 0.0, 0.0)
         self.error = 0.0  # the largest in any reading so far
@@ -52,29 +52,33 @@ class March:
         """The mean number of steps from here to the last time."""
         return float(self.times[-1] - self.stop.clock) * self.process.rate
 
-    def finish(self, walk: Walk, advance: Callable[[float], None]) -> float:
+    def finish(self, stepper: Stepper, advance: Callable[[float], None]) -> float:
         """Step to the last time, and return the error."""
         spans = self.times - self.stop.clock
-        error = sweep(self.process, walk, self.stop, spans, self.gauge, self.readings, advance)
+        error = sweep(
+            self.process, stepper, self.stop, spans, self.functional, self.readings, advance
+        )
         return self.stop.error + error
 
-    def step(self, walk: Walk, length: Any, advance: Callable[[float], None]) -> None:
+    def step(self, stepper: Stepper, length: Any, advance: Callable[[float], None]) -> None:
         """Step on by `length`, reading the times on the way."""
         due = int(np.searchsorted(self.times, self.stop.clock + length, side="right"))
         spans, readings = self.times[:due] - self.stop.clock, self.readings[:due]
-        self.stop = hop(self.process, walk, self.stop, length, self.gauge, advance, spans, readings)
+        self.stop = hop(
+            self.process, stepper, self.stop, length, self.functional, advance, spans, readings
+        )
         self._passed(due, self.stop.error)
 
     def record(self, stop: Stop) -> None:
         """Take the reading for the next time from `stop`."""
-        accumulated = self.gauge.accumulated
-        self.readings[0] = stop.earned if accumulated else self.gauge.read(stop.distribution)
+        accumulated = self.functional.accumulated
+        self.readings[0] = stop.earned if accumulated else self.functional.read(stop.distribution)
         self._passed(1, stop.error)
 
     def settle(self, limit: np.ndarray) -> None:
         """Take all the readings left as if the distribution were `limit` from here on."""
-        reading = self.gauge.read(limit)
-        if self.gauge.accumulated:
+        reading = self.functional.read(limit)
+        if self.functional.accumulated:
             spans = (self.times - self.stop.clock).astype(float)
             reading = self.stop.earned + np.outer(spans, reading)
         self.readings[:] = reading
@@ -87,10 +91,10 @@ class March:
 
 def hop(
     process: Process,
-    walk: Walk,
+    stepper: Stepper,
     stop: Stop,
     length: Any,
-    gauge: Gauge,
+    functional: Functional,
     advance: Callable[[float], None] = lambda steps: None,
     spans: np.ndarray | None = None,
     readings: np.ndarray | None = None,
@@ -99,94 +103,103 @@ def hop(
     spans = np.array([length]) if spans is None else np.append(spans, length)
     if readings is not None:
         require("a stretch of these distributions", memory=3 * readings.nbytes)
-    sums = gauge.blank(len(spans), process.size).astype(walk.dtype, copy=False)
-    end = sums[-1:] if gauge.values is None else np.zeros((1, process.size), walk.dtype)
-    error = sweep(process, walk, stop, spans, gauge, sums, advance, end)
+    sums = functional.blank(len(spans), process.size).astype(stepper.dtype, copy=False)
+    end = sums[-1:] if functional.values is None else np.zeros((1, process.size), stepper.dtype)
+    error = sweep(process, stepper, stop, spans, functional, sums, advance, end)
     if readings is not None:
         readings[:] = sums[:-1]
-    earned = sums[-1] if gauge.accumulated else 0.0
+    earned = sums[-1] if functional.accumulated else 0.0
     return Stop(stop.clock + length, end[0].astype(float), earned, stop.error + error)
 
 
 def sweep(
     process: Process,
-    walk: Walk,
+    stepper: Stepper,
     stop: Stop,
     spans: np.ndarray,
-    gauge: Gauge,
+    functional: Functional,
     readings: np.ndarray,
     advance: Callable[[float], None],
     end: np.ndarray | None = None,
 ) -> float:
     """Fill `readings`, which are 0, for the increasing `spans` after `stop`; return their error.
 
-    A gauge of means can also have the last distribution put in `end`. The integral of a mean up
+    Where means are read, the last distribution can also be put in `end`. The integral of a mean up
     to a time is the sum of the means before the last step, over the rate of steps.
     """
-    counts = step_counts(process, spans, walk.floor, walk.dtype)
-    if readings.dtype != walk.dtype:
+    counts = step_counts(process, spans, stepper.floor, stepper.dtype)
+    if readings.dtype != stepper.dtype:
         require("these distributions in extended precision", memory=3 * readings.nbytes)
-    sums = readings.astype(walk.dtype, copy=False)
-    means_before = np.zeros((1, sums.shape[1] * gauge.accumulated), EXTENDED)
-    single = gauge.values is None and len(spans) == 1
+    sums = readings.astype(stepper.dtype, copy=False)
+    means_before = np.zeros((1, sums.shape[1] * functional.accumulated), EXTENDED)
+    single = functional.values is None and len(spans) == 1
     if single:  # about six blocks: more would cost overhead, and fewer let the floor rise late
         block = max(_STEPS_GATHERED, 4 * math.isqrt(int(counts.first[0])))
     else:
-        block = min(_WEIGHTS_AT_ONCE // counts.crowd() + 1, walk.block)
-    walk.restart(stop.distribution)
+        block = min(_WEIGHTS_AT_ONCE // counts.crowd() + 1, stepper.block)
+    stepper.restart(stop.distribution)
     step, steps = 0, int(counts.last[-1])
     while step < steps:
         begin = int(np.searchsorted(counts.last, step, side="right"))
-        if not gauge.accumulated and (idle := int(counts.first[begin]) - step) > 0:
-            walk.skip(idle, advance)
+        if not functional.accumulated and (idle := int(counts.first[begin]) - step) > 0:
+            stepper.skip(idle, advance)
             step += idle
         taken = np.arange(step, min(step + block, steps))
         rows = slice(begin, int(np.searchsorted(counts.first, taken[-1], side="right")))
         weights, chance = counts.block(rows, taken), counts.chance_of_reaching(step)
         if single:
-            walk.gather(weights[0], sums[0], chance)
-        elif gauge.values is None:
-            walk.take(len(taken), chance)
-            walk.blend(weights, sums[rows])
+            stepper.gather(weights[0], sums[0], chance)
+        elif functional.values is None:
+            stepper.take(len(taken), chance)
+            stepper.blend(weights, sums[rows])
         else:
-            walk.take(len(taken), chance)
-            means = walk.project(gauge.values)
-            if gauge.accumulated:
+            stepper.take(len(taken), chance)
+            means = stepper.project(functional.values)
+            if functional.accumulated:
                 means_before = np.cumsum(np.vstack([means_before[-1], means]), axis=0)
-                means = means_before[:-1].astype(walk.dtype)
+                means = means_before[:-1].astype(stepper.dtype)
             sums[rows] += weights @ means
             if end is not None and rows.stop == len(spans):
-                walk.blend(weights[-1:], end)
+                stepper.blend(weights[-1:], end)
         step += len(taken)
         advance(len(taken))
 
-    blended = gauge.values is None and not single
-    sums[:, walk.visited() if blended else slice(None)] /= counts.totals[:, None]
-    if gauge.values is not None and end is not None:
+    blended = functional.values is None and not single
+    sums[:, stepper.visited() if blended else slice(None)] /= counts.totals[:, None]
+    if functional.values is not None and end is not None:
         end /= counts.totals[-1]
-    if gauge.accumulated:
+    if functional.accumulated:
         sums /= process.rate
         brief = spans * process.rate < 1e-200  # the chance of a step may have underflowed
-        sums[brief] = np.outer(spans[brief], gauge.read(stop.distribution))
+        sums[brief] = np.outer(spans[brief], functional.read(stop.distribution))
         sums += stop.earned
     if sums is not readings:
         readings[:] = sums
-    return _error_bound(process, walk, counts, float(spans[-1]) * process.rate, gauge, block)
+    return _error_bound(
+        process, stepper, counts, float(spans[-1]) * process.rate, functional, block
+    )
 
 
 def _error_bound(
-    process: Process, walk: Walk, counts: StepCounts, mean_steps: float, gauge: Gauge, block: int
+    process: Process,
+    stepper: Stepper,
+    counts: StepCounts,
+    mean_steps: float,
+    functional: Functional,
+    block: int,
 ) -> float:
     """Nothing is subtracted, so each rounding errs by a share of a mass that is at most 1."""
     steps = float(counts.last[-1])
     terms = float((counts.last - counts.first).max())
     roundings = 2 * (min(block, terms) + terms / block + 2)
-    if gauge.values is not None:
-        roundings += walk.projection_roundings
+    if functional.values is not None:
+        roundings += stepper.projection_roundings
     elif len(counts.first) == 1:
         roundings += terms  # gathered one by one
-    rounding = walk.step_error * mean_steps + roundings * unit_roundoff(walk.dtype) + 2 * ROUNDOFF
-    if gauge.accumulated:
+    rounding = (
+        stepper.step_error * mean_steps + roundings * unit_roundoff(stepper.dtype) + 2 * ROUNDOFF
+    )
+    if functional.accumulated:
         rounding += steps * unit_roundoff(EXTENDED)
-    dropped = walk.floor * MOST_DIAGONALS * process.size * steps
-    return float(np.expm1(rounding)) + dropped + counts.error + walk.blend_error
+    dropped = stepper.floor * MOST_DIAGONALS * process.size * steps
+    return float(np.expm1(rounding)) + dropped + counts.error + stepper.blend_error

@@ -14,10 +14,11 @@ import numpy as np
 
 from chains.limits import require
 from chains.progress import progress
-from solvers.evolution.march import March, Stop, hop
-from solvers.evolution.process import ROUNDOFF, Account, Gauge, Goal
+from chains.report import Report, Tolerance
+from solvers.evolution.process import ROUNDOFF, Functional
 from solvers.evolution.resolvents import ImplicitStep, Resolvents
-from solvers.evolution.walks import CompiledWalk, ExtendedWalk
+from solvers.evolution.steppers import CompiledStepper, ExtendedStepper
+from solvers.evolution.uniformisation import Driver, Stop, hop
 
 FIRST_TICKS = 128  # the first length
 _GROWTH = 4
@@ -37,70 +38,72 @@ def predicted_seconds(resolvents: Resolvents, times: np.ndarray) -> float:
     return (lengths + gaps + 1) * resolvents.factor_seconds + steps * resolvents.step_seconds
 
 
-class ImplicitMarch:
-    """Takes a march to its end, unless the chain keeps oscillating from one step to the next."""
+class PadeDriver:
+    """Takes all the readings, unless the chain keeps oscillating from one step to the next."""
 
-    def __init__(self, march: March, resolvents: Resolvents, goal: Goal) -> None:
-        self._march, self._resolvents = march, resolvents
-        self._process, self._gauge = march.process, march.gauge
-        self._goal = goal
-        self._walk = ExtendedWalk(march.process, _FLOOR)
-        self._agreement = max(goal.tol / 1e4, _NOISE)
+    def __init__(self, driver: Driver, resolvents: Resolvents, tolerance: Tolerance) -> None:
+        self._driver, self._resolvents = driver, resolvents
+        self._process, self._functional = driver.process, driver.functional
+        self._tolerance = tolerance
+        self._stepper = ExtendedStepper(driver.process, _FLOOR)
+        self._agreement = max(tolerance.target / 1e4, _NOISE)
         self._rank = np.argsort(resolvents.order)
         self._side_step: ImplicitStep | None = None
-        self._last_reading, self._steps = march.stop, 0
+        self._last_reading, self._steps = driver.stop, 0
 
-    def run(self) -> Account | None:
+    def run(self) -> Report | None:
         """Fill in the readings; return None if no implicit step is accurate."""
-        march = self._march
-        with progress("implicit steps", march.steps_left) as advance:
+        driver = self._driver
+        with progress("implicit steps", driver.steps_left) as advance:
             step = ImplicitStep(self._resolvents, FIRST_TICKS * self._process.tick)
             error = self._step_plainly_until_accurate(step, advance)
             if error is None:
                 return None
-            while len(march.times):
+            while len(driver.times):
                 step, error = self._use_length(step, error, advance)
         reason = (
             f"{self._steps:,} steps of up to {float(step.length) * self._process.rate:.2g} events"
         )
-        return Account("implicit Padé steps", march.error, False, reason)
+        return Report("implicit Padé steps", self._process.size, driver.error, False, reason)
 
     def _step_plainly_until_accurate(
         self, step: ImplicitStep, advance: Callable[[float], None]
     ) -> float | None:
-        march, walk = self._march, self._walk
-        quick = CompiledWalk(self._process, _FLOOR)
+        driver, stepper = self._driver, self._stepper
+        quick = CompiledStepper(self._process, _FLOOR)
         error = math.inf
         for waits in range(_MOST_WAITS):
-            trial = self._taken(step, march.stop, 0.0)
-            march.step(walk, step.length, advance)
-            before, error = error, _distance(trial, march.stop)
-            if self._agrees(error, before) or not len(march.times):
+            trial = self._taken(step, driver.stop, 0.0)
+            driver.step(stepper, step.length, advance)
+            before, error = error, _distance(trial, driver.stop)
+            if self._agrees(error, before) or not len(driver.times):
                 return error
-            rounding = quick.step_error * float(march.stop.clock) * self._process.rate
-            precise = waits < 4 or (self._goal.insisted and 2 * rounding > self._goal.tol)
-            march.step(walk if precise else quick, march.stop.clock, advance)
+            rounding = quick.step_error * float(driver.stop.clock) * self._process.rate
+            precise = waits < 4 or (
+                self._tolerance.explicit and 2 * rounding > self._tolerance.target
+            )
+            driver.step(stepper if precise else quick, driver.stop.clock, advance)
         return None
 
     def _use_length(
         self, step: ImplicitStep, error: float, advance: Callable[[float], None]
     ) -> tuple[ImplicitStep, float]:
         """Step to the end, or until a longer step is accurate; return that with its error."""
-        march, longer, gap = self._march, None, math.inf
-        while len(march.times):
-            stops = [march.stop]
+        driver, longer, gap = self._driver, None, math.inf
+        while len(driver.times):
+            stops = [driver.stop]
             for _ in range(_GROWTH):
                 stops.append(self._taken(step, stops[-1], 0.0))
             before = gap
-            if longer or march.times[-1] - march.stop.clock > 4 * _GROWTH * step.length:
+            if longer or driver.times[-1] - driver.stop.clock > 4 * _GROWTH * step.length:
                 longer = longer or ImplicitStep(self._resolvents, _GROWTH * step.length)
                 gap = _distance(self._taken(longer, stops[0], 0.0), stops[-1])
             # A small gap is all the long step's error: that of the short ones is far smaller.
             error = min(error, gap / _GROWTH**4)
             for count, stop in enumerate(stops[1:], 1):
-                while len(march.times) and march.times[0] < stop.clock:
+                while len(driver.times) and driver.times[0] < stop.clock:
                     self._read_aside(step, error)
-                march.stop = stop._replace(error=stop.error + count * error)
+                driver.stop = stop._replace(error=stop.error + count * error)
             self._steps += _GROWTH
             require("this horizon", steps=self._steps)
             advance(float(_GROWTH * step.length) * self._process.rate)
@@ -114,10 +117,13 @@ class ImplicitMarch:
 
     def _read_aside(self, main: ImplicitStep, error: float) -> None:
         """Reach the next time by a short step from the last reading, or off the main line."""
-        march, time = self._march, self._march.times[:1].tolist()[0]
+        driver, time = self._driver, self._driver.times[:1].tolist()[0]
         stop = self._last_reading
-        if time - stop.clock > main.length or stop.error > march.stop.error + self._goal.tol / 4:
-            stop = march.stop
+        if (
+            time - stop.clock > main.length
+            or stop.error > driver.stop.error + self._tolerance.target / 4
+        ):
+            stop = driver.stop
         length, drift = time - stop.clock, 0.0
         if length * self._process.rate > FIRST_TICKS:
             # Evenly spaced times share their factors, though rounding makes the gaps differ.
@@ -129,23 +135,23 @@ class ImplicitMarch:
             before, stop = stop, self._taken(self._side_step, stop, error)
             drift = _distance(before, stop) * abs(stop.clock - time) / length
         elif length > 0:
-            stop = hop(self._process, self._walk, stop, length, self._gauge)
+            stop = hop(self._process, self._stepper, stop, length, self._functional)
         self._last_reading = stop
         # The approximation is not positive by construction: what it puts below 0 is known error.
         deficit = -float(stop.distribution[stop.distribution < 0].sum())
         distribution = np.maximum(stop.distribution, 0)
-        march.record(Stop(time, distribution, stop.earned, stop.error + drift + deficit))
+        driver.record(Stop(time, distribution, stop.earned, stop.error + drift + deficit))
 
     def _taken(self, step: ImplicitStep, stop: Stop, error: float) -> Stop:
         distribution, spent = step.take(stop.distribution[self._resolvents.order])
-        earned = stop.earned + _earned(self._gauge, spent[self._rank])
+        earned = stop.earned + _earned(self._functional, spent[self._rank])
         # The same factors round the same way at every step, which shows in the total mass.
         error += _ROUNDING + 2 * abs(float(distribution.sum() - stop.distribution.sum()))
         return Stop(stop.clock + step.length, distribution[self._rank], earned, stop.error + error)
 
 
-def _earned(gauge: Gauge, spent: np.ndarray) -> Any:
-    return gauge.read(np.maximum(spent, 0)) if gauge.accumulated else 0.0
+def _earned(functional: Functional, spent: np.ndarray) -> Any:
+    return functional.read(np.maximum(spent, 0)) if functional.accumulated else 0.0
 
 
 def _distance(one: Stop, other: Stop) -> float:

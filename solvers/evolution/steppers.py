@@ -18,7 +18,7 @@ _WORK_WORTH_THREADS = 6e5  # products in one step
 _NONE = np.empty(0)
 
 
-class Walk(Protocol):
+class Stepper(Protocol):
     """A distribution that moves step by step, and remembers a block of its latest values."""
 
     dtype: Any
@@ -53,7 +53,7 @@ class Walk(Protocol):
         """Return a range outside which `blend` has added nothing."""
 
 
-class ExtendedWalk:
+class ExtendedStepper:
     """Steps over all states by SciPy, with about 2,000 times less rounding error on x86."""
 
     dtype = EXTENDED
@@ -105,7 +105,7 @@ class ExtendedWalk:
         return left
 
 
-class CompiledWalk:
+class CompiledStepper:
     """Steps by the kernel, which visits only the tiles of states that carry mass."""
 
     dtype, blend_error = np.float64, 0.0
