@@ -15,6 +15,8 @@ from chains.errors import ChainWarning, InvalidChain
 from chains.ingest import (
     Parts,
     as_matrix,
+    as_moves,
+    bandwidth_of,
     row_of_entries,
     row_sums,
     take_apart,
@@ -33,16 +35,20 @@ class Chain:
         The labels, in the order of the rows.
     labels
         Named sets of states, as boolean masks.
-    moves
-        The entries off the diagonal, in CSR form. The solvers read this: do not change it.
     exit_rates
         The sum of each row of `moves`.
     """
 
     states: States
     labels: dict[str, np.ndarray]
-    moves: sparse.csr_array
     exit_rates: np.ndarray
+    # A small chain that was given as an array keeps that form, with an empty diagonal.
+    _dense_moves: np.ndarray | None = None
+
+    @cached_property
+    def moves(self) -> sparse.csr_array:
+        """The entries off the diagonal, in CSR form. The solvers read this: do not change it."""
+        return as_moves(self._dense_moves)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -52,8 +58,7 @@ class Chain:
     @cached_property
     def bandwidth(self) -> tuple[int, int]:
         """The longest step down and the longest step up, in positions."""
-        steps = self.moves.indices - row_of_entries(self.moves)
-        return -int(steps.min(initial=0)), int(steps.max(initial=0))
+        return bandwidth_of(self.moves)
 
     @property
     def period(self) -> int:
@@ -112,7 +117,11 @@ class Chain:
         return take_apart(matrix), validation.rounding_slack(matrix.dtype)
 
     def _keep(self, parts: Parts) -> None:
-        self.moves, self.exit_rates = parts.moves, parts.exit_rates
+        self.exit_rates = parts.exit_rates
+        if isinstance(parts.off_diagonal, np.ndarray):
+            self._dense_moves = parts.off_diagonal
+        else:
+            self.moves = parts.off_diagonal
         if parts.bandwidth is not None:
             self.bandwidth = parts.bandwidth
 

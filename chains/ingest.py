@@ -1,5 +1,6 @@
 """From whatever a user calls a matrix to the engine's own copy of it."""
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,26 +9,39 @@ from scipy import sparse
 from chains.errors import InvalidChain
 from chains.limits import require
 
-# Below this many entries NumPy is done before numba is imported.
-COMPILED_FROM = 20_000
+# Up to this many states a dense matrix is kept, and solved, as it is.
+SMALL_STATES = 128
+# A kernel pays from this many entries on; from far more if numba has yet to be imported.
+COMPILED_FROM, _WORTH_IMPORTING = 20_000, 5_000_000
 # One minus the sum of the rest of a row is off by at most this many units of rounding.
 _ROUNDINGS = 8
+# A row of a generator that is this near to 0, relative to its rates, needs no second look.
+BALANCED = 1e-12
+# Sums of entries below this do not overflow.
+_HUGE = 1e280
 TOO_SMALL = "is below 5e-324, the smallest float: write 0 if this move may be left out"
 
 
 class Parts(NamedTuple):
     """A square matrix taken apart. Nothing in it is shared with the caller's matrix."""
 
-    moves: sparse.csr_array  # off-diagonal nonzeros, sorted, without duplicates
+    off_diagonal: sparse.csr_array | np.ndarray  # an array only for a small, sound matrix
     diagonal: np.ndarray
     exit_rates: np.ndarray  # row sums of `moves`
     sound: bool  # every move is positive and every entry is finite
     bandwidth: tuple[int, int] | None = None
     balanced: bool = False  # every row is known to sum to 0, up to rounding
 
+    @property
+    def moves(self) -> sparse.csr_array:
+        """The nonzeros off the diagonal, sorted and without duplicates."""
+        return as_moves(self.off_diagonal)
 
-def as_matrix(given: Any) -> Any:
-    """Return `given` as a square sparse matrix or array of real numbers, without copying."""
+
+def as_numbers(given: Any) -> Any:
+    """Return `given` as a sparse matrix or an array of real numbers, without copying."""
+    if type(given) is np.ndarray and given.dtype == float:
+        return given
     if sparse.issparse(given):
         matrix = given
     else:
@@ -46,12 +60,17 @@ def as_matrix(given: Any) -> Any:
             raise InvalidChain(f"an entry of the matrix {TOO_SMALL}")
     if matrix.dtype.kind not in "biuf":
         raise InvalidChain(f"the matrix holds {matrix.dtype} values: give real numbers")
+    return matrix
+
+
+def as_matrix(given: Any) -> Any:
+    """Like `as_numbers`, for a square matrix that is within the limits."""
+    matrix = as_numbers(given)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise InvalidChain(
             f"the matrix has shape {matrix.shape}: give one row and one column for each state"
         )
-    size = matrix.shape[0]
-    entries = matrix.nnz if sparse.issparse(matrix) else matrix.size
+    size, entries = matrix.shape[0], matrix.size  # of a sparse matrix, those that are stored
     require("this chain", states=size, nonzeros=entries, memory=12 * entries + 20 * size)
     return matrix
 
@@ -69,10 +88,13 @@ def is_residue(values: np.ndarray, row_totals: np.ndarray, dtype: Any = float) -
 
 def take_apart(matrix: Any) -> Parts:
     """Split the result of `as_matrix` into moves and diagonal."""
-    entries = matrix.nnz if sparse.issparse(matrix) else matrix.size
-    parts = _take_apart_compiled(matrix) if COMPILED_FROM <= entries < 2**31 else None
+    parts = None
+    if isinstance(matrix, np.ndarray) and len(matrix) <= SMALL_STATES:
+        parts = _take_apart_small(matrix)
+    elif (COMPILED_FROM if "numba" in sys.modules else _WORTH_IMPORTING) <= matrix.size < 2**31:
+        parts = _take_apart_compiled(matrix)
     parts = parts or take_apart_plainly(matrix)
-    if not parts.balanced:
+    if not parts.balanced and parts.diagonal.min() < 0:
         parts.diagonal[is_residue(parts.diagonal, parts.exit_rates, matrix.dtype)] = 0
     return parts
 
@@ -110,6 +132,21 @@ def csr_from_arrays(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -
     return matrix
 
 
+def as_moves(off_diagonal: sparse.csr_array | np.ndarray) -> sparse.csr_array:
+    """Return the entries off the diagonal in CSR form, if they are not in it already."""
+    if not isinstance(off_diagonal, np.ndarray):
+        return off_diagonal
+    rows, columns = off_diagonal.nonzero()
+    indptr = rows.searchsorted(np.arange(len(off_diagonal) + 1)).astype(np.int32)
+    return csr_from_arrays(off_diagonal[rows, columns], columns.astype(np.int32), indptr)
+
+
+def bandwidth_of(moves: sparse.csr_array) -> tuple[int, int]:
+    """Return the longest step down and the longest step up."""
+    steps = moves.indices - row_of_entries(moves)
+    return -int(steps.min(initial=0)), int(steps.max(initial=0))
+
+
 def with_small_indices(matrix: sparse.csr_array) -> sparse.csr_array:
     """Use 32-bit indices where they fit, so that each kernel is compiled once."""
     if matrix.indices.dtype == matrix.indptr.dtype == np.int32 or matrix.nnz >= 2**31:
@@ -124,8 +161,10 @@ def row_of_entries(matrix: sparse.csr_array) -> np.ndarray:
     return np.repeat(rows, np.diff(matrix.indptr))
 
 
-def row_sums(matrix: sparse.csr_array) -> np.ndarray:
-    """Return the sum of each row."""
+def row_sums(matrix: sparse.csr_array | np.ndarray) -> np.ndarray:
+    """Return the sum of each row, taken from left to right in either form."""
+    if isinstance(matrix, np.ndarray):
+        return np.add.accumulate(matrix, axis=1)[:, -1].copy()
     return np.asarray(matrix @ np.ones(matrix.shape[1]))
 
 
@@ -137,6 +176,20 @@ def _checked_copy(matrix: Any) -> Any:
     except ValueError as error:
         raise InvalidChain(f"the sparse matrix is malformed ({error}): build it again") from None
     return matrix
+
+
+def _take_apart_small(matrix: np.ndarray) -> Parts | None:
+    """A few steps of NumPy, since a sparse matrix takes longer to make than this one to solve."""
+    rates = np.array(matrix, dtype=float, order="C")
+    flat = rates.ravel()
+    diagonal = flat[:: len(rates) + 1].copy()
+    flat[:: len(rates) + 1] = 0
+    if not (flat[flat.argmin()] >= 0 and flat[flat.argmax()] < _HUGE):  # sooner than min and max
+        return None
+    exit_rates = row_sums(rates)
+    excess = np.abs(exit_rates + diagonal) - BALANCED * exit_rates
+    worst = excess[excess.argmax()]
+    return Parts(rates, diagonal, exit_rates, True, None, worst <= 0) if worst < _HUGE else None
 
 
 def _take_apart_compiled(matrix: Any) -> Parts | None:

@@ -7,10 +7,10 @@ at the matrix. Indices are unsigned, which spares numba a test for negative ones
 
 import numpy as np
 
+from chains.ingest import BALANCED
 from chains.jit import kernel
 
 _REFUSED = (-1, 0, 0, False)
-_ROUNDING = 1e-12
 
 
 @kernel
@@ -52,7 +52,7 @@ def split_csr(
         if count > first:
             lower = max(lower, i - indices[np.uintp(first)])
             upper = max(upper, indices[np.uintp(count - 1)] - i)
-        balanced &= abs(total + own) <= _ROUNDING * total
+        balanced &= abs(total + own) <= BALANCED * total
         indptr[i + 1], diagonal[i], exit_rates[i] = count, own, total
     return count, lower, upper, balanced
 
@@ -80,6 +80,6 @@ def split_dense(
             return _REFUSED
         if count > first:
             lower, upper = max(lower, i - indices[first]), max(upper, indices[count - 1] - i)
-        balanced &= abs(total + own) <= _ROUNDING * total
+        balanced &= abs(total + own) <= BALANCED * total
         indptr[i + 1], diagonal[i], exit_rates[i] = count, own, total
     return count, lower, upper, balanced

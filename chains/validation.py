@@ -1,5 +1,6 @@
 """Checks that a matrix is a chain, with errors that name the state and the value at fault."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -9,10 +10,11 @@ from chains.ingest import Parts, row_of_entries, row_sums
 from chains.states import States
 
 # Rows nearer to 1 than this are kept digit for digit.
-_EXACT_ENOUGH = 1e-13
+EXACT_ENOUGH = 1e-13
 _TRANSPOSED = "the matrix looks transposed, so pass matrix.T (a row holds the moves out of a state)"
 
 
+@functools.cache
 def rounding_slack(dtype: np.dtype) -> float:
     """How far a row's sum may be off through the rounding of its number type alone."""
     return max(1e-10, 16 * float(np.finfo(dtype).eps)) if dtype.kind == "f" else 1e-10
@@ -50,16 +52,14 @@ def stochastic(parts: Parts, states: States, slack: float, normalize: bool) -> P
         raise _bad_entry(state, state, value, "probability")
     totals = parts.exit_rates + stay
     worst = max(totals.max() - 1, 1 - totals.min())
-    if worst <= _EXACT_ENOUGH:
+    if worst <= EXACT_ENOUGH:
         return parts
     if worst > slack and not (normalize and totals.all()):
         raise _bad_row(parts, states, totals, slack, normalize)
     if worst > slack and _columns_sum_to_one(parts, totals):
         message = f"the rows were rescaled, but each column sums to 1: {_TRANSPOSED}"
         warnings.warn(message, ChainWarning, stacklevel=3)
-    parts.moves.data /= np.repeat(totals, np.diff(parts.moves.indptr))
-    parts.moves.eliminate_zeros()
-    return Parts(parts.moves, stay / totals, row_sums(parts.moves), sound=True)
+    return _rescaled(parts, totals)
 
 
 def check_generator(parts: Parts, states: States, slack: float) -> None:
@@ -76,7 +76,7 @@ def check_generator(parts: Parts, states: States, slack: float) -> None:
         return
     row = off.argmax()
     remedy = "make each row sum to 0, or leave the whole diagonal empty"
-    if np.allclose(parts.moves.sum(axis=0), -diagonal, rtol=1e-4, atol=0):
+    if np.allclose(parts.off_diagonal.sum(axis=0), -diagonal, rtol=1e-4, atol=0):
         remedy = f"each column sums to 0: {_TRANSPOSED}"
     elif np.allclose(leaving + diagonal, 1, rtol=0, atol=1e-3):
         remedy = "every row sums to 1, so use DTMC"
@@ -86,8 +86,18 @@ def check_generator(parts: Parts, states: States, slack: float) -> None:
     )
 
 
+def _rescaled(parts: Parts, totals: np.ndarray) -> Parts:
+    moves = parts.off_diagonal
+    if isinstance(moves, np.ndarray):
+        moves /= totals[:, None]
+    else:
+        moves.data /= np.repeat(totals, np.diff(moves.indptr))
+        moves.eliminate_zeros()
+    return Parts(moves, parts.diagonal / totals, row_sums(moves), sound=True)
+
+
 def _columns_sum_to_one(parts: Parts, totals: np.ndarray) -> bool:
-    columns = parts.moves.sum(axis=0) + parts.diagonal
+    columns = parts.off_diagonal.sum(axis=0) + parts.diagonal
     return bool(np.abs(columns - 1).max() <= min(1e-3, np.abs(totals - 1).max() / 10))
 
 

@@ -2,7 +2,7 @@
 
 from solvers.evolution import accumulated_reward, expected_reward, transient
 from solvers.passage import FirstPassage, first_passage
-from solvers.steady import stationary
+from solvers.steady import gth, stationary
 from solvers.timed.steady import embedded
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "embedded",
     "expected_reward",
     "first_passage",
+    "gth",
     "stationary",
     "transient",
 ]

@@ -1,7 +1,7 @@
 """State reduction in decimal arithmetic: the whole algorithm on one page.
 
-Small chains are solved here, sooner than numba could be imported. Decimals have all the range
-that a chain can need, so nothing has to be scaled.
+Decimals have all the range that a chain can need, so they take over from doubles where a small
+chain's rates or probabilities lie too far apart.
 """
 
 import decimal
@@ -30,11 +30,10 @@ class DecimalElimination:
     """
 
     method = "GTH in decimals"
-    reason = "the chain is small"
     error = float(np.finfo(float).eps)
 
-    def __init__(self, moves: sparse.csr_array, root: int) -> None:
-        size = moves.shape[0]
+    def __init__(self, moves: sparse.csr_array, root: int, reason: str = "") -> None:
+        size, self.reason = moves.shape[0], reason
         self._root = root
         self._order = [state for state in reversed(range(size)) if state != root]
         self._out: list[dict[int, Decimal]] = [{} for _ in range(size)]

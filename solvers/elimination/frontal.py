@@ -14,6 +14,7 @@ from scipy import sparse
 from chains.limits import thread_count
 from solvers.elimination.multifrontal import Rates, Store, factorise
 from solvers.elimination.plan import make_plan
+from solvers.elimination.scaled import normalised
 from solvers.elimination.threads import ThreadPool
 from solvers.kernels import extended, substitution, symbolic
 from solvers.kernels.fronts import SCALE
@@ -60,7 +61,7 @@ class FrontalElimination:
             vector[-1] = 1
             self._substitute(store, [substitution.weigh], vector)
             weights = self._unscaled(vector)
-        return extended.normalised(*weights, groups)
+        return normalised(*weights, groups)
 
     def totals(self, reward: np.ndarray) -> np.ndarray:
         """See `Elimination.totals`."""

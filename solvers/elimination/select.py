@@ -1,6 +1,7 @@
 """Which elimination to use, or whether to iterate instead."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Protocol, TypeVar
@@ -9,16 +10,19 @@ import numpy as np
 from scipy import sparse
 
 from chains.errors import ChainError, ToleranceNotMet, TooLarge
-from chains.ingest import row_of_entries, row_sums
+from chains.ingest import SMALL_STATES, bandwidth_of, row_sums
+from chains.limits import current_limits
 from chains.report import DEFAULT_TOL, Report
-from solvers.elimination import dense_rows
+from chains.warmup import Warmup
+from solvers.elimination import dense, dense_rows
 from solvers.elimination.decimal_gth import DecimalElimination
 
 METHODS = ("auto", "direct", "banded", "dense", "multifrontal", "iterative")
 
-# Decimals take a few milliseconds up to here.
-_SMALL_STATES = 128
-_SMALL_WORK = 40_000
+# The compiled elimination takes about a second to load, and ten to compile.
+_WARMUP = Warmup(seconds=1.0)
+# Decimals take this long for each multiplication; so few of them are not worth avoiding.
+_DECIMAL_SECONDS, _FEW_DECIMALS = 4e-7, 40_000
 # Iteration costs about as much as this many operations of elimination for each move.
 _WORK_PER_MOVE = 1e5
 # Elimination keeps every digit, so it gets some seconds anyway; fewer if digits matter less.
@@ -60,7 +64,7 @@ def directly_or_iteratively(
     """
 
     def by_elimination(budget: float, why: str = "") -> tuple[Result, Report]:
-        elimination = eliminate(moves, exit_rates, method, root, budget)
+        elimination = eliminate(moves, exit_rates, method, root, budget, tol)
         result = directly(elimination)
         reason = why + elimination.reason
         return result, Report(elimination.method, len(exit_rates), elimination.error, False, reason)
@@ -91,36 +95,99 @@ def eliminate(
     method: str = "direct",
     root: int | None = None,
     budget: float = _WORK_AT_MOST,
+    tol: float | None = None,
 ) -> Elimination:
     """Plan an elimination, or raise `TooLarge` if it needs more than `budget` operations."""
     size = len(exit_rates)
-    if size == 1 or (
-        method in ("auto", "direct")
-        and size <= _SMALL_STATES
-        and is_small(size, bandwidth_of(moves))
-    ):
-        return DecimalElimination(moves, root or 0)
+    # The errors of probabilities partly cancel in their sum. Of totals, the worst one counts.
+    stride = 1.5 if root is None else 3
+
+    def compiled() -> Elimination:
+        return _in_fronts(moves, exit_rates, method, root, budget, stride)
+
+    def in_any_range() -> Elimination:
+        work = size * math.prod(width + 1 for width in bandwidth_of(moves))
+        if work <= _FEW_DECIMALS or _WARMUP.allows(work * _DECIMAL_SECONDS):
+            return DecimalElimination(moves, root or 0, "doubles lack the range")
+        return compiled()
+
+    if size == 1:
+        return DecimalElimination(moves, 0, "the chain has one state")
+    if method not in ("auto", "direct"):
+        return compiled()
+    if size <= SMALL_STATES:
+        report = small_report(size, stride)
+        if tol is not None and tol < report.error:
+            return DecimalElimination(moves, root or 0, f"doubles cannot reach tol={tol:g}")
+    elif reach := reach_for_numpy(moves, root or 0, _WARMUP, budget):
+        error = rounding_error(size, stride, int(dense_rows.hub_moves(moves).max()))
+        name = "dense GTH" if 2 * reach >= size else "banded GTH"
+        report = Report(name, size, error, False, "NumPy is done before a kernel would be loaded")
+    else:
+        return compiled()
+    factors = dense.factorise(moves, root or 0)
+    return _InDoubles(factors, report, in_any_range) if factors else in_any_range()
+
+
+@functools.cache
+def small_report(size: int, stride: float = 1.5) -> Report:
+    """Return the account of a small chain in doubles, whose rows may all round alike."""
+    error = rounding_error(size, stride, alike=size)
+    return Report("dense GTH", size, error, False, "the chain is small")
+
+
+def reach_for_numpy(
+    moves: sparse.csr_array, root: int, warmup: Warmup, budget: float = math.inf
+) -> int | None:
+    """Return the half-width of the band if `dense.factorise` should take the chain, else None."""
+    size = moves.shape[0]
+    could_pay = dense.seconds_for(size, 1) <= warmup.seconds_left
+    reach = dense.reach_from(moves, root) if could_pay else size
+    fits = dense.bytes_for(size, reach) <= current_limits().memory and size * reach**2 <= budget
+    return reach if warmup.allows(dense.seconds_for(size, reach)) and fits else None
+
+
+def _in_fronts(
+    moves: sparse.csr_array,
+    exit_rates: np.ndarray,
+    method: str,
+    root: int | None,
+    budget: float,
+    stride: float,
+) -> Elimination:
     from solvers.elimination.frontal import FrontalElimination
 
-    hubs = dense_rows.hub_moves(moves) > dense_rows.MOST_MOVES
+    size, hubs = len(exit_rates), dense_rows.hub_moves(moves) > dense_rows.MOST_MOVES
     if hubs.any() and method not in ("banded", "dense"):
         moves = dense_rows.split_rows(moves, hubs)
         exit_rates = row_sums(moves)
-    # The errors of probabilities partly cancel in their sum. Of totals, the worst one counts.
-    error = rounding_error(size, 1.5 if root is None else 3, int(dense_rows.hub_moves(moves).max()))
+    error = rounding_error(size, stride, int(dense_rows.hub_moves(moves).max()))
     whole = FrontalElimination(moves, exit_rates, root, method, budget, error)
     return dense_rows.Unsplit(whole, len(exit_rates) - size) if len(exit_rates) > size else whole
 
 
-def is_small(size: int, bandwidth: tuple[int, int]) -> bool:
-    """Whether decimals solve the chain too quickly to be worth a compiled kernel."""
-    return size <= _SMALL_STATES and size * (bandwidth[0] + 1) * (bandwidth[1] + 1) <= _SMALL_WORK
+class _InDoubles:
+    """An `Elimination` by `dense.Factors`, which gives way to another when doubles will not do."""
 
+    def __init__(
+        self, factors: dense.Factors, report: Report, fallback: Callable[[], Elimination]
+    ) -> None:
+        self._factors, self._fallback = factors, functools.cache(fallback)
+        self.method, self.reason, self.error = report.method, report.reason, report.error
 
-def bandwidth_of(moves: sparse.csr_array) -> tuple[int, int]:
-    """Return the longest step down and the longest step up."""
-    steps = moves.indices - row_of_entries(moves)
-    return -int(steps.min(initial=0)), int(steps.max(initial=0))
+    def shares(self, groups: np.ndarray) -> np.ndarray:
+        found = self._factors.shares(groups)
+        return self._by_fallback(self._fallback().shares(groups)) if found is None else found
+
+    def totals(self, reward: np.ndarray) -> np.ndarray:
+        found = self._factors.totals(reward)
+        return self._by_fallback(self._fallback().totals(reward)) if found is None else found
+
+    def _by_fallback(self, result: np.ndarray) -> np.ndarray:
+        other = self._fallback()
+        self.method, self.reason = other.method, other.reason
+        self.error = max(self.error, other.error)
+        return result
 
 
 def rounding_error(size: int, stride: float = 0.5, alike: int = 0) -> float:

@@ -201,13 +201,3 @@ def split(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     exponents = numbers.imag + shifts if numbers.dtype == DTYPE else shifts.astype(float)
     exponents[mantissas == 0] = ZERO.imag
     return mantissas, exponents
-
-
-def normalised(mantissas: np.ndarray, exponents: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Divide the `split` numbers in each range ``groups[g]:groups[g + 1]`` by their sum."""
-    firsts, counts = groups[:-1], np.diff(groups)
-    shifts = exponents - np.repeat(np.maximum.reduceat(exponents, firsts), counts)
-    shifts = np.maximum(shifts, _VANISHING, out=shifts).astype(np.int32)
-    with np.errstate(under="ignore"):
-        totals = np.add.reduceat(np.ldexp(mantissas, np.maximum(shifts, -LOOSE)), firsts)
-        return np.ldexp(mantissas / np.repeat(totals, counts), shifts)

@@ -12,7 +12,15 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
+from numba.extending import (
+    NativeValue,
+    intrinsic,
+    models,
+    overload,
+    register_model,
+    typeof_impl,
+    unbox,
+)
 
 from chains.jit import instruction, kernel
 
@@ -45,7 +53,7 @@ def _unbox(kind: Any, address: Any, c: Any) -> Any:
 
 
 @functools.cache
-def _pointer_to(dtype: np.dtype) -> _PointerType:
+def _pointer_type(dtype: np.dtype) -> _PointerType:
     return _PointerType(numba.from_dtype(dtype))
 
 
@@ -57,7 +65,7 @@ def _by_address(argument: Any) -> Any:
     if not argument.flags.c_contiguous:
         raise TypeError("a pointer kernel needs contiguous arrays")
     address = _Address(argument.ctypes.data)
-    address.kind = _pointer_to(argument.dtype)
+    address.kind = _pointer_type(argument.dtype)
     return address
 
 
@@ -69,6 +77,32 @@ def at(typing_context: Any, base: Any, offset: Any) -> Any:
         return builder.gep(arguments[0], [arguments[1]], inbounds=True)
 
     return base(base, types.int64), generate
+
+
+def pointer_to(array: np.ndarray) -> Pointer:
+    """Point to the doubles of a contiguous array that the caller of the kernel keeps alive."""
+    return array.reshape(-1)
+
+
+@overload(pointer_to, strict=False)
+def _pointer_to(array: Any) -> Any:
+    if array.layout == "C" and array.dtype == types.float64:
+        return lambda array: _doubles_at(array.ctypes.data)
+    return None
+
+
+@intrinsic
+def _doubles_at(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(address), generate
+
+
+def spread(builder: ir.IRBuilder, value: ir.Value, vector: ir.VectorType) -> ir.Value:
+    """Emit the instructions that put `value` in each lane of a `vector`."""
+    first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
 def _copy(source: np.ndarray, target: np.ndarray, count: int) -> None:

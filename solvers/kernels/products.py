@@ -9,7 +9,7 @@ from numba.extending import overload
 from chains.jit import instruction
 from solvers.kernels.blas import dgemm, plain_product
 from solvers.kernels.extended import DTYPE, plus, times
-from solvers.kernels.pointers import Pointer, at, never_inline, smaller
+from solvers.kernels.pointers import Pointer, at, never_inline, smaller, spread
 
 # Every side of every block is a multiple of this.
 LANES = 4
@@ -67,7 +67,6 @@ def _multiply_add(c: Any, *_: Any) -> Any:
 def _tile(vectors: int) -> Any:
     """Make ``C += A @ B`` for a C of 4 rows and 4 * `vectors` columns, held in registers."""
     vector, whole = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(64)
-    first_lane = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         c, a, b, stride, depth = arguments
@@ -90,10 +89,7 @@ def _tile(vectors: int) -> Any:
         sums = {(i, v): builder.phi(vector) for i in range(LANES) for v in range(vectors)}
         right = [builder.load(lanes(b, k, v), align=8) for v in range(vectors)]
         for i in range(LANES):
-            left = builder.insert_element(
-                vector(None), builder.load(entry(a, whole(i), k)), whole(0)
-            )
-            left = builder.shuffle_vector(left, left, first_lane)
+            left = spread(builder, builder.load(entry(a, whole(i), k)), vector)
             for v in range(vectors):
                 carried, term = sums[i, v], builder.fmul(left, right[v], flags=["contract"])
                 sums[i, v] = builder.fadd(carried, term, flags=["contract"])

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from chains.ingest import row_sums, with_small_indices
+from chains.ingest import bandwidth_of, row_sums, with_small_indices
 from chains.report import SMALLEST_TOL, Report, Tolerance
 from solvers.elimination.graphs import lumped, reachable, sums_by_label, with_moves
-from solvers.elimination.select import bandwidth_of, directly_or_iteratively, eliminate
+from solvers.elimination.select import directly_or_iteratively, eliminate
 from solvers.steady.irreducible import solve_irreducible
 from solvers.steady.skip_free import solve_by_cuts
 
@@ -59,7 +59,7 @@ def _restricted(moves: sparse.csr_array, members: np.ndarray) -> sparse.csr_arra
 def _solve_class(
     moves: sparse.csr_array, method: str, tol: float | None
 ) -> tuple[np.ndarray, Report]:
-    by_cuts = solve_by_cuts(moves, bandwidth_of(moves), method)
+    by_cuts = solve_by_cuts(moves, bandwidth_of(moves), method, tol)
     return by_cuts or solve_irreducible(moves, row_sums(moves), method, tol)
 
 

@@ -3,39 +3,57 @@
 import numpy as np
 from scipy import sparse
 
-from chains.report import Report
+from chains.ingest import SMALL_STATES
+from chains.report import DEFAULT_TOL, Report
+from chains.warmup import Warmup
+from solvers.elimination import dense
 from solvers.elimination.dense_rows import MOST_MOVES, hub_moves
-from solvers.elimination.select import is_small, rounding_error
+from solvers.elimination.scaled import normalised
+from solvers.elimination.select import reach_for_numpy, rounding_error
 
 # A move costs its length, so a few long ones are better left to elimination.
 _LENGTH_PER_MOVE = 50
 _WORK_PER_CALL = 30_000_000
 # Up to this many states, even equal rounding errors in every row add up to little.
 _LONG = 2500
+# These kernels are quick to compile, and far faster than NumPy.
+_WARMUP = Warmup(seconds=0.15)
 
 
 def solve_by_cuts(
-    moves: sparse.csr_array, bandwidth: tuple[int, int], method: str
+    moves: sparse.csr_array, bandwidth: tuple[int, int], method: str, tol: float | None
 ) -> tuple[np.ndarray, Report] | None:
     """Balance the flow across each cut; None unless the chain is of this kind and irreducible."""
     size, (lower, upper) = moves.shape[0], bandwidth
     if min(bandwidth) != 1:
         return None
-    if method != "recursion" and (method not in ("auto", "direct") or is_small(size, bandwidth)):
-        return None
-    error = rounding_error(size)
+    if method != "recursion":
+        if method not in ("auto", "direct") or size <= SMALL_STATES:
+            return None
+        if lower * upper > _LENGTH_PER_MOVE and not _has_even_rows(moves):
+            return None
+    reason = f"the chain moves {'up' if lower > 1 else 'down'} one state at a time"
     if lower == upper:
-        probabilities, reason = _birth_death(moves), "the chain moves only between neighbours"
-    elif method == "recursion" or lower * upper <= _LENGTH_PER_MOVE or _has_even_rows(moves):
+        reason = "the chain moves only between neighbours"
+    probabilities = None
+    if method != "recursion" and (tol is None or tol >= DEFAULT_TOL):
+        probabilities = _by_numpy(moves, root=size - 1 if lower > 1 else 0)
+    if probabilities is None and lower == upper:
+        probabilities, error = _birth_death(moves), rounding_error(size)
+    else:
         alike = int(hub_moves(moves).max()) if size > _LONG else size // 2
         error = rounding_error(size, 1.5, alike)
-        probabilities = _skip_free(moves, lower * upper, backwards=lower > 1)
-        reason = f"the chain moves {'up' if lower > 1 else 'down'} one state at a time"
-    else:
-        return None
+        if probabilities is None:
+            probabilities = _skip_free(moves, lower * upper, backwards=lower > 1)
     if probabilities is None:
         return None
     return probabilities, Report("cut recursion", size, error, False, reason)
+
+
+def _by_numpy(moves: sparse.csr_array, root: int) -> np.ndarray | None:
+    """Elimination towards the end that the single steps lead to is the same recursion."""
+    factors = reach_for_numpy(moves, root, _WARMUP) and dense.factorise(moves, root)
+    return factors.shares(np.array([0, moves.shape[0]])) if factors else None
 
 
 def _birth_death(moves: sparse.csr_array) -> np.ndarray | None:
@@ -69,7 +87,7 @@ def _skip_free(moves: sparse.csr_array, reach: int, backwards: bool) -> np.ndarr
         ):
             return None
     weights.real *= scales
-    probabilities = extended.normalised(*extended.split(weights), np.array([0, size]))
+    probabilities = normalised(*extended.split(weights), np.array([0, size]))
     return probabilities[::-1].copy() if backwards else probabilities
 
 

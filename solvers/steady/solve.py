@@ -7,11 +7,13 @@ import numpy as np
 from chains.chain import CTMC, DTMC, Chain
 from chains.distribution import Distribution, initial_vector
 from chains.errors import ChainError, NotUnique
+from chains.ingest import SMALL_STATES
 from chains.repeating import RepeatingChain
 from chains.report import Report, Tolerance
 from chains.structure import closed_classes
 from chains.timed import TimedChain
-from solvers.elimination.select import check_method
+from solvers.elimination.dense import small_law
+from solvers.elimination.select import check_method, small_report
 from solvers.steady.irreducible import METHODS, solve_irreducible
 from solvers.steady.reducible import solve_classes
 from solvers.steady.skip_free import solve_by_cuts
@@ -85,8 +87,10 @@ def stationary(
 def _solve(
     chain: Chain, start: np.ndarray | None, method: str, tol: float | None
 ) -> tuple[np.ndarray, Report]:
+    if method in ("auto", "direct") and (solved := _solve_small(chain, tol)):
+        return solved
     # The recursion proves the chain irreducible as it goes, in less time than a search takes.
-    if solved := solve_by_cuts(chain.moves, chain.bandwidth, method):
+    if solved := solve_by_cuts(chain.moves, chain.bandwidth, method, tol):
         return solved
     classes = closed_classes(chain.moves)
     if len(classes[0]) == len(chain):
@@ -94,6 +98,18 @@ def _solve(
     if len(classes) > 1 and start is None:
         raise not_unique(chain, classes)
     return solve_classes(chain.moves, classes, start, method, tol)
+
+
+def _solve_small(chain: Chain, tol: float | None) -> tuple[np.ndarray, Report] | None:
+    """The usual case in a loop: few states, one class, and nothing beyond the reach of doubles."""
+    size, rates = len(chain.exit_rates), chain._dense_moves
+    if size > SMALL_STATES:
+        return None
+    report = small_report(size)
+    if tol is not None and tol < report.error:
+        return None
+    law = small_law(chain.moves.toarray() if rates is None else rates)
+    return None if law is None else (law, report)
 
 
 def not_unique(chain: Chain, classes: list[np.ndarray]) -> NotUnique:

@@ -13,6 +13,7 @@ from chains import CTMC, TooLarge, limits
 from solvers.elimination import multifrontal, ordering, plan
 from solvers.elimination.decimal_gth import DecimalElimination
 from solvers.elimination.frontal import FrontalElimination
+from solvers.elimination.scaled import normalised
 from solvers.elimination.threads import ThreadPool, serial_blas
 from solvers.elimination.tree import traced_tree
 from solvers.kernels import extended, symbolic
@@ -104,7 +105,7 @@ def test_many_dimensions_are_told_from_a_sample(monkeypatch):
 def test_normalise_rounds_into_the_subnormal_range():
     exponents = np.array([0, -3, -500, -1022, -1050, -1074, -1200, -(10**9)])
     numbers = extended.split(1.5 + 1j * (exponents + 10**6))
-    shares = extended.normalised(*numbers, np.array([0, len(exponents)]))
+    shares = normalised(*numbers, np.array([0, len(exponents)]))
     assert shares.tolist() == np.ldexp(8 / 9, exponents).tolist()
 
 

@@ -1,5 +1,4 @@
 import multiprocessing
-import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -9,9 +8,10 @@ import pytest
 from scipy import sparse
 
 from chains import CTMC, DTMC, ChainError, NotUnique, ToleranceNotMet, TooLarge, limits
+from chains.warmup import Warmup
 from solvers import stationary
 from solvers.elimination import select
-from solvers.steady import iterative
+from solvers.steady import iterative, skip_free
 from support import matrices
 from support.exact import assert_all_digits
 from support.matrices import imbalance, independent, mm1, shuffled, tandem, valley
@@ -23,6 +23,13 @@ REDUCIBLE = [
     [0, 0, 0, 0.5, 0.5],
     [0, 0, 0, 1, 0],
 ]
+
+
+@pytest.fixture(autouse=True)
+def compiled(monkeypatch):
+    """These tests are about the kernels, so leave no mid-sized chain to NumPy."""
+    for module in select, skip_free:
+        monkeypatch.setattr(module, "_WARMUP", Warmup(0))
 
 
 def solve(rates, **options):
@@ -57,14 +64,6 @@ class TestSmallChains:
     def test_periodic(self):
         result = stationary(DTMC([[0, 1, 0], [0.5, 0, 0.5], [0, 1, 0]]))
         assert result.probabilities.tolist() == [0.25, 0.5, 0.25]
-
-    def test_numba_is_not_imported(self):
-        script = (
-            "import sys, chains, solvers; chain = chains.CTMC([[0, 1, 2], [1, 0, 1], [3, 1, 0]]);"
-            "solvers.stationary(chain); solvers.first_passage(chain, 0);"
-            "assert 'numba' not in sys.modules"
-        )
-        subprocess.run([sys.executable, "-c", script], check=True)
 
 
 class TestRange:

@@ -11,16 +11,19 @@ import pytest
 from scipy import sparse
 
 from chains import CTMC
-from solvers import first_passage, stationary, transient
+from solvers import first_passage, gth, stationary, transient
+from solvers.elimination import dense
 from solvers.kernels.blas import integer_bits
 from support import matrices
 
 
 def answers():
+    dense._WARMUP.allows(np.inf)
     grid, steep = CTMC(matrices.tandem(9)), CTMC(matrices.valley(20, 1e30))
     batches = CTMC(matrices.mm1(60, 1e-9) + 1e-12 * sparse.eye_array(60, k=3))
     return {
         "dissection": stationary(grid, method="multifrontal").probabilities,
+        "stack": gth(matrices.tandem(3).toarray()),
         "band": stationary(grid, method="banded").probabilities,
         "wide": stationary(steep, method="dense").probabilities,
         "birth-death": stationary(steep, method="recursion").probabilities,

@@ -1,0 +1,201 @@
+"""GTH in doubles on a dense matrix or a band, by NumPy and BLAS, so that nothing is compiled.
+
+The states are eliminated from the last down to the root. Afterwards row k holds, left of the
+diagonal, the rates out of k into the states that were left, and column k those into it; the
+diagonal holds the pivots. Each function gives None where a double could lose digits to its
+range, or where the chain turns out to be reducible.
+
+A process that solves many small chains goes over to `solvers.kernels.small_gth`, which does
+the same operations in the same order, so no result changes by a bit.
+"""
+
+import functools
+import math
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from chains.ingest import SMALL_STATES, row_of_entries
+from chains.warmup import Warmup
+from solvers.elimination.scaled import normalised
+
+# A product above this is not subnormal, and beside a sum above it subnormal terms do not count.
+TINY = 2.0**-960
+PADDING = 8
+_PANEL = 32
+_DRIFT = 2.0**300
+_WHOLE = np.array([0])
+_WARMUP = Warmup(seconds=0.15)
+
+
+class Factors(NamedTuple):
+    """A chain that has been reduced to its root."""
+
+    matrix: np.ndarray  # may be a view of a band, of which only the entries within reach exist
+    reach: int
+    order: np.ndarray  # the state of each row; the root is first
+    scales: np.ndarray  # by which the rows were multiplied
+
+    def shares(self, groups: np.ndarray) -> np.ndarray | None:
+        """See `Elimination.shares`."""
+        size = len(self.order)
+        weights, shifts = np.ones(size), np.zeros(size, np.int64)
+        with np.errstate(all="ignore"):
+            for k in range(1, size):
+                first = max(0, k - self.reach)
+                inflow = _sum_in_turn(weights[first:k] * self.matrix[first:k, k])
+                weights[k] = weight = inflow / self.matrix[k, k]
+                if not (inflow >= TINY and TINY <= weight < np.inf):
+                    return None
+                if not 1 / _DRIFT < weight < _DRIFT:  # give the weights still in use a new unit
+                    shift = np.frexp(weight)[1]
+                    weights[first : k + 1] = in_use = np.ldexp(weights[first : k + 1], -shift)
+                    shifts[first:] += shift
+                    if not TINY <= in_use.min() <= in_use.max() <= 1 / TINY:
+                        return None
+        rank = np.argsort(self.order)
+        mantissas, exponents = np.frexp(weights[rank])
+        return normalised(mantissas * self.scales[rank], exponents + shifts[rank], groups)
+
+    def totals(self, reward: np.ndarray) -> np.ndarray | None:
+        """See `Elimination.totals`."""
+        matrix, steps = self.matrix, range(1, len(self.order))
+        try:
+            with np.errstate(all="raise"):
+                earned = reward[self.order] * self.scales
+                for k in reversed(steps):
+                    earlier = slice(max(0, k - self.reach), k)
+                    earned[k] /= matrix[k, k]
+                    earned[earlier] += matrix[earlier, k] * earned[k]
+                earned[0] = 0
+                for k in steps:
+                    earlier = slice(max(0, k - self.reach), k)
+                    earned[k] += (matrix[k, earlier] * earned[earlier]).sum() / matrix[k, k]
+        except FloatingPointError:
+            return None
+        return earned[np.argsort(self.order)]
+
+
+def small_law(rates: np.ndarray) -> np.ndarray | None:
+    """Return the stationary law of a small matrix of rates with an empty diagonal."""
+    if (laws := compiled_laws(rates[None], 0.0)) is not None:
+        return None if math.isnan(laws[0, 0]) else laws[0]
+    size = len(rates)
+    factors = Factors(rates.copy(), size, np.arange(size), np.ones(size))
+    return factors.shares(np.array([0, size])) if _reduce(factors) else None
+
+
+def compiled_laws(stack: np.ndarray, slack: float) -> np.ndarray | None:
+    """Return the law of each small matrix, or None if the kernel is not yet worth its time.
+
+    A law is NaN if doubles will not do, or if the matrix is off by more than `slack` from a chain.
+    """
+    count, size, _ = stack.shape
+    if _WARMUP.allows(count * seconds_for(size, size)):
+        return None
+    weights = np.empty((count, size))
+    _kernels().weigh_each(stack, slack, *_space(size, size), weights)
+    weights /= np.add.reduceat(weights, _WHOLE, axis=1)
+    return weights
+
+
+def factorise(moves: sparse.csr_array, root: int) -> Factors | None:
+    """Eliminate every state but `root`."""
+    size = moves.shape[0]
+    order, rows, columns = _from_root(moves, root)
+    reach, scales, width = _reach(rows, columns), np.ones(size), size
+    if size > SMALL_STATES:
+        if moves.data.min(initial=1) < TINY:
+            return None
+        # Rows that are alike would round alike, and their errors would add up along the chain.
+        scales = np.random.default_rng(0).uniform(1, 2, size)
+        width = min(size, 2 * (reach + _PANEL))
+    space, stride = _space(size, width)
+    matrix = np.ndarray((size, size), float, space, strides=(8 * stride, 8))
+    with np.errstate(over="ignore"):
+        matrix[rows, columns] = moves.data * scales[rows]
+    factors = Factors(matrix, reach, order, scales)
+    if size <= SMALL_STATES and not _WARMUP.allows(seconds_for(size, size)):
+        return factors if _kernels().reduce(space, size, stride) else None
+    return factors if _reduce(factors) else None
+
+
+def reach_from(moves: sparse.csr_array, root: int) -> int:
+    """Return the length of the longest move, in the order in which `factorise` takes the states."""
+    return _reach(*_from_root(moves, root)[1:])
+
+
+def seconds_for(size: int, reach: int) -> float:
+    """Predict the time that NumPy takes for an elimination and its substitution."""
+    mean_reach = min(reach, size / 2)
+    return size * (2.5e-5 + 1e-7 * mean_reach + 2e-10 * mean_reach**2)
+
+
+def bytes_for(size: int, reach: int) -> int:
+    """Predict the memory of `factorise`: the band, and a product as large as one window."""
+    return 8 * (size * min(size, 2 * (reach + _PANEL)) + reach**2)
+
+
+def _space(size: int, width: int) -> tuple[np.ndarray, int]:
+    """Return room for a band, and the distance from one row to the next."""
+    stride = width + -width % PADDING
+    return np.zeros((size + 1) * stride + size), stride
+
+
+def _from_root(moves: sparse.csr_array, root: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return an order that starts with `root`, and the two ends of each move in that order."""
+    order = np.arange(moves.shape[0])
+    order = order[::-1] if root == order[-1] else np.append(root, np.delete(order, root))
+    rank = np.argsort(order)
+    return order, rank[row_of_entries(moves)], rank[moves.indices]
+
+
+def _reach(rows: np.ndarray, columns: np.ndarray) -> int:
+    return int(np.abs(rows - columns).max(initial=1))
+
+
+def _reduce(factors: Factors) -> bool:
+    """Eliminate in place, a panel of pivots at a time; False if the result cannot be trusted."""
+    size = len(factors.order)
+    step = size if size <= SMALL_STATES else _PANEL
+    with np.errstate(all="ignore"):
+        for end in range(size, 1, -step):
+            first = max(0, end - step)
+            begin = max(0, first - factors.reach)
+            if not _reduce_panel(factors.matrix[begin:end, begin:end], first - begin):
+                return False
+    return True
+
+
+def _reduce_panel(window: np.ndarray, kept: int) -> bool:
+    """Eliminate all but the first `kept` states of a square, or all but the root if that is 0."""
+    first, size = max(kept, 1), len(window)
+    for k in range(size - 1, first - 1, -1):
+        window[k, k] = pivot = _sum_in_turn(window[k, :k])
+        onward = window[k, :k] / pivot
+        window[kept:k, :k] += window[kept:k, k, None] * onward
+        if kept:
+            window[:kept, kept:k] += window[:kept, k, None] * onward[kept:]
+    pivots = window.diagonal()[first:]
+    if kept:
+        window[:kept, :kept] += window[:kept, kept:] @ (window[kept:, :kept] / pivots[:, None])
+    earlier = np.tri(size - first, size, first - 1, dtype=bool)
+    least_out, least_in = (
+        rates.min(axis=1, initial=np.inf, where=earlier & (rates > 0))
+        for rates in (window[first:], window.T[first:])
+    )
+    return bool(np.all((pivots > 0) & (least_out / pivots * np.minimum(least_in, 1) >= TINY)))
+
+
+def _sum_in_turn(terms: np.ndarray) -> float:
+    """The sum as a compiled loop takes it."""
+    return np.add.accumulate(terms)[-1]
+
+
+@functools.cache
+def _kernels() -> ModuleType:
+    from solvers.kernels import small_gth
+
+    return small_gth
