@@ -1,21 +1,23 @@
 """Two ways to take steps: compiled, and plainly in extended precision."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+import math
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from chains.limits import require, thread_count
+from solvers.elimination.threads import ThreadPool
+from solvers.evolution import time_skewing
 from solvers.evolution.process import EXTENDED, ROUNDOFF, Process, unit_roundoff
+from solvers.evolution.time_skewing import MOST_STEPS
 
 if TYPE_CHECKING:
     from solvers.kernels.stepping import Inflows
 
 _WORK_IN_A_CALL = 5e7  # products between two returns to Python
 _WORK_WORTH_THREADS = 6e5  # products in one step
-_NONE = np.empty(0)
+_NONE, _UNSCHEDULED = np.empty(0), np.empty((0, 3), np.int64)
 
 
 class Stepper(Protocol):
@@ -122,9 +124,9 @@ class CompiledStepper:
         self.step_error = compiled_step_error(process)
         self.projection_roundings = self._tile + tiles
         self._inflows = _inflows(process, tiles)
-        self._work_in_a_tile = len(self._inflows.weights) / tiles
-        self._work_in_a_step = 0.0
-        self._stretch = max(int(_WORK_IN_A_CALL / (len(self._inflows.weights) + 500)), 2)
+        work = self._inflows.patterns.size * self._tile or len(self._inflows.weights)
+        self._work_in_a_tile = work / tiles
+        self._stretch = MOST_STEPS * math.ceil(_WORK_IN_A_CALL / (work + 500) / MOST_STEPS)
 
         count = self.block + 1
         margin = -(-int(np.abs(self._inflows.offsets).max(initial=0)) // 8) * 8
@@ -141,6 +143,7 @@ class CompiledStepper:
         self._vectors.live[self._present] = row.reshape(self._tiles, -1).any(axis=1)
         self._find_span(self._present)
         self._visited = [self._tiles, 0]
+        self._work_in_a_step = self._work_in_a_tile * self._vectors.live[self._present].sum()
 
     def skip(self, steps: int, advance: Callable[[float], None]) -> None:
         for done in range(0, steps, self._stretch):
@@ -182,22 +185,47 @@ class CompiledStepper:
     ) -> np.ndarray:
         """Step through the vectors that lie `turns` after the present one, and return them."""
         route = (self._present + turns) % len(self._rows)
-        advance = partial(self._kernels.advance, self._inflows, self._vectors)
-        shares = int(2 * self._work_in_a_step / _WORK_WORTH_THREADS)
-        if shares < 2 or (shares := min(shares, thread_count())) < 2:
-            computed = advance(route, floor, counts, sums, 0, 1)
+        if self._work_in_a_step < _WORK_WORTH_THREADS:
+            arguments = self._inflows, self._vectors, route, floor, counts, sums
+            computed = self._kernels.advance(*arguments, _UNSCHEDULED)
         else:
-            computed = 0
-            # A pool that outlived the call would be dead in a forked child.
-            with ThreadPoolExecutor(shares - 1) as pool:
-                for k in range(len(route) - 1):
-                    step = partial(advance, route[k : k + 2], floor, counts[k : k + 1], sums)
-                    others = [pool.submit(step, share, shares) for share in range(1, shares)]
-                    computed += step(0, shares) + sum(job.result() for job in others)
-                    self._find_span(route[k + 1])
+            computed = self._follow_in_passes(route, floor, counts, sums)
         self._work_in_a_step = computed * self._work_in_a_tile / (len(route) - 1)
         self._present = int(route[-1])
         return route
+
+    def _follow_in_passes(
+        self, route: np.ndarray, floor: float, counts: np.ndarray, sums: np.ndarray
+    ) -> int:
+        """Take a few steps in each pass through memory, on threads; return the tiles computed."""
+        inflows, vectors = self._inflows, self._vectors
+        reach, computed = max(inflows.tiles_down, inflows.tiles_up), []
+        shares = min(int(2 * self._work_in_a_step / _WORK_WORTH_THREADS), thread_count())
+
+        def job(first: int, last: int, schedule: np.ndarray) -> Iterator[float]:
+            part = route[first : last + 1], floor, counts[first:last], sums
+            yield self._kernels.advance(inflows, vectors, *part, schedule) if len(schedule) else 0
+
+        # A pool that outlived the call would be dead in a forked child.
+        with ThreadPool(shares, computed.append) as pool:
+            done = 0
+            while done < len(route) - 1:
+                bounds = self._bounds(route[done : done + MOST_STEPS + 1], reach, shares)
+                steps = min(time_skewing.steps_in_a_pass(bounds, reach), len(route) - 1 - done)
+                for together in time_skewing.schedules(bounds, reach, steps):
+                    pool.run([job(done, done + steps, schedule) for schedule in together])
+                for vector in route[done + 1 : done + steps + 1]:
+                    self._find_span(vector)
+                done += steps
+        return int(sum(computed))
+
+    def _bounds(self, route: np.ndarray, reach: int, shares: int) -> tuple[int, ...]:
+        """Cut the tiles that the steps of `route` may fill, or must clear, into `shares`."""
+        spans, spread = self._vectors.spans[route], reach * (len(route) - 1)
+        first = max(int(spans[:, 0].min()) - spread, 0)
+        last = min(int(spans[:, 1].max()) + spread, self._tiles)
+        cuts = time_skewing.balanced_cuts(self._vectors.live[route[0], first:last], shares)
+        return first, *(first + cut for cut in cuts), last
 
     def _find_span(self, vector: int) -> None:
         live = self._vectors.live[vector]
@@ -211,7 +239,8 @@ def compiled_step_error(process: Process) -> float:
     if process.diagonals is None:
         roundings = min(process.most_in + 1, RUN + 2)
     else:
-        roundings = min(len(process.diagonals) + 1, FUSED) + len(process.diagonals) // FUSED
+        diagonals = len(process.diagonals)
+        roundings = min(diagonals, FUSED) + max(math.ceil(diagonals / FUSED), 1)
     return roundings * ROUNDOFF + process.matrix_error(np.float64)
 
 
@@ -231,22 +260,26 @@ def _inflows(process: Process, tiles: int) -> "Inflows":
 
 
 def _by_diagonals(process: Process, tiles: int, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
-    from solvers.kernels.stepping import FUSED, TILE, fill_diagonals
+    from solvers.kernels.stepping import FUSED, TILE, fill_diagonals, share_patterns
 
     moves, (lower, upper) = process.moves, process.chain.bandwidth
     slot_of = np.zeros(lower + upper + 1, np.int32)
     slot_of[offsets + lower] = 1 + np.arange(len(offsets))
-    padded = np.zeros(-(-(len(offsets) + 1) // FUSED) * FUSED, np.int64)
+    padded = np.zeros(1 + FUSED * max(math.ceil(len(offsets) / FUSED), 1), np.int64)
     padded[1 : len(offsets) + 1] = offsets
     divisors, stay = process.scaling(np.float64)
     weights = _aligned_zeros(tiles * len(padded) * TILE).reshape(tiles, len(padded), TILE)
     weights[:, 0] = np.append(stay, np.zeros(tiles * TILE - len(stay))).reshape(tiles, TILE)
     fill_diagonals(moves.indptr, moves.indices, moves.data, divisors, slot_of, lower, weights)
+    # Most chains repeat a few rates, so the distinct pieces of their diagonals fit in the cache.
+    patterns, pieces = np.empty((tiles, len(padded)), np.int64), weights.reshape(-1, TILE)
+    table = np.full(4 * len(pieces), -1)
+    distinct = pieces[: share_patterns(pieces.view(np.uint64), table, patterns.ravel())]
 
     shifts = np.union1d(-padded // TILE, (TILE - 1 - padded) // TILE)
     feeders = np.clip(np.arange(tiles)[:, None] + shifts, 0, tiles - 1).astype(np.int32).ravel()
     unused = np.empty(0, np.int64), np.empty(0, np.uint32)
-    return padded, *unused, weights.ravel(), np.arange(tiles + 1) * len(shifts), feeders
+    return padded, patterns, *unused, distinct.ravel(), np.arange(tiles + 1) * len(shifts), feeders
 
 
 def _by_rows(process: Process, tiles: int) -> tuple[np.ndarray, ...]:
@@ -258,4 +291,5 @@ def _by_rows(process: Process, tiles: int) -> tuple[np.ndarray, ...]:
     sources = inflows.indices.astype(np.uint32)
     feeder_indptr, feeders = np.zeros(tiles + 1, np.int64), np.empty(inflows.nnz, np.int32)
     list_feeders(indptr, sources, np.full(tiles, -1), feeder_indptr, feeders)
-    return np.empty(0, np.int64), indptr, sources, inflows.data, feeder_indptr, feeders
+    unused = np.empty(0, np.int64), np.empty((0, 0), np.int64)
+    return *unused, indptr, sources, inflows.data, feeder_indptr, feeders

@@ -13,18 +13,19 @@ from numpy import uint64
 from chains.jit import kernel
 
 TILE = 64
-FUSED = 4  # diagonals that one pass over a tile takes
+FUSED = 4  # diagonals that one pass over a tile takes, besides the main one
 RUN = 8  # inflows that are added plainly; longer sums are compensated, run by run
-_TILES_IN_A_SHARE = 32
+_SCATTER = 0x61C8864680B583EB  # an odd multiplier that spreads keys over a hash table
 
 
 class Inflows(NamedTuple):
     """A transition matrix by target state: as diagonals, or as CSR if `offsets` is empty."""
 
-    offsets: np.ndarray  # target minus source, for each diagonal
+    offsets: np.ndarray  # target minus source, for each diagonal, the main one first
+    patterns: np.ndarray  # (tiles, diagonals): where the TILE weights of each begin
     indptr: np.ndarray
     sources: np.ndarray
-    weights: np.ndarray  # diagonals are laid out by (tile, diagonal, state)
+    weights: np.ndarray
     feeder_indptr: np.ndarray
     feeders: np.ndarray  # the tiles that lead to each tile
     tiles_down: int
@@ -70,6 +71,31 @@ def fill_diagonals(
 
 
 @kernel
+def share_patterns(bits: np.ndarray, table: np.ndarray, patterns: np.ndarray) -> int:
+    """Move the distinct rows of `bits` to its front, and return their number.
+
+    `patterns` receives where each row then begins, in the flat array. `table` is a hash table
+    that starts as -1. It forgets a row on a collision, which costs only a copy.
+    """
+    count = 0
+    for row in range(len(bits)):
+        key = uint64(0)
+        for i in range(TILE):
+            key += (bits[row, i] ^ (bits[row, i] >> uint64(32))) * uint64(2 * i + 1)
+        slot = (key * uint64(_SCATTER) >> uint64(32)) % uint64(len(table))
+        known, differences = table[slot], uint64(0)
+        for i in range(TILE):
+            differences |= bits[row, i] ^ bits[max(known, 0), i]
+        if known < 0 or differences:
+            known = table[slot] = count
+            count += 1
+            for i in range(TILE):
+                bits[known, i] = bits[row, i]
+        patterns[row] = known * TILE
+    return count
+
+
+@kernel
 def list_feeders(
     indptr: np.ndarray,
     sources: np.ndarray,
@@ -97,86 +123,98 @@ def advance(
     floor: float,
     counts: np.ndarray,
     sums: np.ndarray,
-    share: int,
-    shares: int,
+    schedule: np.ndarray,
 ) -> int:
     """Step from each vector of `route` into the next; return the number of tiles computed.
 
     Inflows not above `floor` become 0. Unless `counts` is empty, each vector that is left is added
-    to `sums` with its weight in `counts`, while it is still in the cache. With several `shares`,
-    one for each thread, the route is a single step and the caller sets the new span.
+    to `sums` with its weight in `counts`, while it is still in the cache. A `schedule`, unless
+    it is empty, lists the (step, first tile, last tile + 1) to compute, and the caller then sets
+    the new spans.
     """
-    offsets, indptr, sources, weights, feeder_indptr, feeders, tiles_down, tiles_up = inflows
+    offsets, patterns, indptr, sources, weights, feeder_indptr, feeders, down, up = inflows
     buffer, margin, live, spans = vectors
-    tiles, diagonals = live.shape[1], len(offsets)
-    computed = 0
-    for step in range(len(route) - 1):
-        old, new = route[step], route[step + 1]
-        first = min(max(spans[old, 0] - tiles_down, 0), spans[new, 0])
-        last = max(min(spans[old, 1] + tiles_up, tiles), spans[new, 1])
+    tiles, computed, one, width = live.shape[1], 0, uint64(1), uint64(TILE)
+    for row in range(len(schedule) or len(route) - 1):
+        step = schedule[row, 0] if len(schedule) else row
+        old, new = uint64(route[step]), uint64(route[step + 1])
+        if len(schedule):
+            first, last = schedule[row, 1], schedule[row, 2]
+        else:
+            first = min(max(spans[old, 0] - down, 0), spans[new, 0])
+            last = max(min(spans[old, 1] + up, tiles), spans[new, 1])
+        origin = margin + route[step] * tiles * TILE
+        destination = margin + route[step + 1] * tiles * TILE
+        count = counts[step] if len(counts) else 0.0
         first_live, last_live = tiles, 0
-        for tile in range(first, last):
-            if shares > 1 and tile // _TILES_IN_A_SHARE % shares != share:
-                continue
-            here = margin + (old * tiles + tile) * TILE
-            if len(counts) and live[old, tile]:
-                weight = counts[step]
-                for i in range(uint64(min(TILE, len(sums) - tile * TILE))):
-                    sums[uint64(tile * TILE) + i] += weight * buffer[uint64(here) + i]
-
-            fed = False
-            for k in range(feeder_indptr[tile], feeder_indptr[tile + 1]):
-                if live[old, uint64(feeders[uint64(k)])]:
-                    fed = True
-                    break
-            to = uint64(margin + (new * tiles + tile) * TILE)
+        for number in range(first, last):
+            tile, start = uint64(number), uint64(number * TILE)
+            here, to = origin + number * TILE, uint64(destination + number * TILE)
+            fed = live[old, tile]
+            if fed and count:
+                if number < tiles - 1:  # a loop of known length is the quicker
+                    for i in range(width):
+                        sums[start + i] += count * buffer[uint64(here) + i]
+                else:
+                    for i in range(uint64(min(TILE, len(sums) - number * TILE))):
+                        sums[start + i] += count * buffer[uint64(here) + i]
+            if not fed:
+                for k in range(feeder_indptr[tile], feeder_indptr[tile + one]):
+                    if live[old, uint64(feeders[uint64(k)])]:
+                        fed = True
+                        break
             if not fed:
                 if live[new, tile]:
                     live[new, tile] = False
-                    for i in range(uint64(TILE)):
+                    for i in range(width):
                         buffer[to + i] = 0.0
                 continue
 
             computed += 1
-            occupied = 0
-            if diagonals:
-                for d in range(0, diagonals, FUSED):
-                    at = uint64((tile * diagonals + d) * TILE)
-                    x0, x1 = uint64(here - offsets[d]), uint64(here - offsets[d + 1])
-                    x2, x3 = uint64(here - offsets[d + 2]), uint64(here - offsets[d + 3])
-                    for i in range(uint64(TILE)):
+            if len(offsets):
+                stay = uint64(patterns[tile, 0])
+                for d in range(one, uint64(len(offsets)), uint64(FUSED)):
+                    d1, d2, d3 = d + one, d + uint64(2), d + uint64(3)
+                    w0, w1 = uint64(patterns[tile, d]), uint64(patterns[tile, d1])
+                    w2, w3 = uint64(patterns[tile, d2]), uint64(patterns[tile, d3])
+                    x0, x1 = uint64(here - offsets[d]), uint64(here - offsets[d1])
+                    x2, x3 = uint64(here - offsets[d2]), uint64(here - offsets[d3])
+                    for i in range(width):
                         flow = (
-                            weights[at + i] * buffer[x0 + i]
-                            + weights[at + i + uint64(TILE)] * buffer[x1 + i]
-                            + weights[at + i + uint64(2 * TILE)] * buffer[x2 + i]
-                            + weights[at + i + uint64(3 * TILE)] * buffer[x3 + i]
+                            weights[w0 + i] * buffer[x0 + i]
+                            + weights[w1 + i] * buffer[x1 + i]
+                            + weights[w2 + i] * buffer[x2 + i]
+                            + weights[w3 + i] * buffer[x3 + i]
                         )
-                        if d:
+                        if d == one:
+                            flow += weights[stay + i] * buffer[uint64(here) + i]
+                        else:
                             flow += buffer[to + i]
                         buffer[to + i] = flow if flow > floor else 0.0
-                        occupied += flow > floor
             else:
-                origin = uint64(margin + old * tiles * TILE)
-                for i in range(uint64(TILE)):
-                    state, flow, lost = uint64(tile * TILE) + i, 0.0, 0.0
-                    begin, end = uint64(indptr[state]), uint64(indptr[state + uint64(1)])
+                for i in range(width):
+                    begin, end = uint64(indptr[start + i]), uint64(indptr[start + i + one])
+                    flow = lost = 0.0
                     while end - begin > RUN:
                         run = 0.0
                         for j in range(uint64(RUN)):
-                            run += weights[begin + j] * buffer[origin + sources[begin + j]]
+                            run += weights[begin + j] * buffer[uint64(origin) + sources[begin + j]]
                         total = flow + run
                         lost += min(flow, run) - (total - max(flow, run))
                         flow, begin = total, begin + uint64(RUN)
                     for j in range(begin, end):
-                        lost += weights[j] * buffer[origin + sources[j]]
+                        lost += weights[j] * buffer[uint64(origin) + sources[j]]
                     flow += lost
                     buffer[to + i] = flow if flow > floor else 0.0
-                    occupied += flow > floor
 
-            live[new, tile] = occupied > 0
+            occupied = buffer[to] > 0
+            if not occupied:
+                for i in range(width):
+                    occupied |= buffer[to + i] > 0
+            live[new, tile] = occupied
             if occupied:
-                first_live, last_live = min(first_live, tile), tile + 1
-        if shares == 1:
+                first_live, last_live = min(first_live, number), number + 1
+        if not len(schedule):
             spans[new, 0], spans[new, 1] = first_live, last_live
     return computed
 
