@@ -266,7 +266,9 @@ def is_default_index(index: Any) -> bool:
 
 def is_missing(value: Any) -> bool:
     """Whether this is None, NaN, NaT or ``pandas.NA``."""
-    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+    if value is None or type(value).__name__ == "NAType":
+        return True
+    return isinstance(unequal := value != value, bool | np.bool_) and bool(unequal)
 
 
 def by_label(states: States, series: Any) -> dict[Any, Any] | np.ndarray:

@@ -9,21 +9,23 @@ from scipy import sparse
 from chains.chain import CTMC, DTMC
 from chains.errors import InvalidChain
 from chains.formats.entries import MODEL_CHECKER, TABLE, Entries
-from chains.formats.numerals import explained_by_rounding
+from chains.formats.numerals import explained_by_rounding, underflows
+from chains.formats.options import Options
 from chains.formats.source import Source, shown
-from chains.ingest import with_small_indices
+from chains.ingest import TOO_SMALL, is_residue, with_small_indices
 from chains.states import NumberedStates
+from chains.validation import rounding_slack
 
-# Rows nearer than the first are kept digit for digit; nearer than the second, rescaled unremarked.
-_EXACT_ENOUGH, _ARITHMETIC_SLACK = 1e-13, 1e-10
+# Rows nearer to their sum than this are kept digit for digit.
+_EXACT_ENOUGH = 1e-13
 # Digits are looked up for the rows that miss by most. The rest miss by less than rounding does.
 _ROWS_AUDITED, _ENTRIES_AUDITED = 100, 1_000
 
 
-def assemble(
-    source: Source, entries: Entries, kind: str | None, normalize: bool, transpose: bool
-) -> DTMC | CTMC:
+def assemble(source: Source, entries: Entries, options: Options) -> DTMC | CTMC:
     """Check the entries, and return their chain."""
+    kind, normalize = options.kind, options.normalize or entries.are_counts
+    transpose = options.transpose or entries.by_columns
     if entries.size == 0:
         raise source.fault("there are no states")
     source.require_room(entries.size, len(entries.values))
@@ -49,6 +51,9 @@ class _Draft:
         self.states = entries.states or NumberedStates(entries.size)
         self.on_diagonal = entries.rows == entries.columns
         self.refuse_entries(~np.isfinite(entries.values), "is not a finite number: correct it")
+        self.refuse_underflow()
+        self.clear_residues()
+        self.slack = rounding_slack(entries.dtype)
         self.refuse_entries((entries.values < 0) & ~self.on_diagonal, "is negative: correct it")
         self.listed = np.bincount(entries.rows, minlength=entries.size) > 0
         self.diagonal = self.sums(entries.rows[self.on_diagonal], entries.values[self.on_diagonal])
@@ -56,6 +61,21 @@ class _Draft:
         self.totals = self.leaving + self.diagonal
         if not np.isfinite(self.totals).all():
             raise self.row_fault(int(np.isfinite(self.totals).argmin()), "sums to infinity")
+        self.is_blank = np.zeros(entries.size, bool)
+        self.is_blank[entries.blank_diagonal] = self.listed[entries.blank_diagonal]
+
+    def refuse_underflow(self) -> None:
+        if self.source.may_underflow:
+            lost = self.entries.values == 0
+            lost[lost] = [underflows(self.entries.locate(int(k))[1]) for k in np.flatnonzero(lost)]
+            self.refuse_entries(lost, TOO_SMALL)
+
+    def clear_residues(self) -> None:
+        entries = self.entries
+        if (entries.values < 0).any():
+            totals = self.sums(entries.rows, np.maximum(entries.values, 0))[entries.rows]
+            residues = is_residue(entries.values, totals, entries.dtype)
+            entries.values = np.where(residues, 0, entries.values)
 
     def inferred_kind(self) -> str:
         entries = self.entries
@@ -85,6 +105,8 @@ class _Draft:
     def dtmc(self) -> DTMC:
         self.refuse_entries(self.entries.values < 0, 'is negative; a generator needs kind="ctmc"')
         unit = self.unit(self.totals)
+        if self.kind and self.is_blank.any():
+            unit = self.fill_diagonal(unit)
         misses = np.where(self.listed, self.totals - unit, 0)
         if not self.normalize:
             self.audit(misses, np.full(len(misses), unit), self.not_stochastic, "rescaled")
@@ -97,11 +119,32 @@ class _Draft:
         stay = np.where(absorbing, 1, self.diagonal / divisors)
         return DTMC._trusted(self.moves(divisors), self.states, stay)
 
+    def fill_diagonal(self, unit: float) -> float:
+        """Give each blank on the diagonal the rest of its row, and return what a row sums to."""
+        whole = max(unit, self.unit(self.totals[~self.is_blank]))
+        rest = np.where(self.is_blank, whole - self.totals, 0)
+        # Where rounding explains every shortfall, the blanks are zeros like any others.
+        if self.unexplained(-np.maximum(rest, 0), np.full(len(rest), whole)) is None:
+            return unit
+        if self.normalize:
+            if rest.min() >= 0 and whole == 1:
+                self.source.repaired(
+                    "the blank diagonal was taken for 0; without normalize=True it is the rest "
+                    "of each row"
+                )
+            return unit
+        rest[rest <= _EXACT_ENOUGH * whole] = 0
+        self.diagonal, self.totals = self.diagonal + rest, self.totals + rest
+        self.source.repaired("each blank on the diagonal was taken for the rest of its row")
+        return whole
+
     def ctmc(self) -> CTMC:
         if (self.diagonal < 0).any():
+            scale = np.maximum(self.leaving, np.abs(self.diagonal))
             if not self.normalize:
-                scale = np.maximum(self.leaving, np.abs(self.diagonal))
                 self.audit(self.totals, scale, self.not_a_generator, "given an exact diagonal")
+            elif self.columns_sum_to_zero():
+                raise self.not_a_generator(int(np.abs(self.totals).argmax()))
         elif self.diagonal.any() and self.entries.family != MODEL_CHECKER:
             self.source.repaired(
                 "rates from a state to itself have no effect in continuous time, and were dropped",
@@ -131,30 +174,46 @@ class _Draft:
         repair: str,
     ) -> None:
         """Raise the `fault` of a row that rounding does not explain, or else note the `repair`."""
-        off = np.flatnonzero(np.abs(misses) > _ARITHMETIC_SLACK * scale)
-        if not len(off):
-            return
-        worst = off[np.argsort(-np.abs(misses[off]) / scale[off], kind="stable")[:_ROWS_AUDITED]]
+        if (row := self.unexplained(misses, scale)) is not None:
+            raise fault(row)
+        if len(off := self.rows_off(misses, scale)):
+            self.source.repaired(
+                f"{'1 row was' if len(off) == 1 else f'{len(off):,} rows were'} off by the rounding "
+                f"of the printed digits, and {repair}; the furthest, that of state "
+                f"{self.states[off[0]]!r}, summed to {self.totals[off[0]]:.12g}",
+                self.line_of_row(int(off[0])),
+            )
+
+    def rows_off(self, misses: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The rows that miss by more than arithmetic does, the furthest first."""
+        off = np.flatnonzero(np.abs(misses) > self.slack * scale)
+        return off[np.argsort(-np.abs(misses[off]) / scale[off], kind="stable")]
+
+    def unexplained(self, misses: np.ndarray, scale: np.ndarray) -> int | None:
+        """A row that misses by more than the rounding of its printed digits, if there is one."""
+        if not len(worst := self.rows_off(misses, scale)[:_ROWS_AUDITED]):
+            return None
         candidates = np.flatnonzero(np.isin(self.entries.rows, worst, kind="table"))
         owners, budget = self.entries.rows[candidates], _ENTRIES_AUDITED
         for row in worst.tolist():
             printed = [self.entries.locate(k)[1] for k in candidates[owners == row].tolist()]
             if not explained_by_rounding(misses[row], scale[row], printed):
-                raise fault(row)
+                return int(row)
             if (budget := budget - len(printed)) < 0:
                 break
-        self.source.repaired(
-            f"{'1 row was' if len(off) == 1 else f'{len(off):,} rows were'} off by the rounding "
-            f"of the printed digits, and {repair}; the furthest, that of state "
-            f"{self.states[worst[0]]!r}, summed to {self.totals[worst[0]]:.12g}",
-            self.line_of_row(int(worst[0])),
-        )
+        return None
 
     def not_stochastic(self, row: int) -> InvalidChain:
         unit = self.unit(self.totals)
+        far = np.abs(self.totals - unit) > 0.05 * unit
         remedy = "correct it, or pass normalize=True to rescale every row"
         if self.columns_sum_to_one():
             remedy = self.transposition_advice(self.unit(self.column_totals()))
+        elif self.kind is None and (self.is_blank[row] or (self.is_blank & far).any()):
+            remedy = (
+                'the diagonal is blank, so pass kind="dtmc" to make that the rest of each row, '
+                'kind="ctmc" if these are rates, or normalize=True if they are counts'
+            )
         elif self.kind is None and self.share_near(self.totals, unit) <= 0.5:
             remedy = (
                 'pass kind="ctmc" if these are rates, '
@@ -167,7 +226,7 @@ class _Draft:
 
     def not_a_generator(self, row: int) -> InvalidChain:
         remedy = "correct it, or pass normalize=True to work out the diagonal from the rates"
-        if (np.abs(self.column_totals()) <= 0.02 * np.abs(self.diagonal)).all():
+        if self.columns_sum_to_zero():
             remedy = self.transposition_advice(0)
         return self.row_fault(row, f"sums to {self.totals[row]:.12g}, not 0: {remedy}")
 
@@ -180,6 +239,13 @@ class _Draft:
         misses = np.abs(columns[columns > 0] / self.unit(columns) - 1)
         row_misses = np.abs(self.totals[self.listed] / self.unit(self.totals) - 1)
         return len(misses) > 0 and bool(misses.max() < min(0.025, row_misses.max() / 2))
+
+    def columns_sum_to_zero(self) -> bool:
+        """Whether they do so within rounding, and clearly better than the rows."""
+        columns, rows = np.abs(self.column_totals()), np.abs(self.totals)
+        scale = np.abs(self.diagonal)
+        balanced = (columns <= 0.05 * scale).all() and (rows > self.slack * scale).any()
+        return bool(balanced and columns.sum() < rows.sum() / 2)
 
     def column_totals(self) -> np.ndarray:
         return self.sums(self.entries.columns, self.entries.values)

@@ -3,7 +3,7 @@
 import keyword
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import compress
 from pathlib import Path
 
@@ -13,7 +13,14 @@ from chains.chain import Chain
 from chains.errors import ChainError, InvalidChain
 from chains.formats.entries import Entries
 from chains.formats.names import field_names
-from chains.formats.notes import apply_notes, state_notes
+from chains.formats.notes import (
+    Labels,
+    apply_notes,
+    initial_notes,
+    state_notes,
+    undo_initial_state,
+    with_initial_state,
+)
 from chains.formats.records import parsed
 from chains.formats.source import Source, shown
 from chains.limits import require
@@ -22,6 +29,8 @@ from chains.states import as_states
 _DECLARED_LABEL = re.compile(r'(?<!\d)(\d+)\s*=\s*"([^"]*)"')
 # The variable of a file whose states have none.
 _NO_VARIABLE = "state_number"
+# Storm's .lab has no comments, so a label without states stands in for the note.
+_INITIAL_MARK = "queuechains_init_"
 _PUNCTUATION = str.maketrans(":(),", "    ")
 
 
@@ -33,14 +42,20 @@ def companion_paths(path: Path, extension: str) -> list[Path]:
     return [plain, plain.with_name(plain.name + ".gz")][:: -1 if packed else 1]
 
 
-def read_companions(source: Source, entries: Entries, first: int) -> None:
-    """Complete `entries` from the companions that exist. Their states count from `first`."""
-    for extension, reader in (".lab", _read_labels), (".sta", _read_states):
-        for path in companion_paths(source.path, extension):
-            if path.is_file():
-                if path.stat().st_size:
-                    reader(source.beside(path), entries, first)
-                break
+def read_companions(
+    source: Source, entries: Entries, first: int, sections: Mapping[str, Source]
+) -> None:
+    """Complete `entries` from the file's own `sections`, or else from the files beside it."""
+    for name, extension, reader in (
+        ("labels", ".lab", _read_labels),
+        ("states", ".sta", _read_states),
+    ):
+        paths = [] if sections else companion_paths(source.path, extension)
+        path = next(filter(Path.is_file, paths), None)
+        if name in sections:
+            reader(sections[name], entries, first)
+        elif path and path.stat().st_size:
+            reader(source.beside(path), entries, first)
 
 
 def label_masks(source: Source, members: dict[str, list[int]], size: int) -> dict[str, np.ndarray]:
@@ -52,35 +67,40 @@ def label_masks(source: Source, members: dict[str, list[int]], size: int) -> dic
     return masks
 
 
-def label_names(chain: Chain, forbidden: str) -> list[str]:
+def label_names(labels: Labels, forbidden: str) -> list[str]:
     """Return the names of the labels, refusing one that holds a `forbidden` character."""
-    for name in chain.labels:
+    for name in labels:
         if not isinstance(name, str) or not name.isprintable() or re.search(forbidden, name):
             raise ChainError(
                 f"this format cannot hold the label {name!r}: "
                 "rename it with letters, digits and underscores, or write .npz or .mtx"
             )
-    return list(chain.labels)
+    return list(labels)
 
 
-def labelled_states(chain: Chain, tags: list[str]) -> Iterator[tuple[int, str]]:
+def labelled_states(labels: Labels, tags: list[str]) -> Iterator[tuple[int, str]]:
     """Yield each state that has labels, with the `tags` of those labels."""
-    masks = np.array(list(chain.labels.values()), dtype=bool).reshape(len(tags), len(chain)).T
+    masks = np.array(list(labels.values()), dtype=bool).T
     for state in np.flatnonzero(masks.any(axis=1)).tolist():
         yield state, " ".join(compress(tags, masks[state].tolist()))
 
 
 def prism_label_text(chain: Chain) -> Iterator[str]:
-    names = label_names(chain, '"')
-    yield "# Labels\n" + " ".join(f'{i}="{name}"' for i, name in enumerate(names)) + "\n"
+    labels, change = with_initial_state(chain)
+    names = label_names(labels, '"')
+    yield "# Labels\n"
+    yield from (f"# {note}\n" for note in initial_notes(change))
+    yield " ".join(f'{i}="{name}"' for i, name in enumerate(names)) + "\n"
     tags = [str(i) for i in range(len(names))]
-    yield from (f"{state}: {own}\n" for state, own in labelled_states(chain, tags))
+    yield from (f"{state}: {own}\n" for state, own in labelled_states(labels, tags))
 
 
 def storm_label_text(chain: Chain) -> Iterator[str]:
-    names = label_names(chain, r"[\s#]|^$")
-    yield f"#DECLARATION\n{' '.join(names)}\n#END\n"
-    yield from (f"{state} {own}\n" for state, own in labelled_states(chain, names))
+    labels, change = with_initial_state(chain)
+    names = label_names(labels, r"[\s#]|^$")
+    marks = [_INITIAL_MARK + change] if change else []
+    yield f"#DECLARATION\n{' '.join(names + marks)}\n#END\n"
+    yield from (f"{state} {own}\n" for state, own in labelled_states(labels, names))
 
 
 def state_text(chain: Chain, losses: list[str]) -> Iterator[str]:
@@ -115,6 +135,11 @@ def _read_labels(source: Source, entries: Entries, first: int) -> None:
         for tag in key.split():
             members[names[tag]] += states
     entries.labels = label_masks(source, members, entries.size)
+    apply_notes(source, source.lines[:start], entries)
+    for name in members:
+        if name.startswith(_INITIAL_MARK):
+            del entries.labels[name]
+            undo_initial_state(entries, name.removeprefix(_INITIAL_MARK))
 
 
 def _declared_labels(source: Source) -> tuple[dict[str, str], int]:

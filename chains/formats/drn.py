@@ -10,16 +10,25 @@ import numpy as np
 from chains.chain import DTMC, Chain
 from chains.formats.companions import label_masks, label_names, labelled_states
 from chains.formats.entries import (
+    INTERVAL,
     MODEL_CHECKER,
     Entries,
     check_count,
     check_state_numbers,
     decision_process,
     declared_kind,
+    interval_model,
     whole_numbers,
 )
 from chains.formats.listing import transitions
-from chains.formats.notes import apply_notes, kind_of, label_notes, state_notes
+from chains.formats.notes import (
+    apply_notes,
+    initial_notes,
+    kind_of,
+    label_notes,
+    state_notes,
+    with_initial_state,
+)
 from chains.formats.numerals import numbers
 from chains.formats.records import Records, parsed
 from chains.formats.source import Source, shown
@@ -33,6 +42,7 @@ _LABEL = re.compile(r'"([^"]*)"|([^\s"]+)')
 _EXIT_RATE_SLACK = 1e-4
 # Storm indents with this many tabs at most; other lines are looked at one by one.
 _USUAL_INDENT = 2
+_MOVES_SAMPLED = 1000
 
 _Sections = dict[str, tuple[int, list[str]]]
 
@@ -56,14 +66,15 @@ def read_drn(source: Source) -> Entries:
 
 
 def drn_text(chain: Chain, losses: list[str]) -> Iterator[str]:
-    names = label_names(chain, r'"|^$')
-    unused = {name: mask for name, mask in chain.labels.items() if not np.any(mask)}
+    masks, change = with_initial_state(chain)
+    names = label_names(masks, r'"|^$')
+    unused = {name: mask for name, mask in masks.items() if not np.any(mask)}
     yield from (f"// {note}\n" for note in state_notes(chain, losses))
-    yield from (f"// {note}\n" for note in label_notes(unused))
+    yield from (f"// {note}\n" for note in [*label_notes(unused), *initial_notes(change)])
     yield f"@type: {kind_of(chain).upper()}\n@parameters\n\n@reward_models\n\n"
     yield f"@nr_states\n{len(chain)}\n@nr_choices\n{len(chain)}\n@model\n"
     tags = [name if name.isidentifier() else f'"{name}"' for name in names]
-    labels, matrix = dict(labelled_states(chain, tags)), transitions(chain)
+    labels, matrix = dict(labelled_states(masks, tags)), transitions(chain)
     starts = matrix.indptr.tolist()
     for state, total in enumerate(row_sums(matrix).tolist()):
         rate = "" if isinstance(chain, DTMC) else f" !{total!r}"
@@ -91,6 +102,9 @@ def _kind_and_size(source: Source, sections: _Sections) -> tuple[str, int]:
     for name in "type", "nr_states":
         if name not in sections or len(sections[name][1]) != 1:
             raise source.fault(f"expected a section '@{name}' with one value above '@model'")
+    line, value_type = sections.get("value_type", (0, []))
+    if "interval" in "".join(value_type).lower():
+        raise interval_model(source, f"the values are of the type {shown(value_type[0])}", line)
     kind = declared_kind(source, sections["type"][1][0], sections["type"][0])
     line, parameters = sections.get("parameters", (0, []))
     if parameters:
@@ -147,6 +161,9 @@ class _Body:
         moves = list(compress(source.lines, self._is_move.tolist()))
         if placeholders:
             moves = [_PLACEHOLDER.sub(lambda x: placeholders.get(x[0], x[0]), m) for m in moves]
+        for line, move in zip(lines[:_MOVES_SAMPLED].tolist(), moves, strict=False):
+            if INTERVAL.search(move):
+                raise interval_model(source, f"{shown(move)} has an interval", line)
         records = Records(source, moves, lambda k: int(lines[k]), "target value", delimiter=":")
         if len(records.values) != len(lines):
             raise source.fault("each move must be one line of the form 'target : value'")

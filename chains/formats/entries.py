@@ -1,5 +1,6 @@
 """What every reader makes of its file."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -10,7 +11,9 @@ from chains.formats.source import Source, shown
 from chains.states import States
 
 KINDS = ("dtmc", "ctmc")
-_WITH_CHOICES = ("mdp", "pomdp", "imdp", "ipomdp", "ctmdp", "lts", "ma", "markovautomaton", "smg")
+INTERVAL = re.compile(r"\[[^],]{1,99},[^],]{1,99}\]")
+_WITH_INTERVALS = ("idtmc", "ictmc", "imdp", "ipomdp")
+_WITH_CHOICES = ("mdp", "pomdp", "ctmdp", "lts", "ma", "markovautomaton", "smg")
 
 
 @dataclass
@@ -27,6 +30,14 @@ class Entries:
         The kind that a heading suggests; the user may overrule it.
     family
         Tables may hold percentages; files of model checkers may hold rates of self-loops.
+    by_columns
+        The moves out of a state are a column, whether or not the user says so too.
+    are_counts
+        The reader counted them, so the rows are to be rescaled.
+    blank_diagonal
+        The states whose cell on the diagonal is blank.
+    dtype
+        The type in which the values were worked out.
     """
 
     size: int
@@ -39,6 +50,10 @@ class Entries:
     labels: dict[str, np.ndarray] = field(default_factory=dict)
     kind: str | None = None
     likely_kind: str | None = None
+    by_columns: bool = False
+    are_counts: bool = False
+    blank_diagonal: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    dtype: np.dtype = field(default_factory=lambda: np.dtype(float))
 
 
 TABLE, MATRIX, MODEL_CHECKER = "table", "matrix", "model checker"
@@ -49,6 +64,8 @@ def declared_kind(source: Source, word: str, line: int) -> str:
     name = word.lower().replace(" ", "")
     if name in KINDS:
         return name
+    if name in _WITH_INTERVALS:
+        raise interval_model(source, f"the model is declared as {word}", line)
     if name in _WITH_CHOICES:
         raise decision_process(source, f"the model is declared as {word}", line)
     raise source.fault(
@@ -61,6 +78,15 @@ def decision_process(source: Source, sign: str, line: int | None) -> InvalidChai
     return source.fault(
         f"{sign}, so this is a decision process (MDP), not a Markov chain: "
         "fix a strategy, and export the chain that it induces",
+        line,
+    )
+
+
+def interval_model(source: Source, sign: str, line: int | None) -> InvalidChain:
+    """Return the refusal of a model whose probabilities are only bounded."""
+    return source.fault(
+        f"{sign}, so this is an interval model, not one Markov chain: "
+        "choose a value in each interval, and export that chain",
         line,
     )
 

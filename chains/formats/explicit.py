@@ -1,4 +1,7 @@
-"""The ``.tra`` files of PRISM (its manual, "Explicit Model Files"), of Storm and of MRMC."""
+"""The ``.tra`` files of PRISM (its manual, "Explicit Model Files"), of Storm and of MRMC.
+
+PRISM's ``.pexp`` is a ``.tra``, a ``.sta``, a ``.lab`` and rewards in one file.
+"""
 
 import re
 from collections.abc import Iterator
@@ -9,26 +12,57 @@ import numpy as np
 from chains.chain import Chain
 from chains.formats.companions import read_companions
 from chains.formats.entries import (
+    INTERVAL,
     MODEL_CHECKER,
     Entries,
     check_count,
     check_state_numbers,
     decision_process,
     declared_kind,
+    interval_model,
     whole_numbers,
 )
 from chains.formats.listing import entry_lines, transitions
 from chains.formats.notes import kind_of
 from chains.formats.numerals import number
+from chains.formats.options import extension_of
 from chains.formats.records import Records
 from chains.formats.source import Source, shown
 
 _COMMENTED_KIND = re.compile(r"\s*#\s*Transitions\s*\((\w+)\)", re.IGNORECASE)
+_SECTION = re.compile(
+    r"\n# (Transitions|States|Labels|Observations|(?:State|Transition) rewards)"
+    r"(?: \(\w+\))?[ \t]*(?=\n)"
+)
 _MRMC_COUNT = re.compile(r"(?:STATES|TRANSITIONS)\s+(\d{1,99})")
 _LAYOUT = "source target value"
 
 
 def read_explicit(source: Source) -> Entries:
+    sections = _sections(source)
+    entries, first = _read_transitions(sections.get("transitions", source))
+    read_companions(source, entries, first, sections)
+    return entries
+
+
+def _sections(source: Source) -> dict[str, Source]:
+    """The parts of PRISM's combined export, by their headings; none for a plain ``.tra``."""
+    text, sections = source.text, {}
+    found = list(_SECTION.finditer("\n" + text))
+    if len(found) < 2 and extension_of(source.path) != ".pexp":
+        return {}
+    for heading, stop in zip(found, [*(each.start() for each in found[1:]), None], strict=False):
+        name, line = heading[1].lower(), text.count("\n", 0, heading.start())
+        if name in sections and "reward" not in name:
+            raise source.fault(f"a second section of {name} starts here: keep one model", line)
+        sections[name] = source.holding(text[heading.start() : stop], first_line=line)
+    if "transitions" not in sections:
+        raise source.fault("there is no line '# Transitions': export the model again")
+    return sections
+
+
+def _read_transitions(source: Source) -> tuple[Entries, int]:
+    """Return the entries, and the number from which the file counts its states."""
     head = list(islice(source.filled_lines(), 3))
     if not head:
         raise source.fault("there are only comments, and no transitions")
@@ -59,8 +93,7 @@ def read_explicit(source: Source) -> Entries:
         entries.rows, entries.columns = entries.rows - first, entries.columns - first
     entries.kind = kind
     check_state_numbers(source, entries, first)
-    read_companions(source, entries, first)
-    return entries
+    return entries, first
 
 
 def prism_text(chain: Chain) -> Iterator[str]:
@@ -96,14 +129,15 @@ def _counts_choices(source: Source, counts: list[int], head: list[tuple[int, str
 
 def _transitions(source: Source, start: int) -> Entries:
     sample = [text for _, text in islice(source.filled_lines(start), 1000)]
+    for line, text in islice(source.filled_lines(start), len(sample)):
+        if INTERVAL.search(text):
+            raise interval_model(source, f"{shown(text)} has an interval", line)
     if any(":" in text for text in sample):
         return _row_form(source, start)
     for line, text in islice(source.filled_lines(start), 1):
         words = text.split()
         if len(words) > 3 and number(words[3]) >= 0:
             raise decision_process(source, f"{shown(text)} has a column of choices", line)
-        if "[" in text:
-            raise source.fault("these are intervals, and a chain needs single values", line)
     records = Records(source, source.lines[start:], start.__add__, _LAYOUT, actions=True)
     rows, columns = records.states
     return Entries(0, rows, columns, records.values, records.locate, MODEL_CHECKER)

@@ -17,9 +17,11 @@ from chains.formats.entries import KINDS, Entries
 from chains.formats.names import field_names, is_numbered, plain_states, states_from
 from chains.formats.source import Source
 
-_NOTE = re.compile(r"queuechains (kind|fields|state|label): (.*)")
+_NOTE = re.compile(r"queuechains (kind|fields|state|label|init): (.*)")
 # Matrix Market allows 1,024 characters on a line.
 _MEMBERS_A_LINE = 50
+
+Labels = Mapping[str, np.ndarray]
 
 
 def kind_of(chain: Chain) -> str:
@@ -41,11 +43,31 @@ def state_notes(chain: Chain, losses: list[str]) -> Iterator[str]:
             yield _note("state", state)
 
 
-def label_notes(labels: Mapping[str, np.ndarray]) -> Iterator[str]:
+def label_notes(labels: Labels) -> Iterator[str]:
     for name, mask in labels.items():
         members = np.flatnonzero(mask).tolist()
         for start in range(0, max(1, len(members)), _MEMBERS_A_LINE):
             yield _note("label", [str(name), members[start : start + _MEMBERS_A_LINE]])
+
+
+def with_initial_state(chain: Chain) -> tuple[Labels, str]:
+    """Return labels with the initial state that model checkers need, and how they were changed."""
+    if np.any(chain.labels.get("init", False)):
+        return chain.labels, ""
+    change = "filled" if "init" in chain.labels else "added"
+    return chain.labels | {"init": np.arange(len(chain)) == 0}, change
+
+
+def initial_notes(change: str) -> list[str]:
+    return [_note("init", change)] if change else []
+
+
+def undo_initial_state(entries: Entries, change: str) -> None:
+    """Undo `with_initial_state`, unless someone has chosen other initial states since."""
+    if np.flatnonzero(entries.labels.get("init", [])).tolist() == [0]:
+        entries.labels["init"][0] = False
+        if change == "added":
+            del entries.labels["init"]
 
 
 def apply_notes(source: Source, comments: Iterable[str], entries: Entries) -> None:
@@ -67,6 +89,8 @@ def _apply(notes: dict[str, list[Any]], entries: Entries) -> None:
         if kind not in KINDS:
             raise ValueError(f"the kind is {kind!r}")
         entries.kind = kind
+    for change in notes.get("init", []):
+        undo_initial_state(entries, change)
     if "state" in notes:
         names = [_with_tuples(state) for state in notes["state"]]
         entries.states = states_from(names, entries.size, notes.get("fields", [()])[0])

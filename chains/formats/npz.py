@@ -44,7 +44,7 @@ def read_npz(source: Source) -> Entries:
         raise
     except _DAMAGE as error:
         raise source.fault(
-            f"this is no sound archive of a matrix ({type(error).__name__}: {error}): "
+            f"this is not a valid archive of a matrix ({type(error).__name__}: {error}): "
             "save it again with scipy.sparse.save_npz"
         ) from None
     if values.dtype.kind not in "biuf":
@@ -78,7 +78,8 @@ def _arrays(source: Source, data: bytes) -> _Arrays:
         members = archive.infolist()
         if not all(member.filename.endswith(".npy") for member in members):
             raise source.fault(
-                "this is a workbook or a zip archive: save the sheet as CSV, or unpack the archive"
+                "this zip archive holds neither arrays nor a workbook that can be read: unpack it, "
+                "or save the sheet as .xlsx or CSV"
             )
         if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
             raise ValueError("it is packed in a way that NumPy does not use")

@@ -48,6 +48,11 @@ def numbers(texts: Sequence[str]) -> np.ndarray:
     return np.fromiter(map(known.__getitem__, texts), float, len(texts))
 
 
+def underflows(text: str) -> bool:
+    """Whether a text that parses as 0 has other digits than zeros, as ``1e-400`` has."""
+    return re.match(r"[+-]?[0.,]*[1-9]", text.strip().translate(_TO_ASCII)) is not None
+
+
 def as_plain_decimals(text: str, separator: str = "") -> str:
     """Respell percentages and decimal commas, for a parser that knows neither."""
     text = text.replace("%", "e-2")

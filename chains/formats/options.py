@@ -2,12 +2,22 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from chains.errors import ChainError
 
 TABLE_SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": "\t"}
 TABLE_FORMS = ("matrix", "edges")
+
+
+class Options(NamedTuple):
+    """The options of `read` that say what the numbers in a file mean."""
+
+    kind: str | None = None
+    normalize: bool = False
+    transpose: bool = False
+    form: str | None = None
+    keep_totals: bool = False
 
 
 def as_path(path: Any) -> Path:

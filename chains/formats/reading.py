@@ -12,16 +12,25 @@ from chains.formats.entries import KINDS, Entries
 from chains.formats.explicit import read_explicit
 from chains.formats.market import read_market
 from chains.formats.npz import read_npz
-from chains.formats.options import TABLE_FORMS, TABLE_SEPARATORS, as_path, chosen, extension_of
-from chains.formats.source import Source
+from chains.formats.options import (
+    TABLE_FORMS,
+    TABLE_SEPARATORS,
+    Options,
+    as_path,
+    chosen,
+    extension_of,
+)
+from chains.formats.source import ZIP, Source
 from chains.formats.tables import read_table
+from chains.formats.tables.sheet import Sheet
+from chains.formats.workbooks import is_workbook, read_workbook
 
 _SIGNATURES = {
     ".mtx": re.compile(r"\A\s*%+MatrixMarket", re.IGNORECASE),
     ".drn": re.compile(r"^@type", re.MULTILINE),
     ".tra": re.compile(r"\A\s*(# Transitions|(?i:[dc]tmc|mdp)[ \t]*\n|STATES \d)"),
 }
-_READERS = {".mtx": read_market, ".drn": read_drn, ".tra": read_explicit}
+_READERS = {".mtx": read_market, ".drn": read_drn, ".tra": read_explicit, ".pexp": read_explicit}
 _NOT_TRANSITIONS = (".lab", ".sta", ".srew", ".trew", ".pm", ".sm", ".nm", ".prism", ".jani")
 
 
@@ -42,9 +51,11 @@ def read(
     ----------
     path
         Matrix Market (``.mtx``), SciPy (``.npz``), PRISM or Storm (``.tra``, with the ``.lab``
-        and ``.sta`` beside it; ``.drn``), or a table (``.csv``, ``.tsv``, any other name).
+        and ``.sta`` beside it; ``.pexp``; ``.drn``), a workbook (``.xlsx``, ``.xls``, ``.ods``),
+        or a table (``.csv``, ``.tsv``, any other name).
     kind
-        ``"dtmc"`` or ``"ctmc"``, where the file does not tell.
+        ``"dtmc"`` or ``"ctmc"``, where the file does not tell. With ``"dtmc"``, a blank on the
+        diagonal is the rest of its row.
     normalize
         Rescale each row of a DTMC to sum to 1, or work out the diagonal of a generator.
     transpose
@@ -53,11 +64,21 @@ def read(
         ``"matrix"`` or ``"edges"``, where a table could be either.
     encoding
         The code page of a text that is neither Unicode nor Western European.
+    sheet
+        The name of a workbook's sheet, or its position from 0. The default is the one visible
+        sheet that holds a matrix.
+    keep_totals
+        Take every row and column for a state, even if it adds up the others.
+
+    Returns
+    -------
+    DTMC or CTMC
+        With the names and labels that the file gives.
 
     Warns
     -----
     ChainWarning
-        For each repair: rows rescaled within their rounding, states made absorbing.
+        For each repair, such as rows rescaled, totals left out or states made absorbing.
 
     Raises
     ------
@@ -67,23 +88,32 @@ def read(
         If the file, or what its header claims, is past the `limits`.
     """
     kind, form = chosen("kind", kind, KINDS), chosen("form", form, TABLE_FORMS)
+    options = Options(kind, normalize, transpose, form, keep_totals)
     source = Source(as_path(path), encoding)
     try:
-        chain = assemble(source, _entries(source, form), kind, normalize, transpose)
+        if is_workbook(source):
+            part, entries = read_workbook(source, sheet, options)
+        elif sheet is not None:
+            raise source.fault(f"this is not a workbook: leave out sheet={sheet!r}")
+        else:
+            part, entries = source, _entries(source, options)
+        chain = assemble(part, entries, options)
     except MemoryError:
         raise TooLarge(f"reading {source.path} needs more memory than this process has") from None
-    for repair in source.repairs:
+    for repair in dict.fromkeys(source.repairs + part.repairs):
         warnings.warn(repair, ChainWarning, stacklevel=2)
     return chain
 
 
-def _entries(source: Source, form: str | None) -> Entries:
+def _entries(source: Source, options: Options) -> Entries:
     extension = extension_of(source.path)
     if extension in _NOT_TRANSITIONS:
         raise source.fault("this kind of file lists no transitions: read an exported .tra or .drn")
-    if extension == ".npz" or source.data.startswith(b"PK\x03\x04"):
+    if extension == ".npz" or source.data.startswith(ZIP):
         return read_npz(source)
     if extension not in _READERS and (extension not in TABLE_SEPARATORS or extension == ".txt"):
         start = source.text[:10_000]
         extension = next((own for own, sign in _SIGNATURES.items() if sign.search(start)), "")
-    return _READERS[extension](source) if extension in _READERS else read_table(source, form)
+    return (
+        _READERS[extension](source) if extension in _READERS else read_table(Sheet(source), options)
+    )

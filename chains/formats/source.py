@@ -2,11 +2,14 @@
 
 import codecs
 import gzip
+import io
 import re
+import tarfile
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +24,15 @@ _HELD_UNMEASURED = 2**26
 # Peak bytes of memory, while a file is parsed, for each of its bytes, lines and cells.
 _PER_BYTE, _PER_LINE, _PER_CELL, _PER_BYTE_OF_A_LINE = 8, 150, 40, 100
 
+_TINY = re.compile(r"-(?<=[eEdD]-)0*(?:[3-9]|[1-9]\d)\d\d|/ ?\d{300}")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+ZIP, OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
     b"MATLAB ": "a MATLAB file: save the matrix as Matrix Market or CSV",
     b"\x93NUMPY": "a bare NumPy array: pass numpy.load(path) to DTMC or CTMC",
     b"\xfd7zXZ": "packed with xz: unpack it, or pack it with gzip",
@@ -40,11 +44,21 @@ _WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in
 
 @dataclass
 class Source:
-    """A file being read, and the repairs made so far, which the user is told of at the end."""
+    """A file being read, and the repairs made so far, which the user is told of at the end.
+
+    Attributes
+    ----------
+    title, unit, first_line
+        How messages name a place: what the text is if not the whole file, what its lines are
+        called, and how many come before it.
+    """
 
     path: Path
     encoding: str | None = None
     repairs: list[str] = field(default_factory=list)
+    title: str = ""
+    unit: str = "line"
+    first_line: int = 0
 
     def fault(self, cause: str, line: int | None = None) -> InvalidChain:
         """Return the error to raise; `line` counts from 0."""
@@ -57,9 +71,15 @@ class Source:
         """Return another file that belongs to the same chain."""
         return Source(path, self.encoding, self.repairs)
 
+    def holding(self, text: str, **place: Any) -> "Source":
+        """Return a part of this file, such as a sheet or a section, which has the given text."""
+        part = replace(self, **place)
+        part.text = text
+        return part
+
     def require_room(self, states: int, entries: int) -> None:
         memory = 100 * states + 80 * entries
-        require(f"the chain in {self.path}", states=states, nonzeros=entries, memory=memory)
+        require(f"the chain in {self._place(None)}", states=states, nonzeros=entries, memory=memory)
 
     @cached_property
     def data(self) -> bytes:
@@ -84,7 +104,7 @@ class Source:
             if self.data.startswith(start):
                 raise self.fault(f"this is {advice}")
         if self.data[257:262] == b"ustar":
-            raise self.fault("this is a tar archive: unpack it, and read the matrix inside")
+            self.data = self._only_member()
         text = self._decoded().lstrip("\ufeff").rstrip("\x1a")
         del self.data
         if "\r" in text:
@@ -105,6 +125,12 @@ class Source:
             lines.pop()
         return lines
 
+    @cached_property
+    def may_underflow(self) -> bool:
+        """Whether the text may hold a number too small for a float, which would parse as 0."""
+        text = self.__dict__.get("text", "")
+        return "0" * 200 in text or _TINY.search(text) is not None
+
     def filled_lines(self, start: int = 0, comment: str = "#") -> Iterator[tuple[int, str]]:
         """Yield the number and the text of each line that holds more than a comment."""
         for number in range(start, len(self.lines)):
@@ -112,7 +138,9 @@ class Source:
                 yield number, content
 
     def _place(self, line: int | None) -> str:
-        return str(self.path) if line is None else f"{self.path}, line {line + 1}"
+        title = self.title or str(self.path)
+        number = -1 if line is None else self.first_line + line + 1
+        return title if number < 0 else f"{title}, {self.unit} {number}"
 
     def _chunks(self, file: Any) -> Iterator[bytes]:
         stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
@@ -127,7 +155,7 @@ class Source:
         binary = None
         for chunk in chunks:
             if binary is None:
-                binary = chunk.startswith(b"PK\x03\x04")
+                binary = chunk.startswith((ZIP, OLE))
             memory += _PER_BYTE * len(chunk)
             if not binary:
                 codes = np.frombuffer(chunk, np.uint8)
@@ -138,6 +166,17 @@ class Source:
             needed = memory + _PER_BYTE_OF_A_LINE * line_length
             require(f"reading the start of {self.path} alone", memory=needed)
             yield chunk
+
+    def _only_member(self) -> bytes:
+        """The one file in a tar archive, which is how Storm packs a model."""
+        try:
+            with tarfile.open(fileobj=io.BytesIO(self.data), mode="r:") as archive:
+                files = list(islice((member for member in archive if not member.isdir()), 2))
+        except (tarfile.TarError, ValueError, OverflowError) as error:
+            raise self.fault(f"the tar archive is damaged ({error}): get the file again") from None
+        if len(files) != 1 or not files[0].isfile() or files[0].issparse():
+            raise self.fault("this tar archive is not of one file: unpack it, and read the matrix")
+        return self.data[files[0].offset_data : files[0].offset_data + files[0].size]
 
     def _decoded(self) -> str:
         encoding = self.encoding or _marked_encoding(self.data)

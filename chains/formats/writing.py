@@ -2,10 +2,12 @@
 
 import gzip
 import os
+import tarfile
 import warnings
 from collections.abc import Iterable
 from io import BufferedWriter
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import BinaryIO
 
 from chains.chain import CTMC, DTMC, Chain
@@ -30,8 +32,9 @@ def write(chain: DTMC | CTMC, path: str | os.PathLike[str], *, form: str | None 
     ----------
     path
         Its extension picks the format: ``.mtx``, ``.npz``, ``.tra``, ``.drn``, ``.csv`` or
-        ``.tsv``, with ``.gz`` after it to pack it. A ``.tra`` gets a ``.lab`` and a ``.sta``
-        beside it if the chain has labels or named states.
+        ``.tsv``, with ``.gz`` after it to pack it. A ``.tra`` gets a ``.lab`` beside it,
+        and a ``.sta`` if the states have names. In both ``.tra`` and ``.drn`` the first state is
+        the initial one, unless some are labelled ``init``.
     form
         For a table, ``"matrix"`` (the default up to 500 states) or ``"edges"``.
         For a ``.tra``, ``"prism"`` (the default) or ``"storm"``.
@@ -62,7 +65,8 @@ def _fillers(chain: Chain, path: Path, form: str | None, losses: list[str]) -> d
     if extension == ".mtx":
         return {path: _text(market_text(chain, losses))}
     if extension == ".drn":
-        return {path: _text(drn_text(chain, losses))}
+        fill = _text(drn_text(chain, losses))
+        return {path: _in_tar(fill, path.stem) if path.suffix.lower() == ".gz" else fill}
     if extension == ".tra":
         return _explicit_fillers(chain, path, form == "storm", losses)
     if extension in TABLE_SEPARATORS:
@@ -79,7 +83,7 @@ def _explicit_fillers(
     label_text = companions.storm_label_text if storm else companions.prism_label_text
     fillers = {}
     for extension, needed, pieces in (
-        (".lab", storm or chain.labels, label_text(chain)),
+        (".lab", True, label_text(chain)),
         (".sta", not is_numbered(chain.states), companions.state_text(chain, losses)),
     ):
         places = companions.companion_paths(path, extension)
@@ -91,6 +95,20 @@ def _explicit_fillers(
 
 def _text(pieces: Iterable[str]) -> Filler:
     return lambda file: file.writelines(p.encode("utf-8", "backslashreplace") for p in pieces)
+
+
+def _in_tar(fill: Filler, name: str) -> Filler:
+    """Storm takes a packed model for an archive of one file."""
+
+    def fill_tar(file: BinaryIO) -> None:
+        with TemporaryFile() as content, tarfile.open(fileobj=file, mode="w|") as archive:
+            fill(content)
+            member = tarfile.TarInfo(name)
+            member.size = content.tell()
+            content.seek(0)
+            archive.addfile(member, content)
+
+    return fill_tar
 
 
 def _packed(path: Path, fill: Filler) -> Filler:

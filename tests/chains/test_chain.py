@@ -105,7 +105,7 @@ def test_a_bad_rate_is_named_with_its_states(value, size):
         (lambda: DTMC(P, states="aba"), "'a' occurs twice"),
         (lambda: DTMC(P, states={"x": [1, 2, 1]}), "occurs twice"),
         (lambda: DTMC(P, states=[[0], [1], [2]]), "not hashable"),
-        (lambda: DTMC(pd.DataFrame(P, list("abc"), list("abd"))), "'c', 'd'"),
+        (lambda: DTMC(pd.DataFrame(P, list("abc"), list("xyz"))), "'a' and 'x'"),
     ],
 )
 def test_bad_input_gets_its_cause(make, words):

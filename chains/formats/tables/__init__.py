@@ -1,16 +1,33 @@
-"""CSV and TSV files as people save them: a matrix, or a list of edges."""
+"""Tables as people save them: a matrix, a list of edges, or observed pairs."""
 
 from chains.formats.entries import Entries
-from chains.formats.source import Source
-from chains.formats.tables.edge_layout import find_edge_list
+from chains.formats.options import Options
+from chains.formats.tables.edge_checks import checked_edges
+from chains.formats.tables.edge_layout import EdgeLayout, find_edge_list
 from chains.formats.tables.edges import read_edges
-from chains.formats.tables.matrix import read_matrix
+from chains.formats.tables.layout import find_matrix
+from chains.formats.tables.matrix import matrix_entries
+from chains.formats.tables.pairs import read_pairs
 from chains.formats.tables.sheet import Sheet
 
 
-def read_table(source: Source, form: str | None) -> Entries:
-    sheet = Sheet(source)
-    layout = None if form == "matrix" else find_edge_list(sheet, certain=form == "edges")
-    entries = read_edges(sheet, layout) if layout else read_matrix(sheet)
+def read_table(sheet: Sheet, options: Options) -> Entries:
+    form = options.form
+    if layout := None if form == "matrix" else find_edge_list(sheet, certain=form == "edges"):
+        return read_list(sheet, layout, options)
+    entries = matrix_entries(sheet.source, find_matrix(sheet), options)
     sheet.check_decimal_marks(entries)
+    return entries
+
+
+def read_list(sheet: Sheet, layout: EdgeLayout, options: Options) -> Entries:
+    if layout.value is None:
+        entries = read_pairs(sheet, layout, options)
+    else:
+        entries = read_edges(sheet, layout, layout.value)
+        sheet.check_decimal_marks(entries)
+    assert entries.states is not None
+    entries = checked_edges(sheet.source, entries, entries.states, layout, options)
+    if layout.looks_back:  # as it stands in the file, so that transpose=True does not undo it
+        entries.rows, entries.columns, entries.by_columns = entries.columns, entries.rows, True
     return entries

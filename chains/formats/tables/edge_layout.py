@@ -1,91 +1,201 @@
-"""Whether a table is a list of edges, and which of its columns are from, to and value."""
+"""Whether a table is a list of edges or of observed pairs, and what each column holds.
 
-import re
-from itertools import islice
+1. Two headings that name one thing at two times are the origin and the target.
+2. The value is the column whose heading says so, or else the one column of numbers that is not
+   named as something else. With no such column, each line counts once.
+3. A table of who was in which state when is refused.
+4. Without telling headings, three columns are from, to and value, and two of names are pairs.
+"""
+
+from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
 
+from chains.counting import PANEL_ADVICE
+from chains.errors import InvalidChain
 from chains.formats.entries import KINDS
+from chains.formats.source import Source, shown
+from chains.formats.tables import headings
+from chains.formats.tables.headings import WEIGHTS, Side, content_of, order_of, side_of
 from chains.formats.tables.matching import only_count
 from chains.formats.tables.sheet import Row, Sheet
+from chains.formats.tables.totals import is_named_total
 
-_HEADINGS = {
-    "origin": "from source src origin start current i row tail var1 state s",
-    "target": "to target dst dest destination end next j col column head var2 tgt",
-    "dtmc": "probability probabilities prob p pr chance percent percentage pct",
-    "ctmc": "rate rates intensity q lambda",
-    "value": "value val weight w x count counts n freq frequency data",
-    "action": "action choice decision",
-}
-_ROLES = {word: role for role, words in _HEADINGS.items() for word in words.split()}
 _ROWS_SURVEYED = 30
-_WIDEST = 40
+WIDEST = 40
 
 
 class EdgeLayout(NamedTuple):
-    """The line at which the edges start, and their columns."""
+    """The line at which the edges start, and their columns.
+
+    Attributes
+    ----------
+    value
+        None if each line is one observation.
+    unknown_value
+        The heading of the values, if it does not say that they are weights.
+    is_guess
+        Whether the columns were told by their shape alone.
+    looks_back
+        Whether the origin is a "previous" column that stands after the target.
+    """
 
     start: int
     origin: int
     target: int
-    value: int
+    value: int | None
+    width: int
     kind: str | None = None
     action: int | None = None
-    width: int = 3
+    unknown_value: str = ""
+    is_guess: bool = False
+    looks_back: bool = False
 
 
-def find_edge_list(sheet: Sheet, certain: bool) -> EdgeLayout | None:
+def find_edge_list(sheet: Sheet, certain: bool, by_shape: bool = True) -> EdgeLayout | None:
     """Return the layout if the table is a list of edges, as it is taken to be when `certain`."""
     head: list[Row] = []
     for row in islice(sheet.rows(), _ROWS_SURVEYED):
-        if row.count > _WIDEST:
+        if row.count > WIDEST:
             break
         head.append(row)
     else:
-        for i, row in enumerate(head[:-1]):
-            if layout := _by_heading(row, head[i + 1 :]):
+        headers = [(row, head[i + 1 :]) for i, row in enumerate(head[:-1]) if len(row.words) > 1]
+        for header, below in headers:
+            if layout := _by_heading(sheet.source, header, below):
                 return layout
-        if layout := _by_shape(sheet, head, certain):
+        for header, below in headers:
+            if _is_panel(header, below) and not certain:
+                raise panel_fault(sheet.source, f"the headings {_listed(header)} show", header.line)
+        if by_shape and (layout := _triples(sheet, head, certain) or _pairs(head, certain)):
             return layout
     if certain:
-        raise sheet.source.fault('form="edges" needs three columns: from, to and value')
+        raise sheet.source.fault('form="edges" needs the columns from and to, and at most a value')
     return None
 
 
-def _role(heading: str) -> str | None:
-    """What a heading such as "From state", "nextState" or "transition_rate" stands for."""
-    words = re.findall(r"[a-z]+\d*", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:50]).lower())
-    telling = [word for word in words if word not in ("state", "transition", "node", "id")]
-    roles = {_ROLES.get(word) for word in telling or words}
-    return roles.pop() if len(roles) == 1 else None
+def panel_fault(source: Source, sign: str, line: int | None) -> InvalidChain:
+    """Return the refusal of a table of observed states."""
+    return source.fault(
+        f"{sign} panel data, which lists states and not transitions: read it with pandas and "
+        f"count them with {PANEL_ADVICE}",
+        line,
+    )
 
 
-def _by_heading(header: Row, below: list[Row]) -> EdgeLayout | None:
-    columns: dict[str | None, int] = {}
-    for j, heading in header.words.items():
-        columns.setdefault(_role(heading), j)
-    body = [row for row in below if row.count]
-    if not {"origin", "target"} <= set(columns) or not body:
+def _recurs(header: Row, below: list[Row], skipped: tuple[int, ...] = ()) -> bool:
+    """Whether a word of the header comes again below it, as the name of a state does."""
+    names = {word.casefold() for j, word in header.words.items() if j or len(header.words) < 3}
+    cells = (word for row in below for j, word in row.words.items() if j not in skipped)
+    return any(word.casefold() in names for word in cells)
+
+
+def _by_heading(source: Source, header: Row, below: list[Row]) -> EdgeLayout | None:
+    ends = _origin_and_target(header.words)
+    if not ends:
         return None
-    if all(row.cell(0) in header.cells for row in body):  # a matrix whose states have these names
-        return None
+    others = {j: content_of(heading) for j, heading in header.words.items() if j not in ends}
+    named = [j for content in WEIGHTS for j in others if others[j] == content]
+    body = [row for row in below if (row.count if named else row.filled.sum() > 1)]
     # R writes row names without a heading.
     shift = int(all(len(row.cells) == len(header.cells) + 1 == row.last + 1 for row in body))
-    kinds = [role for role in ("dtmc", "ctmc") if role in columns]
-    others = [j for j in header.words if _role(header.words[j]) is None and j > 0]
-    named = [columns[role] for role in (*kinds, "value") if role in columns]
-    if not named and len(others) != 1:
+    origin, target = (j + shift for j in ends)
+    if not body or (len(body) <= len(header.words) and _any_fraction(body, origin)):
         return None
-    origin, target, value = (
-        j + shift for j in (columns["origin"], columns["target"], (named or others)[0])
+    if named and is_named_total(header.words[named[0]]) and all(map(_ends_in_its_sum, body)):
+        return None  # the states are called Old and New, say
+    if _recurs(header, body, (origin, target) if named else ()):
+        return None
+    if not named and not _fills_its_headings(header, body, ends, shift):
+        return None
+    unnamed = [j for j in others if not others[j] and side_of(header.words[j]) is None]
+    unknown = [] if named else _possible_weights(unnamed, body, (origin, target), shift)
+    if len(unknown) > 1:
+        raise source.fault(
+            f"any of {_listed(header, unknown)} may hold the weights: call that column 'weight', "
+            "or keep only from and to if each line is one observation",
+            header.line,
+        )
+    value = next(iter(named or unknown), None)
+    return EdgeLayout(
+        _first_edge(below, body, origin, target),
+        origin,
+        target,
+        None if value is None else value + shift,
+        len(header.cells) + shift,
+        kind=others[value] if value is not None and others[value] in KINDS else None,
+        action=next((j + shift for j in others if others[j] == "action"), None),
+        unknown_value=header.words[unknown[0]] if unknown else "",
+        looks_back=origin > target and side_of(header.words[ends[0]]) == Side.PREVIOUS,
     )
-    if len(body) <= len(header.words) and any(_is_fractional(row, origin) for row in body):
-        return None
-    action = columns["action"] + shift if "action" in columns else None
-    kind = kinds[0] if kinds else None
-    start = _first_edge(below, body, origin, target)
-    return EdgeLayout(start, origin, target, value, kind, action, len(header.cells) + shift)
+
+
+def _origin_and_target(words: dict[int, str]) -> tuple[int, int] | None:
+    pairs = [
+        (i, j) if order_of(words[i], words[j]) > 0 else (j, i)
+        for i, j in combinations(list(words)[:WIDEST], 2)
+        if headings.is_pair(words[i], words[j])
+    ]
+    if len(pairs) > 1:  # "start" and "end" beside "state" are times, and waves are a panel
+        pairs = [pair for pair in pairs if not any(headings.is_weak(words[j]) for j in pair)]
+        pairs = [pair for pair in pairs if any(side_of(words[j]) for j in pair)]
+
+    def merit(pair: tuple[int, int]) -> tuple[bool, bool, bool]:
+        origin = words[pair[0]]
+        is_time = "time" in (content_of(word) for word in headings.topic_of(origin))
+        return not is_time, side_of(origin) == Side.FROM, side_of(origin) != Side.PREVIOUS
+
+    return max(pairs, key=lambda pair: (*merit(pair), side_of(words[pair[1]]) or 0), default=None)
+
+
+def _fills_its_headings(header: Row, body: list[Row], ends: tuple[int, int], shift: int) -> bool:
+    """Whether lines without a named value are edges, and no matrix under words like these."""
+    words = header.words
+    if header.count or len(set(words.values())) < len(words):
+        return False
+    if any(_any_fraction(body, j + shift) for j in ends):
+        return False
+    if shift and not all(row.cell(0).isdecimal() for row in body):
+        return False
+    if any(j and j - shift not in words for row in body for j in np.flatnonzero(row.filled)):
+        return False
+    if any(content_of(words[j]) == "time" and side_of(words[j]) for j in ends):
+        return not any(map(headings.names_states, words.values()))
+    is_square = 0 <= len(words) - len(body) <= 1 and all(row.count >= len(body) for row in body)
+    is_plain = [words[j].lower() for j in ends] == ["from", "to"]
+    return not is_square or is_plain or "subject" in map(content_of, words.values())
+
+
+def _possible_weights(
+    unnamed: list[int], body: list[Row], ends: tuple[int, int], shift: int
+) -> list[int]:
+    """The columns of numbers among those whose headings say nothing."""
+    found = [j for j in unnamed if any(_holds_number(row, j + shift) for row in body)]
+    if found[:1] == [0]:  # the usual place of an id
+        repeats = len({tuple(map(row.cell, ends)) for row in body}) < len(body)
+        if len(found) > 1 or repeats or only_count([row.cell(shift) for row in body]):
+            return found[1:]
+    return found
+
+
+def _is_panel(header: Row, below: list[Row]) -> bool:
+    """Whether the headings are those of one observed state a line, or of one subject a line."""
+    cells = [cell for cell in header.cells if cell]
+    contents = [content_of(cell) for cell in cells]
+    body = [row for row in below if row.filled.sum() > 1]
+    if not body or body[0].last > len(header.cells) or _recurs(header, body):
+        return False
+    has_state = any(map(headings.names_states, cells[1:]))
+    if has_state and ({"subject", "time"} & set(contents) or any(map(headings.is_weak, cells))):
+        return all(abs(row.filled.sum() - len(cells)) <= 1 for row in body[:5])
+    if len(body) <= len(cells) or contents[0] != "subject":
+        return False
+    return "time" in contents or all(order_of(cells[1], cell) for cell in cells[2:] or [""])
+
+
+def _listed(header: Row, columns: list[int] | None = None) -> str:
+    return ", ".join(shown(header.words[j]) for j in (columns or list(header.words))[:5])
 
 
 def _first_edge(rows: list[Row], body: list[Row], origin: int, target: int) -> int:
@@ -95,11 +205,34 @@ def _first_edge(rows: list[Row], body: list[Row], origin: int, target: int) -> i
     return min(body[0].line, next(edges, body[0]).line)
 
 
-def _is_fractional(row: Row, column: int) -> bool:
-    return column < len(row.values) and bool(row.values[column] % 1 > 0)
+def _holds_number(row: Row, column: int) -> bool:
+    return column < len(row.values) and bool(row.is_number[column])
 
 
-def _by_shape(sheet: Sheet, head: list[Row], certain: bool) -> EdgeLayout | None:
+def _ends_in_its_sum(row: Row) -> bool:
+    return row.count > 2 and bool(np.nansum(row.values) == 2 * row.values[row.last])
+
+
+def _any_fraction(rows: list[Row], column: int) -> bool:
+    return any(_holds_number(row, column) and row.values[column] % 1 > 0 for row in rows)
+
+
+def _pairs(head: list[Row], certain: bool) -> EdgeLayout | None:
+    """Two columns that hold the same names. Numbers may as well be a matrix, or ids."""
+    body = [row for row in head if row.filled.sum() == 2 and not row.is_comment]
+    if len(body) < 2 or any(row.filled.sum() > 2 for row in head):
+        return None
+    origin, target = body[-1].first, body[-1].last
+    origins, targets = ({row.cell(j) for row in body[1:]} for j in (origin, target))
+    if not certain and (any(row.count for row in body) or not origins & targets):
+        return None
+    has_header = (origins | targets).isdisjoint(body[0].cells)
+    if has_header and order_of(body[0].cell(origin), body[0].cell(target)) < 0:
+        origin, target = target, origin
+    return EdgeLayout(body[has_header].line, origin, target, None, body[-1].last + 1)
+
+
+def _triples(sheet: Sheet, head: list[Row], certain: bool) -> EdgeLayout | None:
     """Three columns without telling headings, of which the first two hold states."""
     numeric = [row for row in head if row.count and not row.is_comment]
     # A data frame's index may stand before them.
@@ -114,21 +247,45 @@ def _by_shape(sheet: Sheet, head: list[Row], certain: bool) -> EdgeLayout | None
     if len(body) > 2 and _is_heading(body[0], body[1:]):
         body = body[1:]
     above = [row for row in head if row.line < body[0].line]
-    kind = _role(above[-1].cell(value)) if above else None
     start = _first_edge([row for row in head if row.cell(0) or width == 3], body, origin, target)
-    layout = EdgeLayout(
-        start, origin, target, value, kind if kind in KINDS else None, None, value + 1
-    )
-    if certain or 2 * sum(target in row.words for row in body) > len(body):
-        return layout
-    if any(_is_fractional(row, j) for row in body for j in (origin, target)):
+    layout = EdgeLayout(start, origin, target, value, value + 1, is_guess=not certain)
+    is_alone = width == 3 and all(row.count <= 1 for row in above)
+    if not certain and not _holds_states(sheet, body, (origin, target), value, is_alone):
         return None
-    pairs = {(row.cell(origin), row.cell(target)) for row in body}
+    if above and above[-1].line < start and value in above[-1].words:
+        return _with_headings(sheet.source, layout, above[-1], value)
+    return layout
+
+
+def _holds_states(
+    sheet: Sheet, body: list[Row], ends: tuple[int, int], value: int, is_alone: bool
+) -> bool:
+    """Whether two columns hold states, and not the entries of a narrow matrix."""
+    if 2 * sum(ends[1] in row.words for row in body) > len(body):
+        return True
+    if any(_any_fraction(body, j) for j in ends):
+        return False
+    pairs = {tuple(map(row.cell, ends)) for row in body}
     if len(body) > 4:
-        return layout if 2 * len(pairs) > len(body) else None
-    if width == 4 or len(pairs) < len(body) or any(row.count > 1 for row in above):
-        return None
-    return layout if _runs_through_states(sheet, body, layout) else None
+        return 2 * len(pairs) > len(body)
+    return is_alone and len(pairs) == len(body) and _runs_through_states(sheet, body, ends, value)
+
+
+def _with_headings(source: Source, layout: EdgeLayout, header: Row, value: int) -> EdgeLayout:
+    """Take what little the headings of three columns say."""
+    first, second, third = map(header.cell, (layout.origin, layout.target, value))
+    if not second:  # a title
+        return layout._replace(kind=content_of(third)) if content_of(third) in KINDS else layout
+    contents = {content_of(first), content_of(second)}
+    is_id_or_time = contents & {"subject", "time"} and content_of(third) not in WEIGHTS
+    if layout.is_guess and len(contents) == 2 and is_id_or_time:
+        raise panel_fault(source, f"the headings {_listed(header)} suggest", header.line)
+    if order_of(first, second) < 0:
+        layout = layout._replace(origin=layout.target, target=layout.origin, looks_back=True)
+    content = content_of(third)
+    if content in WEIGHTS:
+        return layout._replace(kind=content if content in KINDS else None, is_guess=False)
+    return layout._replace(value=None) if content else layout._replace(unknown_value=third)
 
 
 def _is_indexed(rows: list[Row]) -> bool:
@@ -143,10 +300,10 @@ def _is_heading(row: Row, others: list[Row]) -> bool:
     return row.cells == ["0", "1", "2"] and all(other.words for other in others)
 
 
-def _runs_through_states(sheet: Sheet, body: list[Row], layout: EdgeLayout) -> bool:
+def _runs_through_states(sheet: Sheet, body: list[Row], ends: tuple[int, int], value: int) -> bool:
     """So few rows may be a matrix, whose entries would hardly be 0, 1, 2, ... and never 0."""
-    seen = sorted({float(row.values[j]) for row in body for j in (layout.origin, layout.target)})
-    values = [row.values[layout.value] for row in body]
+    seen = sorted({float(row.values[j]) for row in body for j in ends})
+    values = [row.values[value] for row in body]
     if 0 in values or seen not in ([*range(len(seen))], [*range(1, len(seen) + 1)]):
         return False
     if len(body) == 3 and all(v % 1 == 0 for v in values) and set(values) != {1}:

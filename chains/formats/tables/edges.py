@@ -1,5 +1,6 @@
 """A table with one line for each move: from, to, value."""
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -8,12 +9,13 @@ import numpy as np
 
 from chains.formats.entries import TABLE, Entries, decision_process
 from chains.formats.names import names_from, states_from
-from chains.formats.numerals import numbers
+from chains.formats.numerals import number, numbers
 from chains.formats.records import parsed
 from chains.formats.source import shown
 from chains.formats.tables.edge_layout import EdgeLayout
 from chains.formats.tables.numbering import number_integers, number_texts
 from chains.formats.tables.sheet import Sheet
+from chains.formats.tables.totals import is_named_total
 from chains.states import ListedStates, NumberedStates, States
 
 _LONGEST_CELL = 120
@@ -27,12 +29,13 @@ class _Edges(NamedTuple):
     text_of: Callable[[int], tuple[int, str]]
 
 
-def read_edges(sheet: Sheet, layout: EdgeLayout) -> Entries:
-    states, rows, columns, values, text_of = _in_bulk(sheet, layout) or _row_by_row(sheet, layout)
+def read_edges(sheet: Sheet, layout: EdgeLayout, value: int) -> Entries:
+    edges = _in_bulk(sheet, layout, value) or _row_by_row(sheet, layout, value)
+    states, rows, columns, values, text_of = edges
 
     def locate(k: int) -> tuple[int, str]:
         line, text = text_of(k)
-        return line, "".join(sheet.cells(text)[layout.value : layout.value + 1])
+        return line, "".join(sheet.cells(text)[value : value + 1])
 
     if layout.action is not None and layout.kind != "ctmc":
         _refuse_choices(sheet, layout.action, rows, values, text_of)
@@ -40,7 +43,7 @@ def read_edges(sheet: Sheet, layout: EdgeLayout) -> Entries:
     return Entries(size, rows, columns, values, locate, TABLE, states, likely_kind=layout.kind)
 
 
-def _in_bulk(sheet: Sheet, layout: EdgeLayout) -> _Edges | None:
+def _in_bulk(sheet: Sheet, layout: EdgeLayout, value: int) -> _Edges | None:
     """Leave the parsing to NumPy; None if the lines are not regular enough for that."""
     lines = sheet.lines[layout.start :]
     sample = lines[:: 1 + len(lines) // 1000]
@@ -48,7 +51,7 @@ def _in_bulk(sheet: Sheet, layout: EdgeLayout) -> _Edges | None:
     longest = max(
         len(cell) for line in sample for cell in sheet.cells(line)[: layout.width] or [""]
     )
-    if longest > _LONGEST_CELL or len({layout.origin, layout.target, layout.value}) < 3:
+    if longest > _LONGEST_CELL or len({layout.origin, layout.target, value}) < 3:
         return None
     names = (cells for line in sample if len(cells := sheet.cells(line)) > layout.origin)
     room = 8 * (max((len(cells[layout.origin]) for cells in names), default=0) // 8 + 1)
@@ -56,7 +59,7 @@ def _in_bulk(sheet: Sheet, layout: EdgeLayout) -> _Edges | None:
         for value_type in "f8", "O":
             dtype = [(f"unused {j}", "U1") for j in range(layout.width)]
             dtype[layout.origin], dtype[layout.target] = ("from", state_type), ("to", state_type)
-            dtype[layout.value] = "value", value_type
+            dtype[value] = "value", value_type
             parse = partial(
                 parsed, sheet.source, dtype=dtype, delimiter=sheet.delimiter, quotechar='"'
             )
@@ -98,16 +101,17 @@ def _from_table(table: np.ndarray, lines: list[str], start: int) -> _Edges | Non
     return _Edges(states, ends[: len(table)], ends[len(table) :], values, text_of)
 
 
-def _row_by_row(sheet: Sheet, layout: EdgeLayout) -> _Edges:
-    kept, origins, targets, values = [], [], [], []
+def _row_by_row(sheet: Sheet, layout: EdgeLayout, column: int) -> _Edges:
+    kept, origins, targets = [], [], []
+    values: list[str] = []
     note: tuple[int, str] | None = None
     for line, text in sheet.texts(layout.start):
         cells = sheet.cells(text)
         if not any(cells) or text.lstrip().startswith("# "):
             continue
         cells += [""] * (layout.width - len(cells))
-        origin, target, value = cells[layout.origin], cells[layout.target], cells[layout.value]
-        if not target and (not value or origin.casefold() in ("total", "sum")):
+        origin, target, value = cells[layout.origin], cells[layout.target], cells[column]
+        if not target and (not value or is_named_total(origin) or _is_sum(value, values)):
             note = note or (line, text)
             continue
         if note or not origin or not target or any(cells[layout.width :]):
@@ -127,6 +131,10 @@ def _row_by_row(sheet: Sheet, layout: EdgeLayout) -> _Edges:
     ends = np.array([found.setdefault(cell, len(found)) for cell in origins + targets])
     states, ends = _named_states(list(found), ends)
     return _Edges(states, ends[: len(kept)], ends[len(kept) :], numbers(values), kept.__getitem__)
+
+
+def _is_sum(cell: str, others: list[str]) -> bool:
+    return len(others) > 1 and math.isclose(number(cell), numbers(others).sum(), rel_tol=1e-6)
 
 
 def _sorted_states(ends: np.ndarray) -> tuple[States, np.ndarray]:

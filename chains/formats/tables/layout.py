@@ -1,13 +1,14 @@
 """Where in a table the matrix is: its header, its column of labels, its rows and its columns."""
 
 from collections import Counter
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from chains.formats.source import shown
-from chains.formats.tables.matching import best_match
+from chains.formats.tables.headings import is_title, side_of, split_corner
+from chains.formats.tables.matching import Labels, best_match
+from chains.formats.tables.matrix import Axis, Table
 from chains.formats.tables.sheet import BLANKS, SPACES, Row, Sheet
 
 _HEADERS_TRIED = 6
@@ -28,19 +29,8 @@ class Header(NamedTuple):
         }
 
 
-@dataclass
-class Layout:
-    """The rows of numbers, and the columns of the table that hold the matrix."""
-
-    rows: list[Row]
-    columns: list[int]
-    row_labels: list[str] | None
-    column_labels: list[str] | None
-    header_line: int | None
-
-
-def find_layout(sheet: Sheet) -> Layout:
-    return _Survey(sheet).layout()
+def find_matrix(sheet: Sheet) -> Table:
+    return _Survey(sheet).table()
 
 
 class _Survey:
@@ -75,20 +65,53 @@ class _Survey:
         faulty = row.count > words and bool((row.values[row.is_number] % 1).any())
         return wide and row.count > 0 and (not words or faulty) and not row.is_comment
 
-    def layout(self) -> Layout:
+    def table(self) -> Table:
         self.refuse_split_names()
         header, label_column = self.matched_labels() or self.unmatched_labels()
         names = header.names(label_column) if header else {}
         rows = self.body(header, label_column, set(names.values()))
         columns = self.columns(rows, label_column, names)
         self.refuse_words(rows, columns)
-        return Layout(
-            rows,
-            columns,
-            None if label_column is None else [row.cell(label_column) for row in rows],
-            [names[j] for j in columns] if header else None,
+        grid, places = np.full((len(rows), len(columns)), np.nan), np.array(columns)
+        for target, row in zip(grid, rows, strict=True):
+            present = np.searchsorted(places, len(row.values))
+            target[:present] = row.values.take(places[:present])
+        row_labels = column_labels = None
+        if label_column is not None:
+            row_labels = Labels.read([row.cell(label_column) for row in rows])
+        if header:
+            column_labels = Labels.read([names[j] for j in columns])
+        row_heading, column_heading = self.headings(header, label_column, rows, columns)
+        return Table(
+            grid,
+            Axis(list(range(len(rows))), row_labels, row_heading),
+            Axis(columns, column_labels, column_heading),
+            lambda i, j: (rows[i].line, rows[i].cell(j)),
             header.row.line if header else None,
         )
+
+    def headings(
+        self, header: Header | None, label_column: int | None, rows: list[Row], columns: list[int]
+    ) -> tuple[str, str]:
+        """What stands over or beside all the rows, and what stands over all the columns."""
+        if not header or label_column is None:
+            return "", ""
+        corner = "" if header.shift else header.row.cell(label_column)
+        if both := split_corner(corner):
+            return both
+        top, first = self.rows.index(header.row), self.rows.index(rows[0])
+        between = [row.cell(label_column) for row in self.rows[top + 1 : first]]
+        beside = [
+            row.words[j] for row in (header.row, *rows) for j in row.words if j < label_column
+        ]
+        above = self.rows[top - 1].words if top else {}
+        over_columns = {word for j, word in above.items() if j >= columns[0]}
+        column_heading = over_columns.pop() if len(over_columns) == 1 else ""
+        over_labels = above.get(label_column, "") if column_heading else ""
+        others = [text for text in (*between, *beside, over_labels) if side_of(text) is not None]
+        if others:  # pandas prints the name of the columns in the corner
+            return others[0], column_heading or corner
+        return corner, column_heading
 
     def headers(self) -> list[Header]:
         """The rows that may be the header, the nearest first."""
@@ -123,7 +146,7 @@ class _Survey:
         names = header.names(column)
         if not labels or max(names, default=-1) < self.numeric[-1]:
             return 0
-        match = best_match(labels, list(names.values()))
+        match = best_match(Labels.read(labels), Labels.read(list(names.values())))
         if of_words or header.shift:
             plausible = True
         elif column in row.words:
@@ -144,12 +167,31 @@ class _Survey:
             column = label_column
             if column is None and self.counts_up(below, header):
                 column = self.left
-            if below and self.fits(header, column, below):
+            if below and self.fits(header, column, below) and not self.is_title(header, column):
                 return header, column
         rows = [row for row in self.rows[self.first :] if row.count]
         if label_column is None and len(self.numeric) == len(rows) + 1 and self.counts_up(rows):
             label_column = self.left
         return None, label_column
+
+    def is_title(self, header: Header, label_column: int | None) -> bool:
+        """Between spaces, a title of n words fits above n columns, so say how it was read."""
+        row = header.row
+        if self.sheet.separator != SPACES or not row.words:
+            return False
+        words, text = row.cells, row.text.strip()
+        if '"' in text or len(" ".join(words)) < len(text.removeprefix("# ")):
+            return False  # quoted, or lined up with the columns
+        title = is_title(words)
+        if not title and all(len(word) < 3 or not word.isalpha() for word in words):
+            return False
+        self.source.repaired(
+            f"{shown(text)} was taken for "
+            + ("a title; if it names the states, put each name in double quotes" if title else
+               "the names of the states; if it is a title, leave an empty line below it"),
+            row.line,
+        )  # fmt: skip
+        return title
 
     def counts_up(self, rows: list[Row], header: Header | None = None) -> bool:
         """Whether the first column numbers the rows."""
@@ -157,7 +199,13 @@ class _Survey:
         if not all(cell.isdecimal() for cell in cells) or len(set(cells)) < len(cells):
             return False
         no_corner = header and (header.shift or self.left not in header.names(None))
-        return bool(no_corner) or len(self.numeric) == len(rows) + 1
+        if no_corner:
+            return True
+        # With a column of totals, a matrix is also one column wider than it is high.
+        ends = [(row.values[self.left], row.values[row.last]) for row in rows]
+        halves = [np.nansum(row.values) / 2 for row in rows]
+        has_totals = any([end[k] for end in ends] == halves for k in (0, 1))
+        return len(self.numeric) == len(rows) + 1 and not has_totals
 
     def fits(self, header: Header, label_column: int | None, below: list[Row]) -> bool:
         """Whether the header has one name above each column of numbers."""

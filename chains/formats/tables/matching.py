@@ -3,10 +3,28 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import partial
 from string import digits
 from typing import Any, NamedTuple
 
 from chains.formats.names import names_from
+from chains.formats.tables.totals import is_named_total
+
+_SIGNS = re.compile(r"[+≤≥<]|(?<!-)>|^-(?=\d)|-$")
+
+
+class Labels(NamedTuple):
+    """The labels on one side of a table: as they are printed, and the states that they name."""
+
+    texts: list[str]
+    names: list[Any]
+
+    @classmethod
+    def read(cls, texts: list[str]) -> "Labels":
+        return cls(texts, _exact(texts))
+
+    def take(self, positions: list[int]) -> "Labels":
+        return Labels([self.texts[k] for k in positions], [self.names[k] for k in positions])
 
 
 class Match(NamedTuple):
@@ -19,16 +37,20 @@ class Match(NamedTuple):
     rename: bool = False  # whether the keys are better names than the labels
 
 
-def best_match(rows: list[str], columns: list[str]) -> Match:
+def best_match(row_labels: Labels, column_labels: Labels) -> Match:
     """Match by the strictest spelling under which the most labels agree."""
-    best = _match(rows, columns, _exact)._replace(exact=True)
-    for spelling in _caseless, _core, _letters_and_digits:
+    (rows, row_names), (columns, column_names) = row_labels, column_labels
+    best = Match(len(set(row_names) & set(column_names)), True, row_names, column_names)
+    # A total keeps its name on both sides, where the others are "from A" and "to A".
+    core_of_rest = partial(_core_apart_from, set(rows) & set(columns))
+    spellings: list[Callable[[list[str]], list]] = [_exact, _caseless, _core, core_of_rest]
+    for spelling in *spellings, _letters_and_digits:
         if best.shared >= min(len(rows), len(columns)):
             break
         match = _match(rows, columns, spelling)
         distinct = all(len(set(keys)) == len(keys) for keys in (match.row_keys, match.column_keys))
-        if distinct and match.shared > best.shared:
-            best = match._replace(rename=spelling is _core)
+        if distinct and match.shared > best.shared and _signs_agree(match, rows, columns):
+            best = match._replace(rename=spelling in (_core, core_of_rest))
     return best
 
 
@@ -37,6 +59,24 @@ def only_count(labels: list[str]) -> bool:
     cores = _core(labels) if len(labels) > 1 else [_exact([labels[0].strip("VX[,]")])[0]]
     default = all(re.fullmatch(r"(V|X|Var|Column|Unnamed: )?[\[,]*\d+[,\]]*", x) for x in labels)
     return default and cores in (list(range(len(cores))), list(range(1, len(cores) + 1)))
+
+
+def common_words(labels: list[str]) -> str:
+    """The words that all labels start or end with, such as the "to" of "to A" and "to B"."""
+    words = [re.split(r"[\s_.:]+", label) for label in labels if not is_named_total(label)]
+    if len(words) < 2 or min(map(len, words)) < 2:
+        return ""
+    return " ".join(words[0][k] for k in (0, -1) if len({each[k] for each in words}) == 1)
+
+
+def _signs_agree(match: Match, rows: list[str], columns: list[str]) -> bool:
+    """B+ is not B-, nor is 1 the same as -1. R writes a point for any sign."""
+    row_of = dict(zip(match.row_keys, rows, strict=True))
+    return all(
+        _SIGNS.findall(row) == _SIGNS.findall(column) or "." in row + column
+        for key, column in zip(match.column_keys, columns, strict=True)
+        if (row := row_of.get(key)) is not None
+    )
 
 
 def _match(rows: list[str], columns: list[str], spelling: Callable[[list[str]], list]) -> Match:
@@ -60,6 +100,14 @@ def _letters_and_digits(labels: list[str]) -> list[Any]:
 def _shared_start(texts: list[str]) -> str:
     first, last = min(texts), max(texts)
     return first[: next((i for i, c in enumerate(first) if c != last[i]), len(first))]
+
+
+def _core_apart_from(shared: set[str], labels: list[str]) -> list[Any]:
+    rest = [label for label in labels if label not in shared]
+    if len(shared) != 1 or len(rest) < 2:
+        return _exact(labels)
+    core_of = dict(zip(rest, _core(rest), strict=True))
+    return [core_of.get(label, label) for label in labels]
 
 
 def _core(labels: list[str]) -> list[Any]:

@@ -1,102 +1,193 @@
-"""A table with one row and one column for each state."""
+"""From a table with a row and a column for each state to its entries, wherever it came from.
 
-from typing import Any
+1. The headings, or ``transpose``, say whether the moves out of a state are a row or a column.
+2. Totals and row counts are left out.
+3. Rows and columns are matched by name, or by position if only one side has names.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from chains.formats.entries import TABLE, Entries
 from chains.formats.names import names_from, states_from
+from chains.formats.options import Options
 from chains.formats.source import Source, shown
-from chains.formats.tables.layout import Layout, find_layout
-from chains.formats.tables.matching import best_match, only_count
-from chains.formats.tables.sheet import Sheet
+from chains.formats.tables.headings import order_of, side_of, topic_of
+from chains.formats.tables.matching import Labels, best_match, common_words, only_count
+from chains.formats.tables.spelling import refuse_misspelt
+from chains.formats.tables.totals import Totals, find_totals, sums_to
 from chains.states import States
-
-_TOTALS = ("total", "totals", "sum", "row sum", "row total", "grand total", "Σ".casefold())
-# Margins of pandas.crosstab; a state may have this name too.
-_MAYBE_TOTALS = (*_TOTALS, "all")
 
 _Placement = tuple[States | None, np.ndarray, np.ndarray]
 
 
-def read_matrix(sheet: Sheet) -> Entries:
-    source, layout = sheet.source, find_layout(sheet)
-    grid = _without_totals(layout, _grid(layout))
-    states, row_states, column_states = _placement(source, layout)
-    printed = _worth_listing(grid)
-    i = np.repeat(np.arange(len(grid)), np.count_nonzero(printed, axis=1))
-    j = np.broadcast_to(np.arange(grid.shape[1]), grid.shape)[printed]
+class Axis(NamedTuple):
+    """The rows or the columns of a table.
 
-    def locate(k: int) -> tuple[int, str]:
-        row = layout.rows[i[k]]
-        return row.line, row.cell(layout.columns[j[k]])
+    Attributes
+    ----------
+    places
+        Where each stands in the table as it was given.
+    heading
+        What stands over all the labels, such as "From".
+    is_default
+        Whether pandas is known to have made the labels up.
+    """
 
-    size = len(states) if states else len(row_states)
-    return Entries(size, row_states[i], column_states[j], grid[printed], locate, TABLE, states)
+    places: list[int]
+    labels: Labels | None
+    heading: str = ""
+    is_default: bool = False
+
+    @property
+    def texts(self) -> list[str]:
+        return self.labels.texts if self.labels else [""] * len(self.places)
+
+    @property
+    def given_heading(self) -> str:
+        """The heading, unless pandas or R made it up: a transposed crosstab has col_0 as rows."""
+        return "" if re.fullmatch(r"(row|col)_\d|Var\d", self.heading) else self.heading
+
+    def without(self, lines: tuple[int, ...]) -> "Axis":
+        kept = [k for k in range(len(self.places)) if k not in lines]
+        labels = self.labels and self.labels.take(kept)
+        return self._replace(places=[self.places[k] for k in kept], labels=labels)
 
 
-def _grid(layout: Layout) -> np.ndarray:
-    """The values, with NaN for blanks."""
-    grid = np.full((len(layout.rows), len(layout.columns)), np.nan)
-    columns = np.array(layout.columns)
-    for target, row in zip(grid, layout.rows, strict=True):
-        present = np.searchsorted(columns, len(row.values))
-        target[:present] = row.values.take(columns[:present])
-    return grid
+@dataclass
+class Table:
+    """The values, with NaN for blanks, and their labels.
+
+    Attributes
+    ----------
+    locate
+        Gives the line and the printed value from the places of a row and a column.
+    is_text
+        Whether the labels were read from text, and so may have been altered by saving.
+    """
+
+    grid: np.ndarray
+    rows: Axis
+    columns: Axis
+    locate: Callable[[int, int], tuple[int | None, str]]
+    header_line: int | None = None
+    is_text: bool = True
+
+    def line(self, row: int) -> int | None:
+        return self.locate(self.rows.places[row], self.columns.places[0])[0]
 
 
-def _worth_listing(grid: np.ndarray) -> np.ndarray:
-    """Zeros matter only where a row is off, since they may have been rounded."""
+def matrix_entries(source: Source, table: Table, options: Options) -> Entries:
     with np.errstate(all="ignore"):
-        exact = (np.abs(grid.sum(axis=1) - 1) < 1e-12).all()
-    return grid != 0 if exact else ~np.isnan(grid)
+        by_columns = options.transpose or _headings_say_by_columns(source, table)
+        _require_distinct(source, table)
+        if not options.keep_totals:
+            _drop_totals(source, table, by_columns, rates=options.kind == "ctmc")
+        states, row_states, column_states = _placement(source, table)
+        # Zeros matter only where a row is off, since they may have been rounded.
+        exact = (np.abs(table.grid.sum(axis=1) - 1) < 1e-12).all() and not source.may_underflow
+    grid, blank = table.grid, np.isnan(table.grid)
+    listed = grid != 0 if exact else ~blank
+    i = np.repeat(np.arange(len(grid)), np.count_nonzero(listed, axis=1))
+    j = np.broadcast_to(np.arange(grid.shape[1]), grid.shape)[listed]
+    shared, *diagonal = np.intersect1d(row_states, column_states, return_indices=True)
+    return Entries(
+        len(states) if states else len(row_states),
+        row_states[i],
+        column_states[j],
+        grid[listed],
+        lambda k: table.locate(table.rows.places[i[k]], table.columns.places[j[k]]),
+        TABLE,
+        states,
+        by_columns=by_columns,
+        blank_diagonal=shared[blank[tuple(diagonal)]],
+    )
 
 
-def _without_totals(layout: Layout, grid: np.ndarray) -> np.ndarray:
-    """Drop a last row or column that adds up the others."""
-    rows, columns = layout.row_labels or [""], layout.column_labels or [""]
-    row, column = rows[-1].casefold().rstrip(":"), columns[-1].casefold()
-    last_row = row in _MAYBE_TOTALS and (_adds_up(grid) or (row in _TOTALS and row != column))
-    last_column = column in _MAYBE_TOTALS and _adds_up(grid.T)
-    if rows[-1] in columns and not (last_row and last_column):
-        return grid
-    if last_row and len(grid) > 1:
-        layout.rows, layout.row_labels, grid = layout.rows[:-1], rows[:-1], grid[:-1]
-    if last_column and grid.shape[1] > 1:
-        layout.columns, layout.column_labels, grid = layout.columns[:-1], columns[:-1], grid[:, :-1]
-    return grid
+def _headings_say_by_columns(source: Source, table: Table) -> bool:
+    rows, columns = table.rows.given_heading, table.columns.given_heading
+    affixes = common_words(table.rows.texts), common_words(table.columns.texts)
+    if not order_of(rows, columns) and None not in map(side_of, affixes):
+        rows, columns = affixes
+    if order_of(rows, columns) >= 0:
+        return False
+    telling = [heading for heading in (rows, columns) if side_of(heading) is not None]
+    is_pair = len(telling) == 2 or topic_of(rows) == topic_of(columns) != []
+    if telling and not is_pair and topic_of(telling[0]):
+        return False  # a title, such as "Data from the survey"
+    said = " and ".join(shown(heading) for heading in (rows, columns) if heading)
+    if sums_to(table.grid, (0, 1, 100)) and not sums_to(table.grid.T, (0, 1, 100)):
+        source.repaired(f"the sums show that the moves out of a state are a row, despite {said}")
+        return False
+    if not is_pair and not side_of(columns):  # a lone "to" in the corner may head either side
+        source.repaired(
+            f"going by {said}, the moves out of a state are a column; "
+            "if they are a row, head the rows 'from' and the columns 'to'"
+        )
+    return True
 
 
-def _adds_up(grid: np.ndarray) -> bool:
-    with np.errstate(all="ignore"):
-        misses = np.abs(np.nansum(grid[:-1], axis=0) - grid[-1])
-        return len(grid) > 2 and not (misses > 0.05 * np.nansum(np.abs(grid[:-1]), axis=0)).any()
+def _drop_totals(source: Source, table: Table, by_columns: bool, rates: bool) -> None:
+    rows, columns, grid = table.rows, table.columns, table.grid
+    if by_columns:
+        rows, columns, grid = columns, rows, grid.T
+    found = find_totals(grid, rows.texts, columns.texts, _partners(rows, columns), rates)
+    down, across = found[::-1] if by_columns else found
+    left_out = _named("row", table.rows, down) + _named("column", table.columns, across)
+    for doubt in down.doubt, across.doubt:
+        if doubt:
+            raise source.fault(f"{doubt}, or pass keep_totals=True if it is a state")
+    if left_out:
+        source.repaired(
+            f"left out as totals or counts: {', '.join(left_out)}; "
+            "if these are states, pass keep_totals=True"
+        )
+        table.rows = table.rows.without(down.lines)
+        table.columns = table.columns.without(across.lines)
+        table.grid = np.delete(np.delete(table.grid, down.lines, axis=0), across.lines, axis=1)
 
 
-def _placement(source: Source, layout: Layout) -> _Placement:
+def _named(noun: str, axis: Axis, totals: Totals) -> list[str]:
+    return [
+        f"{noun} {shown(axis.texts[k]) if axis.labels else k + 1}" for k in sorted(totals.lines)
+    ]
+
+
+def _partners(rows: Axis, columns: Axis) -> np.ndarray:
+    """The column of each row's state, or -1 where that is not known."""
+    if rows.labels and columns.labels and (match := best_match(rows.labels, columns.labels)).shared:
+        position = {key: j for j, key in enumerate(match.column_keys)}
+        return np.array([position.get(key, -1) for key in match.row_keys])
+    height, width = len(rows.places), len(columns.places)
+    return np.arange(height) if height == width else np.full(height, -1)
+
+
+def _placement(source: Source, table: Table) -> _Placement:
     """Return the states, and the state of each row and of each column."""
-    rows, columns = layout.row_labels, layout.column_labels
-    height, width = len(layout.rows), len(layout.columns)
-    if rows:
-        _require_distinct(source, rows, [row.line for row in layout.rows], "rows")
-    if columns and (rows or height == width):
-        _require_distinct(source, columns, [layout.header_line] * width, "columns")
+    rows, columns = table.rows.labels, table.columns.labels
+    height, width = table.grid.shape
     if rows and columns:
         match = best_match(rows, columns)
-        counted = only_count(rows) and only_count(columns)
-        if counted and height == width and set(rows) != set(columns) and set(rows) & set(columns):
+        if 0 < match.shared < height == width and _is_numbered_apart(source, table):
+            rows, columns = (None, columns) if table.rows.is_default else (rows, None)
+        elif match.shared:
+            row_keys, column_keys = match.row_keys, match.column_keys
+            refuse_misspelt(
+                source, _unmatched(rows, row_keys, column_keys),
+                _unmatched(columns, column_keys, row_keys),
+            )  # fmt: skip
+            names = row_keys + column_keys if match.rename else rows.names + columns.names
+            fields = () if match.rename else _fields(table, rows.texts + columns.texts)
+            return _by_name(row_keys, column_keys, names, fields)
+        elif not only_count(rows.texts) and not only_count(columns.texts):
             raise source.fault(
-                "the rows and the columns are numbered from different starts: number both alike",
-                layout.header_line,
-            )
-        if match.shared:
-            names = [*match.row_keys, *match.column_keys] if match.rename else None
-            return _by_name(match.row_keys, match.column_keys, names, rows + columns)
-        if not only_count(rows) and not only_count(columns):
-            raise source.fault(
-                f"no row has the name of a column (the first are {shown(rows[0])} and "
-                f"{shown(columns[0])}): give each state one name on both sides",
-                layout.header_line,
+                f"no row has the name of a column (the first are {shown(rows.texts[0])} and "
+                f"{shown(columns.texts[0])}): give each state one name on both sides",
+                table.header_line,
             )
     if height != width:
         remedy = "give each state a row and a column, or label both the rows and the columns"
@@ -106,22 +197,50 @@ def _placement(source: Source, layout: Layout) -> _Placement:
                 "and a decision process (MDP) cannot be read"
             )
         raise source.fault(
-            f"there are {height:,} rows of numbers but {width:,} columns: {remedy}",
-            layout.rows[0].line,
+            f"there are {height:,} rows of numbers but {width:,} columns: {remedy}", table.line(0)
         )
-    labels = rows if rows and not (columns and only_count(rows)) else columns
-    states = None
-    if labels and not (labels is columns and labels[0] in ("V1", "[,1]") and only_count(labels)):
-        names, fields = names_from(labels)
-        states = states_from(names, width, fields)
+    made_up = rows and columns and only_count(rows.texts) and not table.columns.is_default
+    labels, states = columns if made_up else rows or columns, None
+    if labels:
+        from_r = labels is columns and labels.texts[0] in ("V1", "[,1]") and table.is_text
+        if not (from_r and only_count(labels.texts)):
+            states = states_from(labels.names, width, _fields(table, labels.texts))
     return states, np.arange(height), np.arange(width)
 
 
+def _is_numbered_apart(source: Source, table: Table) -> bool:
+    """Whether one side of a square table only counts, and meets the other's labels by chance."""
+    if table.rows.is_default or table.columns.is_default:
+        side = "rows" if table.rows.is_default else "columns"
+        source.repaired(
+            f"the {side} have pandas' default labels, and were matched by position; "
+            "if these numbers are states, give their axis a name"
+        )
+        return True
+    counted = only_count(table.rows.texts) and only_count(table.columns.texts)
+    is_headed = table.columns.heading or table.rows.heading not in ("", "index", "Unnamed: 0")
+    if counted and table.is_text and not is_headed:
+        raise source.fault(
+            "the rows and the columns are numbered from different starts: number both alike, "
+            "or write 'from' in the corner if these numbers are the states",
+            table.header_line,
+        )
+    return False
+
+
+def _unmatched(labels: Labels, keys: list[Any], others: list[Any]) -> list[str]:
+    matched = set(others)
+    return [text for text, key in zip(labels.texts, keys, strict=True) if key not in matched]
+
+
+def _fields(table: Table, texts: list[str]) -> tuple[str, ...]:
+    return names_from(texts)[1] if table.is_text else ()
+
+
 def _by_name(
-    row_keys: list[Any], column_keys: list[Any], names: list[Any] | None, labels: list[str]
+    row_keys: list[Any], column_keys: list[Any], names: list[Any], fields: tuple[str, ...]
 ) -> _Placement:
     """Keep the order of the rows, unless only the columns list every state."""
-    names, fields = (names, ()) if names else names_from(labels)
     keys = row_keys + column_keys
     name_of = dict(zip(keys[::-1], names[::-1], strict=True))  # as the row spells it
     order = dict.fromkeys(column_keys if set(row_keys) < set(column_keys) else keys)
@@ -133,15 +252,19 @@ def _by_name(
     )
 
 
-def _require_distinct(source: Source, labels: list[str], lines: list[Any], what: str) -> None:
-    seen = set()
-    for label, name, line in zip(labels, names_from(labels)[0], lines, strict=True):
-        if not label:
-            raise source.fault("this row has numbers but no label: name its state", line)
-        if name in seen:
-            raise source.fault(
-                f"two {what} are called {shown(label)}: keep one matrix a file, with one row and "
-                "one column for each state (a decision process, or MDP, cannot be read)",
-                line,
-            )
-        seen.add(name)
+def _require_distinct(source: Source, table: Table) -> None:
+    height, width = table.grid.shape
+    columns = table.columns.labels if table.rows.labels or height == width else None
+    for what, labels in ("rows", table.rows.labels), ("columns", columns):
+        seen = set()
+        for k, (text, name) in enumerate(zip(*labels or ((), ()), strict=True)):
+            is_blank = not text and table.is_text
+            if is_blank or name in seen:
+                raise source.fault(
+                    "this row has numbers but no label: name its state"
+                    if is_blank
+                    else f"two {what} are called {shown(text)}: keep one matrix a file, with one "
+                    "row and column for each state (a decision process, or MDP, cannot be read)",
+                    table.line(k) if what == "rows" else table.header_line,
+                )
+            seen.add(name)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from chains.chain import DTMC, Chain
 from chains.formats.listing import full_rows, triples
 from chains.formats.names import cells_for
+from chains.formats.tables.sheet import quoted
 from chains.limits import require
 
 # Larger chains are written as edges, unless a matrix is asked for.
@@ -16,7 +17,7 @@ def table_text(chain: Chain, separator: str, form: str | None, losses: list[str]
         losses.append(
             f"a table cannot hold the labels {list(chain.labels)}: write .tra, .drn, .mtx or .npz"
         )
-    names = [_quoted(cell) for cell in cells_for(chain.states, losses)]
+    names = [quoted(cell) for cell in cells_for(chain.states, losses)]
     if not all(map(str.isascii, names)):
         yield "\ufeff"  # without it Excel does not take the file for UTF-8
     if form == "edges" or (form is None and len(chain) > _LARGEST_MATRIX):
@@ -43,10 +44,3 @@ def _edges(chain: Chain, names: list[str], separator: str, losses: list[str]) ->
     yield separator.join(["from", "to", "probability" if is_discrete else "rate"]) + "\n"
     for piece in triples(full_rows(chain.matrix if is_discrete else chain.moves)):
         yield "".join(f"{names[i]}{separator}{names[j]}{separator}{x!r}\n" for i, j, x in piece)
-
-
-def _quoted(cell: str) -> str:
-    """Quote whatever any reader might take for a separator."""
-    if any(mark in cell for mark in '",;|\t\n\r '):
-        return '"' + cell.replace('"', '""') + '"'
-    return cell

@@ -3,9 +3,10 @@
 import csv
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from chains.formats.entries import Entries
 from chains.formats.numerals import as_plain_decimals, number, numbers
 from chains.formats.records import parsed
 from chains.formats.source import Source, shown
+from chains.states import is_missing
 
 SPACES = " "
 _SEPARATORS = ("\t", ";", "|", ",")
@@ -21,6 +23,7 @@ BLANKS = frozenset(["", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "\N{MIDDLE
 _SEPARATOR_LINE = re.compile(r'\W{0,2}?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _RUN_TOGETHER = re.compile(r"(?=.*\d)(?=.*[,;|\s])[-+.\deE%/,;|\s]+")
+_NEEDS_QUOTES = re.compile('[",;|\t\n\r ]')
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _LINES_SAMPLED, _CHARACTERS_SAMPLED = 40, 120
 _LONG_LINE, _FIRST_CELLS, _LARGEST_BATCH, _LINES_IN_A_CELL = 200, 3, 64, 20
@@ -29,9 +32,11 @@ _LONG_LINE, _FIRST_CELLS, _LARGEST_BATCH, _LINES_IN_A_CELL = 200, 3, 64, 20
 class Sheet:
     """The lines of a table, and how to cut them."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, separator: str | None = None) -> None:
         self.source, self.lines = source, source.lines
-        if declared := _SEPARATOR_LINE.fullmatch(self.lines[0][:100]):
+        if separator:
+            self.separator = separator
+        elif declared := _SEPARATOR_LINE.fullmatch(self.lines[0][:100]):
             self.separator, self.lines[0] = declared[1], ""
             if self.separator in '"':
                 raise source.fault("a quotation mark cannot separate cells", 0)
@@ -119,7 +124,7 @@ class Row:
     def __init__(
         self, sheet: Sheet, line: int, text: str, start: list[str], rest: np.ndarray
     ) -> None:
-        self.line, self._sheet, self._text, self._start = line, sheet, text, start[:_FIRST_CELLS]
+        self.line, self._sheet, self.text, self._start = line, sheet, text, start[:_FIRST_CELLS]
         self.is_comment = text.startswith("# ")
         first = numbers(start).tolist() if len(start) > _FIRST_CELLS else list(map(number, start))
         others = [j for j, value in enumerate(first) if math.isnan(value)]
@@ -136,7 +141,7 @@ class Row:
 
     @cached_property
     def cells(self) -> list[str]:
-        return self._sheet.cells(self._text)
+        return self._sheet.cells(self.text)
 
     def cell(self, column: int) -> str:
         cells = self._start if column < len(self._start) else self.cells
@@ -154,11 +159,33 @@ class Row:
         return final if self.is_number[-1] else final - int(self.filled[::-1].argmax())
 
 
+def sheet_of(source: Source, rows: Iterable[Iterable[Any]], **place: Any) -> Sheet:
+    """Return cells that are already apart, as in a workbook, with one line for each row."""
+    text = "\n".join("\t".join(quoted(cell_text(cell)) for cell in row) for row in rows)
+    if not text.strip():
+        raise source.holding(text, **place).fault("there is nothing in it")
+    return Sheet(source.holding(text, **place), "\t")
+
+
+def cell_text(value: Any) -> str:
+    """Return a value as a spreadsheet would save it, with every digit and on one line."""
+    if is_missing(value):
+        return ""
+    return (
+        str(value).removesuffix(".0") if isinstance(value, float) else " ".join(str(value).split())
+    )
+
+
+def quoted(cell: str) -> str:
+    """Quote whatever any reader might take for a separator."""
+    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
+
+
 def _split(text: str, separator: str, strip: bool = True) -> list[str]:
     if '"' not in text:
         cells = text.split(None if separator == SPACES else separator)
     elif separator == SPACES:
-        cells = [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(text)]
+        cells = [bare or inner.replace('""', '"') for inner, bare in _WORD.findall(text)]
     else:
         try:
             cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import tarfile
 import zipfile
 
 import numpy as np
@@ -106,6 +107,75 @@ def test_states_without_a_row_absorb(saved):
         assert_array_equal(read(saved("3 1\n0 1 1\n", "a.tra")).stay, [0, 1, 1])
 
 
+PEXP = f"""# Transitions (DTMC)
+3 5
+{MOVES}
+# States
+(n,up)
+0:(0,true)
+1:(1,true)
+2:(1,false)
+
+# Labels
+0="init" 1="down"
+0: 0
+2: 1
+
+# Reward structure "cost"
+# State rewards
+3 1
+2 5
+
+# Reward structure "cost"
+# Transition rewards
+3 1
+0 1 2
+"""
+
+
+@pytest.mark.parametrize("name", ["a.pexp", "a.txt"])
+def test_the_combined_export_of_prism(saved, name):
+    saved('0="stale"\n1: 0\n', "a.lab")
+    chain = read(saved(PEXP, name))
+    assert_array_equal(chain.matrix.toarray(), P)
+    assert chain.states.column("up").tolist() == [True, True, False]
+    assert members(chain) == {"init": [0], "down": [2]}
+    assert read(saved(PEXP[: PEXP.index("# States")], "a.pexp")).labels == {}
+    with pytest.raises(InvalidChain, match="line 18: the label '7'"):
+        read(saved(PEXP.replace("2: 1", "2: 7"), name))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.pexp", PEXP.replace("DTMC", "IDTMC")),
+        ("a.tra", "3 5\n" + MOVES.replace("0.5", "[0.4, 0.6]")),
+        ("a.tra", "1 1\n0 [1,1]:0\n"),
+        ("a.drn", DRN.replace("@parameters", "@value_type: double-interval\n@parameters")),
+        ("a.drn", DRN.replace("1/2", "[0.4, 0.6]")),
+    ],
+    ids=range(5),
+)
+def test_interval_models_are_refused_by_name(saved, name, text):
+    with pytest.raises(InvalidChain, match="interval model"):
+        read(saved(text, name))
+
+
+def test_a_packed_drn_is_a_tar_or_plain_gzip(saved, tmp_path):
+    plain = saved(DRN, "a.drn")
+    for count in 1, 2:
+        with tarfile.open(tmp_path / f"{count}.drn.gz", "w:gz") as archive:
+            for k in range(count):
+                archive.add(plain, f"{k}.drn")
+    for path in tmp_path / "1.drn.gz", saved(gzip.compress(DRN.encode()), "a.drn.gz"):
+        assert_array_equal(read(path).matrix.toarray(), Q)
+    with pytest.raises(InvalidChain, match="not of one file"):
+        read(tmp_path / "2.drn.gz")
+    cut = gzip.decompress((tmp_path / "1.drn.gz").read_bytes())[:1700]
+    with pytest.raises(InvalidChain, match="damaged"):
+        read(saved(cut, "cut.drn"))
+
+
 def members(chain):
     return {name: np.flatnonzero(mask).tolist() for name, mask in chain.labels.items()}
 
@@ -186,7 +256,7 @@ def test_a_decision_process_is_refused(saved, name, text):
         ("a.tra", "3 5\n" + MOVES.replace("1 2 1", "1 2 1/0"), "line 4: the value '1/0'"),
         ("a.tra", "dtmc\n" + MOVES + "1 2 1\n", "line 4: the row of state 1 sums to 2"),
         ("a.tra", "2 2\n0 1 0.5\n1 0 0.25\n", 'kind="ctmc"'),
-        ("a.tra", "1 1\n0 0 [1,1]\n", "line 2: these are intervals"),
+        ("a.tra", "1 1\n0 0 [1,1]\n", "line 2: .*interval model"),
         ("a.tra", "Petri\n" + MOVES, "line 1: the kind of model is 'Petri'"),
         ("a.lab", '0="init"\n', "read an exported .tra"),
         ("a.drn", DRN.replace("@parameters\n", "@parameters\np q"), "parameters 'p q'"),

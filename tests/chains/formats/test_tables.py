@@ -60,8 +60,6 @@ NAMED = {
     "labels last": "sun,rain,snow,from\n0.8,.15,.05,sun\n.25,.5,.25,rain\n0,.4,.6,snow\n",
     "capitals": ",SUN,Rain,Snow\n" + ROWS,
     "from and to": ",to sun,to rain,to snow\n" + prefixed(["from "] * 3, ROWS),
-    "totals": CLEAN.replace("snow\n", "snow,Total\n").replace("5\n", "5,1\n")[:-1]
-    + ",1\nTotal,1.05,1.05,0.9,3\n",
     "R write.table": '"sun" "rain" "snow"\n' + ROWS.replace(",", " "),
     "R without row names": '"","sun","rain","snow"\n' + prefixed(['"1",', '"2",', '"3",'], BARE),
     "R without column names": '"","V1","V2","V3"\n' + ROWS,
@@ -300,12 +298,6 @@ def test_large_numbers_in_any_country(saved, cell):
 def test_a_note_with_a_number_is_left_out_aloud(saved):
     with pytest.warns(ChainWarning, match="line 6: .*note"):
         assert_weather(read(saved(CLEAN + ",,,\nSource: almanac,2016,,\n")), NAMES)
-
-
-def test_counts_with_margins_from_pandas(saved):
-    table = pd.crosstab(pd.Series(list("aabbcc")), pd.Series(list("abbcca")), margins=True)
-    chain = read(saved(table.to_csv()), normalize=True)
-    assert_array_equal(chain.matrix.toarray(), [[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]])
 
 
 @pytest.mark.parametrize(

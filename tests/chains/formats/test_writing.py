@@ -2,6 +2,7 @@
 
 import csv
 import os
+import tarfile
 import warnings
 from collections import namedtuple
 
@@ -20,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error::chains.ChainWarning")
 
 TABLES = [("a.csv", None), ("a.csv", "edges"), ("a.tsv.gz", None), ("a.tsv", "edges")]
 FULL = [(name, None) for name in ("a.mtx", "a.npz", "a.npz.gz", "a.tra", "a.tra.gz", "a.drn")]
-FULL.append(("a.tra", "storm"))
+FULL += [("a.tra", "storm"), ("a.drn.gz", None)]
 P = np.array([[1 / 3, 2 / 3, 1e-300], [0.1, 0.2, 0.7], [0, 0, 1]])
 Q = np.array([[0, np.pi * 1e100, 5e-324], [1e-200 / 3, 0, 1], [0, 0, 0]])
 Place = namedtuple("Place", "customers busy")
@@ -85,6 +86,35 @@ def test_any_names_come_back_or_the_loss_is_told(tmp_path_factory, name, form, n
             return
     assert_array_equal(read(path).matrix.toarray(), P)
     assert told or read(path).states == names
+
+
+@pytest.mark.parametrize("labels", [{}, {"init": []}, {"init": [0]}, {"end": [2]}])
+@pytest.mark.parametrize(
+    ("name", "form", "holder", "line"),
+    [
+        ("a.drn", None, "a.drn", "state 0 init"),
+        ("a.tra", None, "a.lab", "0: "),
+        ("a.tra", "storm", "a.lab", "0 init"),
+    ],
+)
+def test_model_checkers_get_an_initial_state(tmp_path, labels, name, form, holder, line):
+    copy = copied(DTMC(P, labels=labels), tmp_path / name, form)
+    assert {key: np.flatnonzero(mask).tolist() for key, mask in copy.labels.items()} == labels
+    assert f"\n{line}" in (tmp_path / holder).read_text()
+
+
+def test_an_initial_state_that_was_chosen_later_is_kept(tmp_path):
+    write(DTMC(P), path := tmp_path / "a.drn")
+    path.write_text(path.read_text().replace("0 init", "0").replace("state 1", "state 1 init"))
+    assert read(path).labels["init"].tolist() == [False, True, False]
+
+
+def test_a_packed_drn_is_a_tar_of_one_file(tmp_path):
+    for name in "a.drn", "a.drn.gz":
+        write(DTMC(P), tmp_path / name)
+    with tarfile.open(tmp_path / "a.drn.gz", "r:gz") as archive:
+        assert archive.getnames() == ["a.drn"]
+        assert archive.extractfile("a.drn").read() == (tmp_path / "a.drn").read_bytes()
 
 
 def test_losses_are_told(tmp_path):
