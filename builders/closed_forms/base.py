@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -11,11 +14,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from builders.closed_forms.results import QueueTrajectory, Snapshot, SteadyState, no_formula
+from chains.distribution import Distribution, initial_vector
 from chains.errors import InvalidModel, UnstableModel
 from chains.laws import Law
 from chains.laws.base import Array
 from chains.numerics.times import checked_times
 from chains.report import Report, checked_tol
+from chains.states import ListedStates
 
 Start = tuple[int, bool]  # customers, and whether the server is busy
 
@@ -25,6 +30,7 @@ class Formulas(ABC):
 
     _name: ClassVar[str]
     _slotted: ClassVar[bool] = False
+    _state_fields: ClassVar[tuple[str, ...]] = "customers", "busy"
 
     @abstractmethod
     def stationary(self, *, tol: float | None = None) -> SteadyState:
@@ -33,6 +39,7 @@ class Formulas(ABC):
     def transient(
         self,
         t: ArrayLike,
+        initial: Any = None,
         *,
         customers: int | None = None,
         busy: bool | None = None,
@@ -41,11 +48,18 @@ class Formulas(ABC):
         """The queue at time t, or at each of a list of times.
 
         The start is an empty system unless `customers` or `busy` says otherwise. With customers,
-        a fresh service begins at time 0 unless ``busy=False``.
+        a fresh service begins at time 0 unless ``busy=False``. Or `initial` is a state of the
+        model, a mapping from states to probabilities, or a `Distribution` over them.
         """
         checked_tol(tol)
         times = checked_times(t, "slots" if self._slotted else None).astype(float)
-        tables, report = self._transient(times.ravel(), self._start(customers, busy), tol)
+        if initial is None:
+            starts = {self._start(customers, busy): 1.0}
+        elif customers is None and busy is None:
+            starts = self._starts(initial)
+        else:
+            raise InvalidModel("give either initial, or customers and busy, but not both")
+        tables, report = self._mixed(times.ravel(), starts, tol)
         if times.ndim:
             return QueueTrajectory(times, tables, report)
         return Snapshot(float(times), tables[0], report)
@@ -54,6 +68,18 @@ class Formulas(ABC):
         """The law of the time to empty, from this many customers and a fresh service."""
         checked_tol(tol)
         return self._busy_period(self._start(customers, True)[0], tol)
+
+    def _mixed(
+        self, times: Array, starts: dict[Start, float], tol: float | None
+    ) -> tuple[Array, Report]:
+        total, error = np.zeros((len(times), 2, 1)), 0.0
+        for start, chance in starts.items():
+            tables, report = self._transient(times, start, tol)
+            missing = max(tables.shape[2] - total.shape[2], 0)
+            total = np.pad(total, ((0, 0), (0, 0), (0, missing)))
+            total[:, :, : tables.shape[2]] += chance * tables
+            error += chance * report.error
+        return total, replace(report, error=error)
 
     def _transient(self, times: Array, start: Start, tol: float | None) -> tuple[Array, Report]:
         raise no_formula(f"the transient law of {self._name}", "transient(t)")
@@ -65,6 +91,26 @@ class Formulas(ABC):
     def _most_while_idle(self) -> float:
         """The most customers that an idle server leaves waiting."""
         return math.inf
+
+    def _starts(self, initial: Any) -> dict[Start, float]:
+        """The probability of each start that `initial` holds."""
+        mixed = isinstance(initial, Mapping | Distribution)
+        states = [state for state, _ in initial.items()] if mixed else [initial]
+        chances = initial_vector(ListedStates(states), dict(initial.items())) if mixed else [1.0]
+        names, starts = self._state_fields, defaultdict[Start, float](float)
+        for state, chance in zip(states, chances, strict=True):
+            if not (isinstance(state, tuple) and len(state) == len(names)):
+                raise InvalidModel(f"initial={state!r} must be a state ({', '.join(names)})")
+            if chance:
+                start = self._start_in(dict(zip(names, state, strict=True)))
+                if start is None:
+                    raise no_formula(f"a start in the state {state!r}", "transient(t, initial)")
+                starts[start] += chance
+        return starts
+
+    def _start_in(self, state: dict[str, Any]) -> Start | None:
+        """The start that a state of the model is, unless the formulas cannot begin there."""
+        return self._start(state["customers"], bool(state.get("busy", state["customers"])))
 
     def _start(self, customers: Any, busy: Any) -> Start:
         if busy is not None and not isinstance(busy, bool | np.bool_):

@@ -70,7 +70,9 @@ def busy_period(arrival_rate: float, service: TimeLaw, customers: int, tol: floa
     if (value := constant_of(service)) is not None:
         return period.borel_tanner(value, tol)
     goal = checked_tol(tol, GRID_TOL)
-    return checked_law("the busy period", period.cdf, period.moment, period.pmf, goal)
+    return checked_law(
+        "the busy period", period.cdf, period.moment, period.pmf, goal, period.never_ends
+    )
 
 
 class _BusyPeriod:
@@ -83,6 +85,11 @@ class _BusyPeriod:
 
     def transform(self, s: Array) -> Array:
         return (1 - busy_complement(self.rate, self.service, s)) ** self.customers
+
+    def never_ends(self) -> float:
+        """The probability that the busy period is infinite."""
+        nearly_zero = np.array([1e-100 / time_scale(self.service)])
+        return 1 - float(self.transform(nearly_zero)[0]) if self.load > 1 else 0.0
 
     def moment(self, n: int) -> float:
         return moment_of(partial(self._lagrange, n), n) if self.load < 1 else math.inf
@@ -142,4 +149,4 @@ class _BusyPeriod:
             on_atom = np.abs(served * value - x) <= SAME_INSTANT * x
             return on_atom * first_passages(m, served, load * served)
 
-        return Computed(cdf, self.moment, report, atoms=pmf)
+        return Computed(cdf, self.moment, report, atoms=pmf, at_infinity=self.never_ends)

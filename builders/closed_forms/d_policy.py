@@ -24,8 +24,9 @@ from builders.closed_forms.numerics.transforms import Transform, exp, expm1, lst
 from builders.closed_forms.pollaczek import OrdinaryQueue, convolved
 from builders.closed_forms.renewals import renewals
 from builders.closed_forms.results import SteadyState
-from chains.laws import Law, Tabulated, TimeLaw
+from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
+from chains.laws.estimated import EstimatedTable
 from chains.laws.poisson import log_poisson
 from chains.limits import require
 from chains.numerics.atoms import AT_ZERO, Atoms
@@ -87,7 +88,7 @@ class DPolicySteadyState(SteadyState):
         count, pairs = self._renewals.count, self._renewals.pairs
         report = Report("Park and Chae's equation (2.12)", 0, 2 * error + self.report.error, False)
         values = np.flatnonzero(probs)
-        return Tabulated(values + 1, probs[values], report, {1: count, 2: 2 * pairs + count})
+        return EstimatedTable(values + 1, probs[values], report, {1: count, 2: 2 * pairs + count})
 
     @cached_property
     def work(self) -> Law:

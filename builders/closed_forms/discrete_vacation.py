@@ -16,16 +16,16 @@ import numpy as np
 from builders.closed_forms.base import Formulas, Start, stable_load
 from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
+from builders.closed_forms.numerics.atoms import constant_of
 from builders.closed_forms.numerics.laws import Moments
 from builders.closed_forms.numerics.transforms import exp, expm1, log1p, lst, moment_of
 from builders.closed_forms.results import SteadyState
 from builders.closed_forms.vacation_mm1 import (
     finite_mean,
-    geometric_filter,
     vacation_terms,
     with_geometric,
 )
-from chains.laws import Computed, Counting, Law, TimeLaw
+from chains.laws import Computed, Counting, Geometric, Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.results import sums_from
 from chains.limits import require
@@ -43,10 +43,16 @@ class DiscreteVacationFormulas(Formulas):
 
     _name = "the slotted queue with vacations"
     _slotted = True
+    _state_fields = "customers", "residual", "busy"
 
     def stationary(self, *, tol: float | None = None) -> DiscreteVacationSteadyState:
         """The steady state, by Theorem 2."""
         return DiscreteVacationSteadyState(self, tol)
+
+    def _start_in(self, state: dict[str, Any]) -> Start | None:
+        fresh = 1 if isinstance(self.vacation, Geometric) else constant_of(self.vacation)
+        known = state["residual"] == (0 if state["busy"] else fresh)
+        return super()._start_in(state) if known else None
 
     def _transient(self, times: Array, start: Start, tol: float | None) -> tuple[Array, Report]:
         last = times.max(initial=0)
@@ -89,8 +95,16 @@ class DiscreteVacationFormulas(Formulas):
         if drift > 0:
             moment = partial(moment_of, lambda s: (1 - self._walk_complement(s)) ** customers)
             return Counting(table, report, Moments(moment))
+        never = 1 - (self.service_prob / self.arrival_prob) ** customers
         ending = Counting(table)  # in overload these probabilities sum to less than 1
-        return Computed(ending.cdf, lambda n: math.inf, report, atoms=ending.pmf, discrete=True)
+        return Computed(
+            ending.cdf,
+            lambda n: math.inf,
+            report,
+            atoms=ending.pmf,
+            discrete=True,
+            at_infinity=never,
+        )
 
     def _first_passages(self, m: int, count: int) -> Array:
         """f_m(n) = m w_{-m}(n) / n for n below ``count``, or until it has died out.
@@ -217,3 +231,12 @@ class DiscreteVacationSteadyState(SteadyState):
             terms[1, 0] += lasting[age]
         busy = geometric_filter(terms[1], up, 1 - down + up)
         return (terms[0] + busy) * (1 - self.utilization) / vacation.mean()
+
+
+def geometric_filter(terms: Array, gain: float, ratio: float) -> Array:
+    """The coefficients times ``gain * z / (1 - ratio * z)``, along the last axis."""
+    from scipy.signal import lfilter
+
+    filtered = lfilter([0.0, gain], [1.0, -ratio], terms)
+    filtered[filtered < 1e-305] = 0.0  # subnormal numbers may never reach 0
+    return filtered

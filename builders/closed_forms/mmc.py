@@ -33,6 +33,7 @@ class MMcFormulas(PlainFormulas):
     capacity: int | None = None
 
     _name = "the M/M/c queue with several servers or a capacity"
+    _state_fields = ("customers",)
 
     def stationary(self, *, tol: float | None = None) -> MMcSteadyState:
         """The steady state."""
@@ -92,6 +93,7 @@ class MMcSteadyState(SteadyState):
             self.report,
             sf=sf,
             atoms=AT_ZERO.times(at_zero),
+            keeps_digits=True,
         )
 
 

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class NTPolicyFormulas(Formulas):
 
     _name = "the NT-policy queue"
     _slotted = True
+    _state_fields = "phase", "age", "customers"
 
     def stationary(self, *, tol: float | None = None) -> NTPolicySteadyState:
         """The steady state, by equations (8) to (31)."""
@@ -55,6 +57,12 @@ class NTPolicyFormulas(Formulas):
         return Counting(
             lambda count: _nth_at(customers, np.arange(count), leaving), report, moments
         )
+
+    def _start_in(self, state: dict[str, Any]) -> Start | None:
+        phase, count = state["phase"], state["customers"]
+        age = count if phase == 1 and self.T < math.inf else 0
+        known = state["age"] == age and phase in ((1, 2) if count else (0,))
+        return self._start(count, bool(phase == 2)) if known else None
 
     def _transient(self, times: Array, start: Start, tol: float | None) -> tuple[Array, Report]:
         most = max(start[0], min(self.N, self.T + 1, start[0] + times.max(initial=0))) + 1

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from builders.closed_forms.base import stable_load
-from builders.closed_forms.numerics.accuracy import EPS
+from builders.closed_forms.numerics.accuracy import EPS, as_probabilities
+from builders.closed_forms.numerics.circle import renewal_terms
 from builders.closed_forms.numerics.transforms import Transform, expm1, lst, moment_of, residual_lst
 from chains.laws import TimeLaw
 from chains.laws.base import Array
@@ -51,27 +52,20 @@ class OrdinaryQueue:
 def departure_terms(first: float, no_arrival: float, tails: Array) -> Array:
     """The coefficients of the Pollaczek-Khinchine generating function, up to a factor.
 
-    Dividing out 1 - z leaves a recurrence with no subtraction. ``tails[k]`` is the chance of more
-    than k arrivals in a service. The first term stays ``first`` unless the terms would overflow.
+    With T(z) the series of ``tails[k]``, the chance of more than k arrivals in a service, it is
+    ``first * (1 + z T / (1 - T))``. Where the terms grow, the last is about 1 instead.
     """
-    count, reach = len(tails), max(int(np.count_nonzero(tails)), 1)
-    require("a table of the queue length", states=count, steps=count * reach / 200)
-    backwards = tails[:reach][::-1].copy()
-    terms = np.zeros(count)
-    terms[0] = first
+    require("a table of the queue length", states=len(tails), memory=400 * len(tails))
     no_arrival = max(no_arrival, 1e-200)  # below this the lower terms vanish either way
-    live = 0  # the terms before this one have underflowed
-    for k in range(1, count):
-        low = max(k - reach + 1, 1)
-        inflow = terms[low:k] @ backwards[reach - 1 - (k - low) : reach - 1]
-        terms[k] = (terms[0] * tails[k - 1] + inflow) / no_arrival
-        if terms[k] > 1e50:
-            terms[live : k + 1] /= terms[k]
-            live += int(np.argmax(terms[live : k + 1] > 0))
-        elif terms[k] < 1e-305:  # subnormal numbers are slow, and may never reach 0
-            terms[k] = 0.0
-            break
-    return terms
+    with np.errstate(divide="ignore"):
+        scaled, log_radius = renewal_terms(np.log(tails[1:-1] / no_arrival))
+    scaled[0] = tails[0]
+    scaled = np.append(no_arrival, as_probabilities(scaled, 1e-12))[: len(tails)]
+    powers = np.append(0, np.arange(len(tails) - 1))
+    if log_radius < 0:
+        return scaled * np.exp(log_radius * (powers[-1] - powers))
+    terms = first / no_arrival * scaled * np.exp(-log_radius * powers)
+    return np.where(terms < 1e-305, 0.0, terms)  # subnormal numbers have lost their digits
 
 
 def events_beyond(law: TimeLaw, rate: float, count: int, terms: int) -> Series:

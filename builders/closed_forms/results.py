@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +12,16 @@ import numpy as np
 
 from builders.closed_forms.numerics.accuracy import rounding_report
 from builders.closed_forms.numerics.laws import Moments
-from chains.distribution import described
+from chains.distribution import Distribution, described
 from chains.errors import ChainError, NoClosedForm
 from chains.laws import Counting, Law, Tabulated
 from chains.laws.base import Array
+from chains.laws.estimated import EstimatedTable
 from chains.limits import require
 from chains.report import GRID_TOL, Report, checked_tol
+from chains.states import ColumnStates
+
+_LEFT_OUT = 1e-12  # the tail of an infinite table, where its states must be listed
 
 
 class SteadyState:
@@ -89,6 +94,16 @@ class SteadyState:
         counts = counts[self.queue_length.pmf(counts) > 0].astype(int)
         return float(self._table(counts.max(initial=0) + 1)[rows][:, counts].sum())
 
+    def marginal(self, field: Any = None) -> Any:
+        """The law of ``"customers"``, of ``"busy"``, or of a function of the state with both."""
+        if isinstance(field, str):
+            _check_field(field)
+            busy = Tabulated([0, 1], self._server_probs, self.report)
+            return self.queue_length if field == "customers" else busy
+        report = replace(self._table_report, error=self._table_report.error + _LEFT_OUT)
+        table = self._table(int(self.queue_length.isf(_LEFT_OUT)) + 1)
+        return _distribution(table, report).marginal(field)
+
     @property
     def _server_probs(self) -> tuple[float, float]:
         return 1 - self.utilization, self.utilization
@@ -154,7 +169,19 @@ class Snapshot(_AtTimes):
     @cached_property
     def queue_length(self) -> Law:
         """The law of the number in the system."""
-        return law_of_counts(self._tables.sum(axis=0), self.report)
+        counts = self._tables.sum(axis=0)
+        return EstimatedTable(np.arange(len(counts)), counts, self.report)
+
+    def marginal(self, field: Any = None) -> Any:
+        """The law of ``"customers"``, of ``"busy"``, or of a function of the state with both."""
+        if isinstance(field, str):
+            _check_field(field)
+        law = _distribution(self._tables, self.report).marginal(field)
+        return (
+            EstimatedTable(law.values, law.probs, self.report)
+            if isinstance(law, Tabulated)
+            else law
+        )
 
     def __repr__(self) -> str:
         rows = [("mean_queue_length", self.mean_queue_length), ("utilization", self.utilization)]
@@ -199,6 +226,17 @@ def law_of_counts(probs: Array, report: Report, first: int = 0) -> Law:
 def no_formula(what: str, call: str) -> NoClosedForm:
     """The error for something that only the chain gives."""
     return NoClosedForm(f"no closed form is known for {what}: use the chain, with model.{call}")
+
+
+def _distribution(table: Array, report: Report) -> Distribution:
+    customers, busy = np.divmod(np.arange(table.size), 2)
+    states = ColumnStates({"customers": customers, "busy": busy == 1})
+    return Distribution(table.T.ravel(), states, report)
+
+
+def _check_field(field: str) -> None:
+    if field not in ("customers", "busy"):
+        raise no_formula(f"the law of the field {field!r}", "stationary() or transient(t)")
 
 
 def _plain(values: Array) -> Any:

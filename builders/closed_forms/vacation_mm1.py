@@ -153,13 +153,8 @@ def finite_mean(vacation: TimeLaw) -> float:
 def with_geometric(on_vacation: Array, load: float) -> Array:
     """The joint steady state from the law of the queue during vacations: equations (18), (19)."""
     idle = (1 - load) * on_vacation
-    return np.array([idle, geometric_filter(idle, load, load)])
-
-
-def geometric_filter(terms: Array, gain: float, ratio: float) -> Array:
-    """The coefficients times ``gain * z / (1 - ratio * z)``, along the last axis."""
-    from scipy.signal import lfilter
-
-    filtered = lfilter([0.0, gain], [1.0, -ratio], terms)
-    filtered[filtered < 1e-305] = 0.0  # subnormal numbers may never reach 0
-    return filtered
+    busy, shift = np.append(0.0, load * idle[:-1]), 1
+    while shift < len(busy):  # 1 / (1 - x) is the product of the 1 + x^(2^j)
+        busy[shift:] += load**shift * busy[:-shift]
+        shift *= 2
+    return np.array([idle, np.where(busy < 1e-305, 0.0, busy)])

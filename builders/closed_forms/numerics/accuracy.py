@@ -2,37 +2,24 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from chains.errors import ToleranceNotMet
 from chains.laws.base import Array
-from chains.report import Report, checked_tol
+from chains.report import Report, Tolerance
 
 EPS = float(np.finfo(float).eps)
 
 
 def demand(error: float, tol: float, what: str) -> None:
     """Raise unless the error is within the tolerance."""
-    if error <= tol:
-        return
-    if not error < 0.1:
-        raise ToleranceNotMet(
-            f"the closed form of {what} cannot be evaluated to tol={tol:g}, nor to any tolerance "
-            "of use: solve the chain instead"
-        )
-    within_reach = 10.0 ** math.ceil(math.log10(error))
-    raise ToleranceNotMet(
-        f"the closed form of {what} reaches an error of {error:.1e}, above tol={tol:g}: "
-        f"ask for tol={within_reach:g} or more"
-    )
+    Tolerance.of(tol).check(error, f"the closed form of {what}", "solve the chain instead")
 
 
 def rounding_report(method: str, error: float, tol: float | None) -> Report:
     """The report of an exact formula. Its rounding error is refused only under a given `tol`."""
     if tol is not None:
-        demand(error, checked_tol(tol), method)
+        demand(error, tol, method)
     return Report(method, 0, error, False)
 
 

@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from builders.closed_forms.numerics.accuracy import as_probabilities, demand
 from builders.closed_forms.numerics.exponentials import exp_sum
 from builders.closed_forms.numerics.inversion import Inverter, time_scale
 from builders.closed_forms.numerics.transforms import Transform, moment_of
 from chains.errors import NoClosedForm
-from chains.laws import Computed, Law, TimeLaw
-from chains.laws.base import Array, fill_where
+from chains.laws import Law, TimeLaw
+from chains.laws.base import Array
+from chains.laws.estimated import Estimated
 from chains.numerics.atoms import AT_ZERO, NO_ATOMS, Atoms
-from chains.report import Report
+from chains.report import Report, Tolerance
 
 Cdf = Callable[[Array, float], tuple[Array, Array]]  # (points, tol) -> (values, errors)
 
@@ -36,16 +36,6 @@ class Moments(dict[int, float]):
 
     def __bool__(self) -> bool:
         return True
-
-
-class PossiblyEndless(Computed):
-    """A law that may put mass at infinity, where a search for a quantile would take long to go."""
-
-    def _ppf(self, q: Array) -> Array:
-        return fill_where(np.full_like(q, np.inf), q <= self.cdf(1e300), super()._ppf, q)
-
-    def _isf(self, q: Array) -> Array:
-        return fill_where(np.full_like(q, np.inf), q >= self.sf(1e300), super()._isf, q)
 
 
 class InvertedCdf:
@@ -78,16 +68,20 @@ def checked_law(
     moment: Callable[[int], float],
     pmf: Callable[[Array], Array],
     tol: float,
+    at_infinity: float | Callable[[], float] = 0.0,
 ) -> Law:
     """A law whose cdf is computed point by point: each value is within `tol`, or it raises."""
-
-    def checked(x: Array) -> Array:
-        values, errors = cdf(x, tol)
-        demand(errors.max(), tol, f"{what} at {x[errors.argmax()]:g}")
-        return as_probabilities(values, tol)
-
     report = Report("Laplace inversion", 0, tol, False, "each value is refined to this error")
-    return PossiblyEndless(checked, moment, report, atoms=pmf)
+    estimate, tolerance = (lambda x: cdf(x, tol)), Tolerance(tol, tol, explicit=True)
+    return Estimated(
+        f"the closed form of {what}",
+        estimate,
+        moment,
+        pmf,
+        report,
+        tolerance,
+        at_infinity=at_infinity,
+    )
 
 
 def inverted_law(

@@ -11,6 +11,7 @@ from builders.measures.d_policy.times import QUEUE, RESPONSE, WAIT, WORK, Worklo
 from chains.distribution import Distribution, described
 from chains.laws import Counting, Law, Tabulated
 from chains.laws.base import Array
+from chains.laws.estimated import EstimatedTable
 from chains.states import ColumnStates
 
 _SHOWN = (
@@ -90,7 +91,7 @@ class DPolicySteadyState(Distribution):
         """The law of the number of customers with which the server starts."""
         probs, report = self._customers.at_start, self._customers.report
         held = np.flatnonzero(probs)
-        return Tabulated(held, probs[held], report, {1: self._queue.idle.mean_count})
+        return EstimatedTable(held, probs[held], report, {1: self._queue.idle.mean_count})
 
     @cached_property
     def work(self) -> Law:

@@ -299,7 +299,7 @@ def test_refusals_say_what_is_wrong():
         formulas.transient([1, -1])
     with pytest.raises(ChainError, match="whole number"):
         NTPolicy(0.5, 2, 3).transient(1.5)
-    with pytest.raises(ToleranceNotMet, match="ask for tol=1e-1"):
+    with pytest.raises(ToleranceNotMet, match=r"ask for tol=\d\.\de-1"):
         formulas.transient(1, tol=1e-15)
     with pytest.raises(NoClosedForm, match=r"model\.transient"):
         MMc(1.0, 1.0, 2).transient(1)
