@@ -22,6 +22,7 @@ from builders.closed_forms.numerics.transforms import exp, expm1, log1p, lst, mo
 from builders.closed_forms.results import SteadyState
 from builders.closed_forms.vacation_mm1 import (
     finite_mean,
+    geometric_filter,
     vacation_terms,
     with_geometric,
 )
@@ -231,12 +232,3 @@ class DiscreteVacationSteadyState(SteadyState):
             terms[1, 0] += lasting[age]
         busy = geometric_filter(terms[1], up, 1 - down + up)
         return (terms[0] + busy) * (1 - self.utilization) / vacation.mean()
-
-
-def geometric_filter(terms: Array, gain: float, ratio: float) -> Array:
-    """The coefficients times ``gain * z / (1 - ratio * z)``, along the last axis."""
-    from scipy.signal import lfilter
-
-    filtered = lfilter([0.0, gain], [1.0, -ratio], terms)
-    filtered[filtered < 1e-305] = 0.0  # subnormal numbers may never reach 0
-    return filtered

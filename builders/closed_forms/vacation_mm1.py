@@ -158,3 +158,12 @@ def with_geometric(on_vacation: Array, load: float) -> Array:
         busy[shift:] += load**shift * busy[:-shift]
         shift *= 2
     return np.array([idle, np.where(busy < 1e-305, 0.0, busy)])
+
+
+def geometric_filter(terms: Array, gain: float, ratio: float) -> Array:
+    """The coefficients times ``gain * z / (1 - ratio * z)``, along the last axis."""
+    from scipy.signal import lfilter
+
+    filtered = lfilter([0.0, gain], [1.0, -ratio], terms)
+    filtered[filtered < 1e-305] = 0.0  # subnormal numbers may never reach 0
+    return filtered

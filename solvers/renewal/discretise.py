@@ -112,12 +112,42 @@ def interpolate(values: Array, places: Array, low: Array | int = 0, size: int = 
 
     With a `size`, each place is read only from that many values, from its `low` on.
     """
-    last = low + (size or values.shape[-1]) - _STENCIL
-    first = np.clip(places.astype(np.intp) - _STENCIL // 2 + 1, low, last)
-    distances = places - first - np.arange(_STENCIL)[:, None]
-    total = np.zeros(values.shape[:-1] + places.shape)
-    for k in range(_STENCIL):
-        others = np.arange(_STENCIL) != k
-        scale = math.prod(k - j for j in range(_STENCIL) if j != k)
-        total += values[..., first + k] * (distances[others].prod(axis=0) / scale)
+    size = size or values.shape[-1]
+    points = min(_STENCIL, size)
+    first = np.clip(places.astype(np.intp) - points // 2 + 1, low, low + size - points)
+    ahead, behind = (
+        _binomials(places - first, points),
+        _binomials(first + points - 1 - places, points),
+    )
+    return sum(values[..., first + k] * (ahead[k] * behind[-1 - k]) for k in range(points))
+
+
+def interpolate_in_triangles(table: Array, first: int, t: float, x: Array, size: int) -> Array:
+    """Return a function of two variables that is smooth but where x, t or x + t passes a multiple.
+
+    ``table[i, j]`` is its value at t = `first` + i + 1/2 and x = j, and the multiples are those of
+    `size`. They cut the plane into triangles, and each value is read from within its own.
+    """
+    degree = min(_STENCIL, size) - 1
+    left, below = (x // size).astype(np.intp) * size, int(t // size) * size
+    upper = x - left + t - below > size  # an upper triangle is counted from its own right angle
+    sign, column, row = 1 - 2 * upper, left + size * upper, below + (size - 1) * upper
+    u, v, room = sign * (x - column), sign * (t - 0.5 - row), size - 1 - degree
+    du, dv = (np.rint(place - degree / 3).astype(np.intp).clip(0) for place in (u, v))
+    du = np.clip(du - (du + dv - room + 1).clip(0) // 2, 0, room)
+    dv = np.minimum(dv, room - du)
+    across, up, rest = (
+        _binomials(a, degree + 1) for a in (u - du, v - dv, degree - u - v + du + dv)
+    )
+    total = np.zeros(len(x))
+    for i in range(degree + 1):
+        for j in range(degree + 1 - i):
+            values = table[row + sign * (dv + j) - first, column + sign * (du + i)]
+            total += values * across[i] * up[j] * rest[degree - i - j]
     return total
+
+
+def _binomials(a: Array, count: int) -> Array:
+    """C(a, k) for k below `count`. Products of these are Lagrange's weights on an even grid."""
+    k = np.arange(count - 1)[:, None]
+    return np.cumprod(np.vstack([np.ones_like(a), (a - k) / (k + 1)]), axis=0)

@@ -35,6 +35,8 @@ class Grids:
 
     Attributes
     ----------
+    size
+        A time typical of the law: its mean, if that is finite.
     irregular
         Whether the law has atoms that the grids do not hold.
     """
@@ -42,7 +44,8 @@ class Grids:
     def __init__(
         self, law: TimeLaw, aim: float, anchor: float | None = None, pace: float = 0.0
     ) -> None:
-        span, mean = span_of(law), law.mean()
+        span = span_of(law)
+        self.size = mean = law.mean() if math.isfinite(law.mean()) else law.isf(law.sf(0) / 2)
         self.law, self.aim, self.anchor = law, aim, anchor or span
         self.irregular = law.discrete and (span is None or self.anchor != span)
         self.powers = [2.0] if self.irregular else error_powers(law)
@@ -58,7 +61,7 @@ class Grids:
 
         A point lies well inside its grid, so no grid is much longer or finer than it needs to be.
         """
-        unit = self.anchor or self.law.mean()
+        unit = self.anchor or self.size
         octaves = np.ceil(np.log2(x) - math.log2(0.9 * unit))
         octaves = octaves.clip(0 if self.law.discrete else -400, 400)
         for octave in np.unique(octaves):

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +13,12 @@ from chains.limits import require
 from chains.numerics.atoms import Atoms
 from chains.numerics.convolution import convolve, renewal
 from chains.numerics.lattice import SAME_INSTANT
+from chains.numerics.series import Series
 from chains.progress import progress
 from solvers.renewal.discretise import Grid, interpolate, span_of
 
 _NEGLIGIBLE = 1e-18
-_SMALL_LATTICE, _LARGE_LATTICE = 2**12, 2**21
+_SMALL_LATTICE, _LARGE_LATTICE, _FINE_GRID = 2**12, 2**21, 2**17
 _MOST_SUMS, _LARGEST_TABLE = 4_000_000, 20_000_000
 
 
@@ -149,22 +150,27 @@ class RoundedSums(LatticeSums):
 
     A point stands for sums on both sides of it, so the last one is within the threshold half of
     the time. For a single time the law itself says on which side it falls: that keeps a jump in
-    the density, which the grid would blur, from costing accuracy.
+    the density, which the grid would blur, from costing accuracy. The layers do the same with
+    `known`, the probabilities that 1, 2, ... times fit.
     """
 
     _direct = 3e5
 
-    def __init__(self, law: TimeLaw, threshold: float, cells: int) -> None:
+    def __init__(
+        self, law: TimeLaw, threshold: float, cells: int, known: Sequence[float] = ()
+    ) -> None:
         require(f"a grid up to {threshold:g}", states=cells, memory=400 * cells)
         super().__init__(Grid(threshold / cells, cells + 1).of(law).terms, threshold / cells)
         self._law, self._single = law, np.cumsum(self.jumps) - self.jumps / 2
-        self._misplaced = law.cdf(threshold) - self._single[-1]
+        self._known = known or [law.cdf(threshold)]
+        self.visits[-1] = self.visits[-1] / 2 + self._known[0] - self._single[-1]
         self._single[0], self._single[-1] = law.cdf([0, threshold])
-        self.visits[-1] = self.visits[-1] / 2 + self._misplaced
 
     def layers(self) -> Iterator[Array]:
         for row, layer in enumerate(super().layers()):
-            layer[-1] = layer[-1] / 2 + (0.0 if row else self._misplaced)
+            layer[-1] /= 2
+            if row < len(self._known):
+                layer[-1] += self._known[row] - layer.sum()
             yield layer
 
     def _within(self, measure: Array) -> Array:
@@ -182,8 +188,8 @@ class RoundedSums(LatticeSums):
         return self._law.cdf(x) - interpolate(self._single, x / self.step)
 
     def spikes(self) -> Array:
-        """How far the visits by two times or more stand out from those around, at each point."""
-        later = self._product(self.jumps, self._product(self.jumps, self._renewal))
+        """How far the visits by the other layers stand out from those around, at each point."""
+        later = (Series(self.jumps) ** (len(self._known) + 1) * Series(self._renewal)).terms
         around = np.convolve(np.pad(later, 8, "symmetric"), np.full(17, 1 / 17), "valid")
         return np.abs(later - around)
 
@@ -201,9 +207,12 @@ def exact_sums(law: TimeLaw, threshold: float) -> PartialSums | None:
         return ListedSums([], limit) if law.cdf(threshold) == 0 else None
     steps = limit / span if span else math.inf
     coarse = span and (steps <= _SMALL_LATTICE or 16 * span >= law.mean())
-    listed = None if coarse else _listed(law, threshold)
-    if listed is not None or not span or not (coarse or steps <= _LARGE_LATTICE):
-        return listed
+    if not coarse:
+        layers, complete = _listed(law, threshold)
+        if complete:
+            return ListedSums(layers, limit)
+    if not span or not (coarse or steps <= _LARGE_LATTICE):
+        return None
     count = np.floor(steps) + 1
     require(f"the sums up to {limit:g} in steps of {span:g}", states=count, memory=100 * count)
     values, probs = law.atoms(span * (count - 0.5))
@@ -211,14 +220,24 @@ def exact_sums(law: TimeLaw, threshold: float) -> PartialSums | None:
     return LatticeSums(jumps.astype(float), span)
 
 
-def _listed(law: TimeLaw, threshold: float) -> ListedSums | None:
-    limit = threshold * (1 + SAME_INSTANT)
-    layer = single = Atoms(*law.atoms(limit))
+def finely_rounded_sums(law: TimeLaw, threshold: float) -> RoundedSums:
+    """Return sums too many to list, with those of few times on the right side of the threshold."""
+    layers = _listed(law, threshold)[0]
+    # Two listed sums that meet in the middle reach twice as many times as either.
+    room = [threshold * (1 + SAME_INSTANT) - layer.values for layer in layers]
+    known = [layer.probs.sum() for layer in layers]
+    known += [a.probs @ layers[-1].cdf(left) for a, left in zip(layers, room, strict=True)]
+    return RoundedSums(law, threshold, _FINE_GRID, known)
+
+
+def _listed(law: TimeLaw, threshold: float) -> tuple[list[Atoms], bool]:
+    """The sums of 1, 2, ... times as far as they can be listed, and whether that is all."""
+    layer = single = Atoms(*law.atoms(threshold * (1 + SAME_INSTANT)))
     layers, listed = [], 0
     while layer.probs.sum() > _NEGLIGIBLE:
         layers.append(layer)
         listed += len(layer.values)
         if listed * len(single.values) > _MOST_SUMS or listed * len(layers) > _LARGEST_TABLE:
-            return None
+            return layers, False
         layer = layer.plus(single, threshold)
-    return ListedSums(layers, limit)
+    return layers, True

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
+
+from numpy.typing import ArrayLike
 
 from builders.measures.d_policy.steady import DPolicySteadyState
 from builders.measures.d_policy.times import Workload
+from builders.measures.d_policy.transient import over_time
 from builders.models.base import formulas_of
 from builders.models.d_policy.chain import fitted_step, work_chain
 from chains.chain import CTMC
-from chains.errors import ChainError, InvalidModel, UnstableModel
+from chains.errors import InvalidModel, UnstableModel
 from chains.laws import Law, as_law
 from chains.laws.parameters import non_negative, positive
+from chains.numerics.times import checked_times
 
 _RULES = (
     "start",
@@ -88,12 +92,47 @@ class DPolicyMG1:
         self._require_stable()
         return DPolicySteadyState(Workload(self.arrival_rate, self.service, self.D, tol))
 
-    def transient(self, *args: Any, **options: Any) -> NoReturn:
-        """Not offered for this model."""
-        raise ChainError(
-            "the transient law of DPolicyMG1 is not offered: use stationary(), or give the chain "
-            "from build(step=...) to solvers.transient for the work on one grid"
-        )
+    def transient(
+        self,
+        t: ArrayLike,
+        initial: None = None,
+        *,
+        customers: int | None = None,
+        busy: bool | None = None,
+        tol: float | None = None,
+    ) -> Any:
+        """Return `utilization`, `work` and `mean_work` at time `t`, or at each of a list of times.
+
+        The system starts empty, and the load may exceed 1.
+
+        Parameters
+        ----------
+        initial, customers, busy
+            As for the other models, but they may only describe an empty system.
+        tol
+            The grid is refined until the estimated error is below this. The default is 1e-6, or
+            what can be reached for service times on no common step.
+
+        Raises
+        ------
+        TooLarge
+            If the time is beyond some hundred thousand services.
+
+        Examples
+        --------
+        >>> from chains import Exponential
+        >>> DPolicyMG1(0.5, Exponential(1), 2).transient([1.5, 5]).utilization.round(5)
+        array([0.13071, 0.40505])
+        """
+        if initial is not None or customers not in (None, 0) or busy not in (None, False):
+            raise InvalidModel(
+                f"the D-policy is solved over time only from an empty system, not from "
+                f"initial={initial!r}, customers={customers!r}, busy={busy!r}: simulate(t, "
+                "customers=...) can start from a busy server"
+            )
+        times = checked_times(t)
+        trajectory = over_time(self.arrival_rate, self.service, self.D, times.ravel(), tol)
+        return trajectory if times.ndim else trajectory[0]
 
     def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
         """Return the law of the time that a working server takes to empty, from `customers`.

@@ -1,0 +1,107 @@
+"""The grids on which the store of `cycles` is solved, up to a horizon."""
+
+import math
+from collections.abc import Callable
+from itertools import islice, takewhile
+
+import numpy as np
+
+from chains.laws import TimeLaw
+from chains.laws.base import Array
+from chains.limits import require
+from chains.numerics.poisson import poisson_window
+from solvers.renewal.cycles import Cycles
+from solvers.renewal.discretise import interpolate
+from solvers.renewal.richardson import Grids, Refined, error_powers, extrapolate
+from solvers.renewal.sums import RoundedSums, exact_sums, finely_rounded_sums
+
+_UNLIKELY = 1e-11  # more jumps than fit with this probability are taken to cross
+_MOST_PRODUCTS, _LARGEST_TABLE = 2**29, 2**23
+FEWEST_LEVELS = 3
+NEAR = 7  # the steps on either side of a time that an interpolation may read
+
+
+class Store:
+    """Jumps of a `law` come at `rate`. From above `threshold` the content drains, until it is 0.
+
+    Attributes
+    ----------
+    sums
+        The sums of jumps within the threshold, if they are not rounded anew on each grid.
+    floor
+        The error that no grid removes: of sums too many to list, which may lie at the threshold.
+    """
+
+    def __init__(self, law: TimeLaw, rate: float, threshold: float, aim: float) -> None:
+        self.law, self.rate, self.threshold = law, rate, threshold
+        self.sums, self.floor = exact_sums(law, threshold), 0.0
+        self.listed = self.sums is not None
+        if law.discrete and self.sums is None:
+            self.sums = finely_rounded_sums(law, threshold)
+            self.floor = 2 * float(self.sums.spikes()[-4:].sum())
+        self.grids = Grids(law, max(aim, self.floor), None if law.discrete else threshold)
+        self.unit = min(self.grids.size, 1.0)  # of the moments, whose error is relative above it
+
+
+class Horizon:
+    """The grids for the times up to `last`, which is not far below `horizon`."""
+
+    def __init__(self, store: Store, horizon: float, last: float) -> None:
+        self.store, self._last, grids = store, last, store.grids
+        unit = grids.anchor or grids.size
+        if store.law.discrete:
+            wanted = max((grids.anchor or 0.0) / 4, grids.size / 32)
+        else:  # jumps and corners at multiples of the anchor are read from one side
+            wanted = min(grids.detail / 2, max(unit / 4, grids.detail / 16))
+        wanted = min(wanted, 1 / (2 * store.rate), max(horizon, store.threshold) / 8)
+        self.step = unit * 2.0 ** math.floor(math.log2(wanted / unit))
+        require(f"the transient law at t={last:g}", memory=4000 * last / self.step)
+        self._most_jumps = int(poisson_window(np.array(store.rate * last), _UNLIKELY)[1])
+        self._cycles: dict[int, Cycles] = {}
+        self.masses = self.cycles(0).layers.sum(axis=1)
+
+    def cycles(self, level: int) -> Cycles:
+        """The solution on one grid."""
+        if level not in self._cycles:
+            store, step = self.store, self.step / 2**level
+            sums = store.sums
+            if sums is None:
+                cells = max(store.threshold / self.step, 1) * 2**level
+                sums = RoundedSums(store.law, store.threshold, round(cells))
+            rows = min(self._most_jumps, sums.rows)
+            require("the transient law, for so large a D,", memory=16 * rows * len(sums))
+            if level:
+                layers = list(islice(sums.layers(), len(self.masses) - 1))
+                layers += [np.zeros(len(sums))] * (len(self.masses) - 1 - len(layers))
+            else:
+                layers = list(takewhile(lambda x: x.sum() > _UNLIKELY, islice(sums.layers(), rows)))
+            table = np.zeros((len(layers) + 1, len(sums) + 1))
+            table[0, 0], table[1:, 1:] = 1.0, np.reshape(layers, (len(layers), len(sums)))
+            count, points = math.floor(self._last / step) + 2 * NEAR, np.append(0.0, sums.points)
+            self._cycles[level] = Cycles(store.law, store.rate, points, table, step, count)
+        return self._cycles[level]
+
+    def piece(self, level: int) -> int:
+        """The steps between the places where the solution may not be smooth."""
+        steps = round((self.store.grids.anchor or 0.0) / self.step * 2**level)
+        return steps if steps >= 4 else 2**40
+
+    def levels(self, cells: int = 0) -> int:
+        """How many grids can be afforded, with so many cells of content on the first."""
+        first = self.cycles(0)
+        products = first.products + 2 * cells * min(first.count, 40 / (first.rate * first.step))
+        by_table = math.log2(_LARGEST_TABLE / ((first.count + cells) * (len(first.layers) + 4)))
+        return 1 + math.floor(min(math.log(_MOST_PRODUCTS / max(products, 1), 4), by_table))
+
+    def refine(self, on_grid: Callable[[int], Array], cells: int = 0) -> Refined:
+        """Extrapolate rows of values. Their errors include what no grid removes."""
+        grids, levels = self.store.grids, max(self.levels(cells), FEWEST_LEVELS)
+        values, errors, level = extrapolate(on_grid, levels, error_powers(grids.law), grids.aim)
+        rounding = _UNLIKELY * (4 + self.store.rate * self._last / 100)
+        return Refined(values, errors + self.store.floor + rounding, level)
+
+    def over_time(self, values: Array, times: Array, level: int) -> Array:
+        """Read values that stand in the middles of the steps."""
+        places, size = times / self.step * 2**level, self.piece(level)
+        low = (places // size).astype(np.intp) * size
+        return interpolate(values, places - 0.5, low, min(size, values.shape[-1]))
