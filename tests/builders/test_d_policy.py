@@ -18,7 +18,6 @@ import chains
 import solvers
 from builders import MG1, DPolicyMG1
 from chains import (
-    ChainError,
     ChainWarning,
     Discrete,
     Empirical,
@@ -270,7 +269,11 @@ def test_models_and_results_can_be_pickled_and_not_changed():
         (lambda: DPolicyMG1(0.5, "slow", 1), InvalidModel, "service = 'slow'"),
         (lambda: DPolicyMG1(1.25, 1, 1).stationary(), UnstableModel, "load 1.25"),
         (lambda: DPolicyMG1(0.1, Pareto(1, 1), 1).build(), UnstableModel, "load inf"),
-        (lambda: DPolicyMG1(0.5, 1, 1).transient(2), ChainError, "not offered"),
+        (
+            lambda: DPolicyMG1(0.5, 1, 1).transient(2, customers=1),
+            InvalidModel,
+            "only from an empty",
+        ),
         (lambda: DPolicyMG1(0.5, 1, 1e300).stationary(), TooLarge, "D = 1e"),
         (lambda: DPolicyMG1(0.5, 1, 1e5).stationary().queue_length, TooLarge, "large a D"),
         (lambda: DPolicyMG1(1 - 1e-15, 1, 1).stationary(), TooLarge, "load"),
