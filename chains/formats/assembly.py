@@ -177,9 +177,10 @@ class _Draft:
         if (row := self.unexplained(misses, scale)) is not None:
             raise fault(row)
         if len(off := self.rows_off(misses, scale)):
+            subject = "1 row was" if len(off) == 1 else f"{len(off):,} rows were"
             self.source.repaired(
-                f"{'1 row was' if len(off) == 1 else f'{len(off):,} rows were'} off by the rounding "
-                f"of the printed digits, and {repair}; the furthest, that of state "
+                f"{subject} off by the rounding of the printed digits, and {repair}; "
+                "the furthest, that of state "
                 f"{self.states[off[0]]!r}, summed to {self.totals[off[0]]:.12g}",
                 self.line_of_row(int(off[0])),
             )

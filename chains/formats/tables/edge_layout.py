@@ -105,7 +105,8 @@ def _by_heading(source: Source, header: Row, below: list[Row]) -> EdgeLayout | N
         return None
     if named and is_named_total(header.words[named[0]]) and all(map(_ends_in_its_sum, body)):
         return None  # the states are called Old and New, say
-    if _recurs(header, body, (origin, target) if named else ()):
+    leads_to_names = any(target in row.words for row in body)
+    if _recurs(header, body, (origin, target) if named and leads_to_names else ()):
         return None
     if not named and not _fills_its_headings(header, body, ends, shift):
         return None
@@ -185,6 +186,9 @@ def _is_panel(header: Row, below: list[Row]) -> bool:
     contents = [content_of(cell) for cell in cells]
     body = [row for row in below if row.filled.sum() > 1]
     if not body or body[0].last > len(header.cells) or _recurs(header, body):
+        return False
+    is_square = all(row.count >= len(body) == len(cells) for row in body)
+    if is_square and (len(cells) > 3 or contents[0] != "subject" or _any_fraction(body, 0)):
         return False
     has_state = any(map(headings.names_states, cells[1:]))
     if has_state and ({"subject", "time"} & set(contents) or any(map(headings.is_weak, cells))):

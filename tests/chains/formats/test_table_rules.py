@@ -229,6 +229,17 @@ def test_doubtful_tables_are_refused_by_name(table, text, message):
         CTMC(frame) if "-3" in text else DTMC(frame, normalize=True)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "From,New,Current,N | New,1,2,4 | Current,3,1,1 | N,1,1,5",
+        "night,day,status | 7,1,14 | 19,71,1 | 1,34,0",
+    ],
+)
+def test_a_matrix_is_no_list_whatever_its_states_are_called(table, text):
+    assert table(text, normalize=True).states == text.split(" | ")[0].split(",")[-3:]
+
+
 def test_observed_pairs_give_no_rates(table):
     with pytest.raises(InvalidChain, match="no column holds rates"):
         table("from,to,id | a,b,1 | b,a,2", kind="ctmc")
