@@ -12,7 +12,7 @@ from chains.limits import require
 # Up to this many states a dense matrix is kept, and solved, as it is.
 SMALL_STATES = 128
 # A kernel pays from this many entries on; from far more if numba has yet to be imported.
-COMPILED_FROM, _WORTH_IMPORTING = 20_000, 5_000_000
+COMPILED_FROM, _WORTH_IMPORTING = 20_000, 2_000_000
 # One minus the sum of the rest of a row is off by at most this many units of rounding.
 _ROUNDINGS = 8
 # A row of a generator that is this near to 0, relative to its rates, needs no second look.

@@ -6,6 +6,23 @@ from scipy import sparse
 from chains.ingest import csr_from_arrays, row_sums
 
 _SHORT_ROW = 32
+_SWEEPS_FROM, _MOST_SWEEPS = 1_000_000, 16
+
+
+def is_plainly_irreducible(moves: sparse.csr_array) -> bool:
+    """Try to prove a large chain irreducible by a few sweeps; False proves nothing.
+
+    Sweeps read the moves in the order in which they are stored, several times as fast as a search.
+    """
+    if moves.nnz < _SWEEPS_FROM:
+        return False
+    from solvers.kernels.symbolic import REACHED, RETURNS, sweep_marks
+
+    size = moves.shape[0]
+    marks = np.zeros(size, np.uint8)
+    marks[0] = REACHED | RETURNS
+    sweeps = range(_MOST_SWEEPS)
+    return any(not sweep_marks(moves.indptr, moves.indices, marks, size, k % 2 > 0) for k in sweeps)
 
 
 def reachable(moves: sparse.csr_array, sources: np.ndarray) -> np.ndarray:

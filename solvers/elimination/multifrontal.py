@@ -54,6 +54,7 @@ class Workspace(NamedTuple):
     units: np.ndarray  # of the columns of the front
     local: np.ndarray  # the row in the front of each position
     slots: np.ndarray  # the same for the border of one child
+    run_starts: np.ndarray  # where in that border each run of adjacent slots begins
 
 
 def factorise(tree: Tree, rates: Rates, dtype: type, keep_rows: bool) -> Store:
@@ -94,6 +95,7 @@ def factorise(tree: Tree, rates: Rates, dtype: type, keep_rows: bool) -> Store:
             np.empty(w, dtype),
             np.empty(len(tree.order), np.int32),
             np.empty(w, np.int32),
+            np.empty(w + 1, np.int32),
         )
         for w in widest
     ]

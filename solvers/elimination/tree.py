@@ -17,7 +17,7 @@ class Tree(NamedTuple):
     front_of: np.ndarray  # the front of each position
     firsts: np.ndarray  # front f has the pivots firsts[f]:firsts[f + 1]
     border_starts: np.ndarray
-    borders: np.ndarray  # the later positions that each front touches
+    borders: np.ndarray  # the later positions that each front touches, in rising order
     parents: np.ndarray
     eldest: np.ndarray  # a front's first child, or -1
     siblings: np.ndarray  # the next child of the same parent, or -1
@@ -65,4 +65,13 @@ def traced_tree(
         work, entries = work + front_work(pivots, border).sum(), entries + int(pivots @ border)
         if work > budget or 8 * entries > current_limits().memory:
             return None
-    return tree
+    return tree._replace(borders=_sorted_borders(tree))
+
+
+def _sorted_borders(tree: Tree) -> np.ndarray:
+    """In rising order, a child's border falls on a few unbroken runs of its parent's front."""
+    starts = tree.border_starts
+    keys = np.repeat(np.arange(len(tree.parents), dtype=np.int64) << 32, np.diff(starts))
+    keys |= tree.borders[: starts[-1]]
+    keys.sort()
+    return keys.astype(np.int32)

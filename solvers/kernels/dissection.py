@@ -13,6 +13,7 @@ from solvers.kernels.pointers import (
     keep_small,
     larger,
     pointer_kernel,
+    prefetch,
     smaller,
 )
 
@@ -20,6 +21,7 @@ WALL = 2**31 - 1
 LEAF = 20
 # A region of this size is worth a second search, from the far end, for a shorter separator.
 _TWO_SEARCHES = 2000
+_AHEAD = 12
 
 
 @pointer_kernel
@@ -126,6 +128,10 @@ def _search(
         levels += 1
         while head < end:
             state = queue[head]
+            if head + 2 * _AHEAD < tail:  # a level runs across the memory, not along it
+                prefetch(at(start, queue[head + 2 * _AHEAD]))
+                prefetch(at(mark, queue[head + 2 * _AHEAD]))
+                prefetch(at(neighbour, start[queue[head + _AHEAD]]))
             head += 1
             edge, last = start[state], start[state + 1]
             while edge < last:

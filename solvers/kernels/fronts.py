@@ -25,6 +25,8 @@ from solvers.kernels.products import LANES, multiply_add
 SCALE = 500
 UNSCALE = 2.0**-SCALE
 PANEL = 128
+# From this mean length on, runs of adjacent columns are added faster as vectors.
+_LONG_RUN = 16
 ASSEMBLE, ELIMINATE, UPDATE, PUT_AWAY = 1, 2, 4, 8
 
 
@@ -102,17 +104,28 @@ def _assemble(
                 rate, its_scale = like(front, in_rate[move]), like(front, half[source[move]])
                 front[local[i] * side + k] = times(times(rate, its_scale), over(its_scale, unit[k]))
 
-    child, sibling = tree.eldest[f], tree.siblings
+    child, sibling, run_starts = tree.eldest[f], tree.siblings, workspace.run_starts
     while child >= 0:
         border = at(tree.borders, border_starts[child])
         width = border_starts[child + 1] - border_starts[child]
+        runs = 0
         for k in range(width):
             slot[k] = local[border[k]]
+            if k == 0 or slot[k] != slot[k - 1] + 1:
+                run_starts[runs], runs = k, runs + 1
+        run_starts[runs] = width
         left = at(store.stack, store.stack_starts[child])
         for i in range(width):
             row, added = at(front, slot[i] * side), at(left, i * width)
-            for j in range(width):
-                row[slot[j]] = plus(row[slot[j]], added[j])
+            if runs * _LONG_RUN > width:
+                for j in range(width):
+                    row[slot[j]] = plus(row[slot[j]], added[j])
+            else:
+                for r in range(runs):
+                    j = run_starts[r]
+                    target, source = at(row, slot[j]), at(added, j)
+                    for k in range(run_starts[r + 1] - j):
+                        target[k] = plus(target[k], source[k])
         child = sibling[child]
 
 

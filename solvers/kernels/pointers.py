@@ -124,6 +124,19 @@ def copy(typing_context: Any, source: Any, target: Any, count: Any) -> Any:
     return types.void(source, target, types.int64), generate
 
 
+@instruction(lambda place: None)
+def prefetch(typing_context: Any, place: Any) -> Any:
+    """``prefetch(place)`` starts to bring in what will be read soon. It cannot fault."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        builder.call(hint, [builder.bitcast(arguments[0], byte), flag(0), flag(3), flag(1)])
+
+    return types.void(place), generate
+
+
 def _choice(plain: Callable[[int, int], int], comparison: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.icmp_signed(comparison, *arguments), *arguments)

@@ -8,6 +8,8 @@ from solvers.kernels.pointers import Pointer, at, keep_small, larger, pointer_ke
 
 _STEPS_PER_CALL = 30_000_000
 _PER_DRAW = 2.0**-64
+# Marks on a state: the origin leads to it; it leads to the origin; its moves have been followed.
+REACHED, RETURNS, _PASSED_ON = 1, 2, 4
 
 
 @pointer_kernel
@@ -101,3 +103,24 @@ def wander(rate: Pointer, target: Pointer, start: Pointer, leaving: Pointer, eff
         effort -= 1 + move - start[state]
         state = target[move]
     return state
+
+
+@pointer_kernel
+def sweep_marks(start: Pointer, target: Pointer, mark: Pointer, size: int, backwards: bool) -> int:
+    """Spread the marks along the moves, in one pass; return how many states lack some mark."""
+    keep_small()
+    lacking = 0
+    for k in range(size):
+        state = size - 1 - k if backwards else k
+        own = np.int64(mark[state])
+        if own & (REACHED | _PASSED_ON) == REACHED:
+            own |= _PASSED_ON
+            for move in range(start[state], start[state + 1]):
+                mark[target[move]] |= REACHED
+        move = np.int64(start[state])
+        while move < start[state + 1] and not own & RETURNS:
+            own |= mark[target[move]] & RETURNS
+            move += 1
+        mark[state] = own
+        lacking += own != REACHED | RETURNS | _PASSED_ON
+    return lacking

@@ -13,6 +13,7 @@ from chains.report import Report, Tolerance
 from chains.structure import closed_classes
 from chains.timed import TimedChain
 from solvers.elimination.dense import small_law
+from solvers.elimination.graphs import is_plainly_irreducible
 from solvers.elimination.select import check_method, small_report
 from solvers.steady.irreducible import METHODS, solve_irreducible
 from solvers.steady.reducible import solve_classes
@@ -92,8 +93,8 @@ def _solve(
     # The recursion proves the chain irreducible as it goes, in less time than a search takes.
     if solved := solve_by_cuts(chain.moves, chain.bandwidth, method, tol):
         return solved
-    classes = closed_classes(chain.moves)
-    if len(classes[0]) == len(chain):
+    classes = None if is_plainly_irreducible(chain.moves) else closed_classes(chain.moves)
+    if classes is None or len(classes[0]) == len(chain):
         return solve_irreducible(chain.moves, chain.exit_rates, method, tol)
     if len(classes) > 1 and start is None:
         raise not_unique(chain, classes)
