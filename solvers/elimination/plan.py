@@ -43,7 +43,7 @@ def make_plan(moves: sparse.csr_array, root: int, method: str, budget: float) ->
         reason = f"{moves.nnz / size**2:.0%} of the matrix is filled"
         return Plan("dense GTH", reason, tree, sparse.csr_array(moves.shape))
 
-    if size > 20 * _SAMPLE and _is_hopeless(moves, _SHORT_RADIUS, budget):
+    if size > 20 * _SAMPLE and _is_hopeless(moves, budget):
         raise _too_large(budget)
     require("ordering this chain", memory=24 * moves.nnz + 80 * size)
     incoming = moves.T.tocsr()
@@ -84,7 +84,7 @@ def _fill_reducing(graph: sparse.csr_array, root: int, budget: float) -> tuple[s
         best = f"nested dissection, {budget:.1e} operations", tree
         if budget <= graph.nnz * max(_WORK_PER_EDGE, 15 * math.sqrt(size)):
             return best
-    if _is_hopeless(graph, _WIDE_RADIUS, budget):
+    if _outgrows(graph, budget):
         return best
     order = ordering.minimum_degree(graph, last, budget)
     if order and (tree := traced_tree(graph, *order, budget)):
@@ -101,13 +101,28 @@ def _hubs_and_root(graph: sparse.csr_array, root: int) -> np.ndarray:
     return np.append(greatest, root)
 
 
-def _is_hopeless(edges: sparse.csr_array, radius: int, budget: float) -> bool:
+def _is_hopeless(moves: sparse.csr_array, budget: float) -> bool:
     """Whether a ball in a large graph is too much work for its share of the budget."""
-    size = edges.shape[0]
-    if size <= 4 * _SAMPLE:
+    ball = _ball(moves, _SHORT_RADIUS)
+    return ball is not None and _work_on(ball, budget * _SAMPLE / moves.shape[0]) == math.inf
+
+
+def _outgrows(graph: sparse.csr_array, budget: float) -> bool:
+    """Whether minimum degree would far exceed the budget, by how its work grows with a ball."""
+    times = graph.shape[0] / _SAMPLE
+    if times <= 2 or (ball := _ball(graph, _WIDE_RADIUS)) is None:
         return False
-    unseen = np.ones(size, dtype=bool)
-    ball = rim = np.array([size // 2])
+    whole = _work_on(ball, budget / times)
+    quarter = _work_on(ball[: _SAMPLE // 4, : _SAMPLE // 4], budget / times)
+    if math.inf in (whole, quarter):
+        return True
+    return whole * times ** min(2, math.log(whole / quarter, 4)) > 2 * budget
+
+
+def _ball(edges: sparse.csr_array, radius: int) -> sparse.csr_array | None:
+    """The graph of the states nearest to the middle one, from the inside out; None if thin."""
+    unseen = np.ones(edges.shape[0], dtype=bool)
+    ball = rim = np.array([len(unseen) // 2])
     for _ in range(radius):
         unseen[rim] = False
         rim = np.unique(edges[rim].indices)
@@ -115,10 +130,15 @@ def _is_hopeless(edges: sparse.csr_array, radius: int, budget: float) -> bool:
         ball = np.concatenate([ball, rim])
         if len(ball) == _SAMPLE:
             sample = _pattern(edges[ball][:, ball].sorted_indices())
-            sample = sample + sample.T.tocsr()
-            share = budget * _SAMPLE / size
-            return ordering.minimum_degree(sample, _hubs_and_root(sample, 0), share) is None
-    return False  # a ball that grows so slowly is thin
+            return sample + sample.T.tocsr()
+    return None
+
+
+def _work_on(sample: sparse.csr_array, budget: float) -> float:
+    """The work in the order of minimum degree, or inf if that exceeds the `budget`."""
+    order = ordering.minimum_degree(sample, _hubs_and_root(sample, 0), budget)
+    tree = order and traced_tree(sample, *order, math.inf)
+    return tree.work() if tree else math.inf
 
 
 def _too_large(budget: float) -> TooLarge:

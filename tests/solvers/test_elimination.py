@@ -10,7 +10,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from chains import CTMC, TooLarge, limits
-from solvers.elimination import multifrontal, ordering, plan
+from solvers.elimination import graphs, multifrontal, ordering, plan
 from solvers.elimination.decimal_gth import DecimalElimination
 from solvers.elimination.frontal import FrontalElimination
 from solvers.elimination.scaled import normalised
@@ -54,7 +54,7 @@ def test_orders_and_their_borders(find_order, name):
     assert sorted(order) == list(range(graph.shape[0]))
     assert order[-2:].tolist() == [7, 2]
     tree = traced_tree(graph, order, opens, np.inf)
-    borders = [sorted(tree.borders[a:b]) for a, b in pairwise(tree.border_starts)]
+    borders = [tree.borders[a:b].tolist() for a, b in pairwise(tree.border_starts)]
     assert borders == list(plain_borders(graph, order, tree.firsts))
 
 
@@ -100,6 +100,24 @@ def test_many_dimensions_are_told_from_a_sample(monkeypatch):
     moves = CTMC(matrices.independent(*[matrices.mm1(5)] * 6)).moves
     with pytest.raises(TooLarge, match="operations"):
         plan.make_plan(moves, 0, "auto", 1e6)
+
+
+def test_the_growth_of_the_work_is_told_from_a_sample(monkeypatch):
+    monkeypatch.setattr(plan, "_SAMPLE", 800)
+    for graph in nx.grid_graph([18] * 3), nx.balanced_tree(3, 7):
+        edges = adjacency(graph)
+        work = plan._work_on(edges, np.inf)
+        assert plan._outgrows(edges, work / 8)
+        assert not plan._outgrows(edges, work)
+
+
+def test_sweeps_prove_only_what_is_so(monkeypatch):
+    monkeypatch.setattr(graphs, "_SWEEPS_FROM", 0)
+    rng = np.random.default_rng(0)
+    chains = [CTMC((rng.random((9, 9)) < 0.3) * (1 - np.eye(9))) for _ in range(60)]
+    proven = [graphs.is_plainly_irreducible(chain.moves) for chain in chains]
+    assert proven == [len(chain.classes()) == 1 for chain in chains]
+    assert len(set(proven)) == 2
 
 
 def test_normalise_rounds_into_the_subnormal_range():
