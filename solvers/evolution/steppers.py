@@ -268,13 +268,14 @@ def _by_diagonals(process: Process, tiles: int, offsets: np.ndarray) -> tuple[np
     padded = np.zeros(1 + FUSED * max(math.ceil(len(offsets) / FUSED), 1), np.int64)
     padded[1 : len(offsets) + 1] = offsets
     divisors, stay = process.scaling(np.float64)
-    weights = _aligned_zeros(tiles * len(padded) * TILE).reshape(tiles, len(padded), TILE)
+    pieces = _aligned_zeros((1 + tiles * len(padded)) * TILE).reshape(-1, TILE)
+    pieces[0], weights = 1, pieces[1:].reshape(tiles, len(padded), TILE)
     weights[:, 0] = np.append(stay, np.zeros(tiles * TILE - len(stay))).reshape(tiles, TILE)
     fill_diagonals(moves.indptr, moves.indices, moves.data, divisors, slot_of, lower, weights)
     # Most chains repeat a few rates, so the distinct pieces of their diagonals fit in the cache.
-    patterns, pieces = np.empty((tiles, len(padded)), np.int64), weights.reshape(-1, TILE)
-    table = np.full(4 * len(pieces), -1)
-    distinct = pieces[: share_patterns(pieces.view(np.uint64), table, patterns.ravel())]
+    starts, table = np.empty(len(pieces), np.int64), np.full(4 * len(pieces), -1)
+    distinct = pieces[: share_patterns(pieces.view(np.uint64), table, starts)]
+    patterns = starts[1:].reshape(tiles, len(padded))
 
     shifts = np.union1d(-padded // TILE, (TILE - 1 - padded) // TILE)
     feeders = np.clip(np.arange(tiles)[:, None] + shifts, 0, tiles - 1).astype(np.int32).ravel()

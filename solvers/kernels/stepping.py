@@ -5,16 +5,21 @@ computes only the tiles that a live one leads to. Vectors lie one after another 
 Indices are unsigned in the hot loops, since the check for negative ones prevents vectorising.
 """
 
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
 from numpy import uint64
 
-from chains.jit import kernel
+from chains.jit import instruction, kernel
+from solvers.kernels.pointers import Pointer, at, pointer_to, spread
 
 TILE = 64
 FUSED = 4  # diagonals that one pass over a tile takes, besides the main one
 RUN = 8  # inflows that are added plainly; longer sums are compensated, run by run
+_LANES = 8
 _SCATTER = 0x61C8864680B583EB  # an odd multiplier that spreads keys over a hash table
 
 
@@ -115,6 +120,37 @@ def list_feeders(
         feeder_indptr[tile + 1] = count
 
 
+def _plain_sum_of_products(
+    result: Pointer, terms: tuple[tuple[Pointer, Pointer], ...], floor: float
+) -> None:
+    total = sum(weights[:TILE] * values[:TILE] for weights, values in terms)
+    result[:TILE] = np.where(total > floor, total, 0.0)
+
+
+@instruction(_plain_sum_of_products)
+def _sum_of_products(typing_context: Any, result: Any, terms: Any, floor: Any) -> Any:
+    """The same in vector registers. A loop would first test all its pointers for overlap."""
+    vector = ir.VectorType(ir.DoubleType(), _LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def lanes(pointer: Any, first: int) -> Any:
+            place = builder.gep(pointer, [ir.IntType(64)(first)])
+            return builder.bitcast(place, vector.as_pointer())
+
+        for first in range(0, TILE, _LANES):
+            products = []
+            for term in range(len(terms)):
+                pair = [builder.extract_value(arguments[1], [term, side]) for side in (0, 1)]
+                factors = [builder.load(lanes(pointer, first), align=8) for pointer in pair]
+                products.append(builder.fmul(*factors, flags=["contract"]))
+            total = reduce(partial(builder.fadd, flags=["contract"]), products)
+            kept = builder.fcmp_ordered(">", total, spread(builder, arguments[2], vector))
+            total = builder.select(kept, total, vector(None))
+            builder.store(total, lanes(arguments[0], first), align=8)
+
+    return types.void(result, terms, types.float64), generate
+
+
 @kernel(fastmath={"contract"})
 def advance(
     inflows: Inflows,
@@ -134,6 +170,7 @@ def advance(
     """
     offsets, patterns, indptr, sources, weights, feeder_indptr, feeders, down, up = inflows
     buffer, margin, live, spans = vectors
+    x, w = pointer_to(buffer), pointer_to(weights)
     tiles, computed, one, width = live.shape[1], 0, uint64(1), uint64(TILE)
     for row in range(len(schedule) or len(route) - 1):
         step = schedule[row, 0] if len(schedule) else row
@@ -172,25 +209,19 @@ def advance(
 
             computed += 1
             if len(offsets):
-                stay = uint64(patterns[tile, 0])
+                result = at(x, destination + number * TILE)
+                own_weights, own = at(w, patterns[tile, 0]), at(x, here)
                 for d in range(one, uint64(len(offsets)), uint64(FUSED)):
                     d1, d2, d3 = d + one, d + uint64(2), d + uint64(3)
-                    w0, w1 = uint64(patterns[tile, d]), uint64(patterns[tile, d1])
-                    w2, w3 = uint64(patterns[tile, d2]), uint64(patterns[tile, d3])
-                    x0, x1 = uint64(here - offsets[d]), uint64(here - offsets[d1])
-                    x2, x3 = uint64(here - offsets[d2]), uint64(here - offsets[d3])
-                    for i in range(width):
-                        flow = (
-                            weights[w0 + i] * buffer[x0 + i]
-                            + weights[w1 + i] * buffer[x1 + i]
-                            + weights[w2 + i] * buffer[x2 + i]
-                            + weights[w3 + i] * buffer[x3 + i]
-                        )
-                        if d == one:
-                            flow += weights[stay + i] * buffer[uint64(here) + i]
-                        else:
-                            flow += buffer[to + i]
-                        buffer[to + i] = flow if flow > floor else 0.0
+                    terms = (
+                        (at(w, patterns[tile, d]), at(x, here - offsets[d])),
+                        (at(w, patterns[tile, d1]), at(x, here - offsets[d1])),
+                        (at(w, patterns[tile, d2]), at(x, here - offsets[d2])),
+                        (at(w, patterns[tile, d3]), at(x, here - offsets[d3])),
+                        (own_weights, own),
+                    )
+                    _sum_of_products(result, terms, floor)
+                    own_weights, own = w, result  # the first pattern is all ones
             else:
                 for i in range(width):
                     begin, end = uint64(indptr[start + i]), uint64(indptr[start + i + one])
@@ -231,7 +262,7 @@ def blend(
     """Add ``weights @ vectors[chosen]`` to `sums`, on the tiles from `first` up to `last`."""
     buffer, margin, live, _ = vectors
     tiles, count = live.shape[1], len(chosen)
-    partial = np.empty(TILE)
+    subtotal = np.empty(TILE)
     for tile in range(first, last):
         occupied = False
         for vector in chosen:
@@ -241,7 +272,7 @@ def blend(
         here, stride = margin + tile * TILE, tiles * TILE
         for row in range(len(weights)):
             for i in range(TILE):
-                partial[i] = 0.0
+                subtotal[i] = 0.0
             for k in range(0, count, FUSED):
                 k1, k2, k3 = min(k + 1, count - 1), min(k + 2, count - 1), min(k + 3, count - 1)
                 w0 = weights[row, k]
@@ -251,14 +282,14 @@ def blend(
                 x0, x1 = uint64(here + chosen[k] * stride), uint64(here + chosen[k1] * stride)
                 x2, x3 = uint64(here + chosen[k2] * stride), uint64(here + chosen[k3] * stride)
                 for j in range(uint64(TILE)):
-                    partial[j] += (
+                    subtotal[j] += (
                         w0 * buffer[x0 + j]
                         + w1 * buffer[x1 + j]
                         + w2 * buffer[x2 + j]
                         + w3 * buffer[x3 + j]
                     )
             for j in range(uint64(min(TILE, sums.shape[1] - tile * TILE))):
-                sums[row, uint64(tile * TILE) + j] += partial[j]
+                sums[row, uint64(tile * TILE) + j] += subtotal[j]
 
 
 @kernel(fastmath={"contract", "reassoc"})
@@ -271,7 +302,7 @@ def project(vectors: Vectors, chosen: np.ndarray, values: np.ndarray, means: np.
             if live[vector, tile]:
                 here = uint64(margin + (vector * live.shape[1] + tile) * TILE)
                 for column in range(len(values)):
-                    partial = 0.0
+                    subtotal = 0.0
                     for i in range(uint64(TILE)):
-                        partial += buffer[here + i] * values[column, uint64(tile * TILE) + i]
-                    means[row, column] += partial
+                        subtotal += buffer[here + i] * values[column, uint64(tile * TILE) + i]
+                    means[row, column] += subtotal

@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
-from chains import CTMC, DTMC
+from chains import CTMC, DTMC, limits
 from chains.numerics.poisson import poisson_window
 from solvers import accumulated_reward, stationary, transient
+from solvers.evolution import steppers
 from solvers.evolution.ozaki import Precision
 from solvers.evolution.process import Process
 from solvers.evolution.resolvents import Resolvents
@@ -132,6 +133,28 @@ def test_the_stepping_kernels_against_scipy(rates):
             stepper.blend(weights, sums)
         results.append(np.append(sums, stepper.project(values)).astype(float))
     np.testing.assert_allclose(*results, rtol=1e-13, atol=1e-28)
+
+
+def irregular_band(size):
+    sources = np.repeat(np.arange(size), 3)
+    targets = np.clip(sources + np.random.default_rng(0).integers(-150, 90, 3 * size), 0, size - 1)
+    return sparse.csr_array((1.0 * (sources != targets), (sources, targets)), shape=(size, size))
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("rates", [tandem(150), irregular_band(20_000)], ids=["diagonals", "rows"])
+def test_several_steps_in_a_pass_change_no_bit(rates, threads, monkeypatch):
+    chain, size = CTMC(rates), rates.shape[0]
+    questions = [(start, t) for start in (size // 2, np.full(size, 1 / size)) for t in (9, [2, 9])]
+
+    def answers():
+        return np.vstack([transient(chain, *question).probabilities for question in questions])
+
+    monkeypatch.setattr(steppers, "_WORK_WORTH_THREADS", np.inf)
+    step_by_step = answers()
+    monkeypatch.setattr(steppers, "_WORK_WORTH_THREADS", 1)
+    with limits(threads=threads):
+        assert np.array_equal(answers(), step_by_step)
 
 
 @pytest.mark.parametrize("rates", SHAPES.values(), ids=SHAPES)
