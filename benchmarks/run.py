@@ -12,10 +12,15 @@ from pathlib import Path
 
 TIME_LIMIT, LONG = 180.0, 30.0  # a call as long as LONG is not repeated
 SECONDS_OF_CALLS, MOST_CALLS = 3.0, 30
+NOT_INSTALLED = "not installed"
 
 
 def measure(prepare, arguments, pipe):
-    call, times = prepare(*arguments), []
+    try:
+        call, times = prepare(*arguments), []
+    except ModuleNotFoundError as missing:
+        pipe.send(f"{NOT_INSTALLED}: {missing.name}")
+        return
     while len(times) <= MOST_CALLS and sum(times[1:]) < SECONDS_OF_CALLS and sum(times) < LONG:
         answer = None  # or two answers would count in the peak
         began = time.perf_counter()
@@ -55,7 +60,7 @@ def run_row(row):
         outcome = in_own_process(entry.prepare, arguments)
         if isinstance(outcome, str):
             print(f"  {entry.name:24}{outcome}", flush=True)
-            missed += entry.target is not None
+            missed += entry.target is not None and not outcome.startswith(NOT_INSTALLED)
             continue
         seconds, megabytes, answer = outcome
         line = f"  {entry.name:24}{seconds:10.5f}{megabytes:8.0f}"

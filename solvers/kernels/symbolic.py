@@ -117,10 +117,10 @@ def sweep_marks(start: Pointer, target: Pointer, mark: Pointer, size: int, backw
             own |= _PASSED_ON
             for move in range(start[state], start[state + 1]):
                 mark[target[move]] |= REACHED
-        move = np.int64(start[state])
-        while move < start[state + 1] and not own & RETURNS:
+        for move in range(start[state], start[state + 1]):
+            if own & RETURNS:
+                break
             own |= mark[target[move]] & RETURNS
-            move += 1
         mark[state] = own
         lacking += own != REACHED | RETURNS | _PASSED_ON
     return lacking
