@@ -77,11 +77,74 @@ def product(rates):
     return multiply
 
 
-def transient(Q, t):
+def _balance_equations(rates):
+    """The singular matrix, and the equal probabilities from which a peer iterates."""
+    size = rates.shape[0]
+    return (sparse.diags_array(rates.sum(axis=1)) - rates).T.tocsr(), np.full(size, 1 / size)
+
+
+def scipy_bicgstab(rates):
+    """With symmetric Gauss-Seidel by SuperLU's triangular solves, which beats `spilu` here."""
+
+    def solve():
+        A, start = _balance_equations(rates)
+        as_they_are = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0, "relax": 1, "panel_size": 1}
+        lower, upper = (
+            sparse_linalg.splu(part(A, format="csc"), **as_they_are)
+            for part in (sparse.tril, sparse.triu)
+        )
+        diagonal = A.diagonal()
+        sweeps = sparse_linalg.LinearOperator(
+            A.shape, lambda r: upper.solve(diagonal * lower.solve(r))
+        )
+        weights = start + sparse_linalg.bicgstab(A, -(A @ start), rtol=1e-10, M=sweeps)[0]
+        return weights / weights.sum()
+
+    return solve
+
+
+def petsc_bicgstab(rates):
+    """With ILU(0), on one core."""
+    from petsc4py import PETSc
+
+    def solve():
+        A, start = _balance_equations(rates)
+        rows = A.indptr.astype(PETSc.IntType), A.indices.astype(PETSc.IntType), A.data
+        matrix = PETSc.Mat().createAIJ(A.shape, csr=rows)
+        solver, (step, residual) = PETSc.KSP().create(), matrix.createVecs()
+        solver.setOperators(matrix)
+        solver.setType("bcgs")
+        solver.getPC().setType("ilu")
+        solver.setTolerances(rtol=1e-10)
+        residual.setArray(-(A @ start))
+        solver.solve(residual, step)
+        weights = start + step.getArray()
+        return weights / weights.sum()
+
+    return solve
+
+
+def transient(Q, t, start=0):
     import chains
     import solvers
 
-    return lambda: np.atleast_2d(solvers.transient(chains.CTMC(Q), 0, t).probabilities)[-1]
+    return lambda: np.atleast_2d(solvers.transient(chains.CTMC(Q), start, t).probabilities)[-1]
+
+
+def textbook_loop(Q, t, start):
+    """Uniformisation on SciPy's product, until the series lacks 1e-13."""
+    from scipy import stats
+
+    def solve():
+        pace = -Q.diagonal().min()
+        step = sparse.csr_array(sparse.eye_array(len(start)) + Q.T / pace)
+        vector, total = start, np.zeros(len(start))
+        for weight in stats.poisson.pmf(np.arange(stats.poisson.isf(1e-13, pace * t)), pace * t):
+            total += weight * vector
+            vector = step @ vector
+        return total
+
+    return solve
 
 
 def expm_multiply(Q, t):

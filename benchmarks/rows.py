@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import contenders as run
@@ -56,6 +57,28 @@ def kanban():
     return (rates,), lambda pi: abs(pi[entering].sum() / w.KANBAN_THROUGHPUT - 1)
 
 
+def cube(side):
+    rates = w.three_in_tandem(side)
+    return (rates,), partial(w.imbalance, rates)
+
+
+def by_iteration(name, workload, products):
+    """Our target is in matrix-vector products. PETSc takes part where it is installed."""
+    entries = [
+        Entry("one product", run.product),
+        Entry("queuechains", partial(run.stationary, tol=1e-10), products),
+        Entry("SciPy BiCGSTAB", run.scipy_bicgstab),
+    ]
+    if find_spec("petsc4py"):
+        entries.append(Entry("PETSc BiCGSTAB", run.petsc_bicgstab))
+    return Row(name, entries, workload, in_units=True)
+
+
+def mass_everywhere(side, t):
+    Q, start = w.generator(w.three_in_tandem(side)), np.full(side**3, 1 / side**3)
+    return (Q, t, start), against(w.exact_transient(Q, t, start), 1e-6)
+
+
 def over_time(rates, size, t, judged=True):
     Q = w.generator(rates(size))
     return (Q, t), against(w.exact_transient(Q, np.max(t)), 1e-6) if judged else None
@@ -100,14 +123,12 @@ TARGETS = [
     Row("dense, nearly decomposable, 1,000", [OURS, QUANTECON(5)], partial(dense, 500)),
     Row("tandem 300x300", [OURS, SPLU(4)], partial(grid, 300)),
     Row("tandem 1000x1000", [OURS, SPLU(5)], partial(grid, 1000)),
+    by_iteration("iteration, tandem 60x60x60", partial(cube, 60), 1000),
+    by_iteration("iteration, Kanban, 2,546,432 states", kanban, 250),
     Row(
-        "Kanban, 2,546,432 states",
-        [
-            Entry("one product", run.product),
-            Entry("queuechains", partial(run.stationary, tol=1e-10), 1000),
-        ],
-        kanban,
-        in_units=True,
+        "transient, tandem 100x100x100, mass everywhere",
+        [OURS_IN_TIME, Entry("textbook loop on SciPy", run.textbook_loop, 4)],
+        partial(mass_everywhere, 100, 50.0),
     ),
     Row(
         "transient, tandem 300x300",

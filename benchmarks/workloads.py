@@ -24,6 +24,14 @@ def machine_repair(sources, load):
     return sparse.csr_array(stats.binom.pmf(following - present + 1, sources - present, fires))
 
 
+def three_in_tandem(side):
+    """Rates of three stations in a row, each of which waits for room in the next."""
+    up, down, same = (sparse.eye_array(side, k=k) for k in (1, -1, 0))
+    moves = {1.0: (up, same, same), 1.25: (down, up, same), 1.2: (same, down, up)}
+    moves[1.3] = same, same, down
+    return sum(rate * sparse.kron(sparse.kron(a, b), c, "csr") for rate, (a, b, c) in moves.items())
+
+
 def kanban(cards):
     """Rates of the four-cell line of Ciardo and Tilgner, and the states in which a part enters."""
     places = np.array([p for p in itertools.product(range(cards + 1), repeat=3) if sum(p) <= cards])
@@ -84,12 +92,13 @@ def exact_dense(P):
     return pi / pi.sum()
 
 
-def exact_transient(Q, t):
-    """Plain uniformisation from state 0, far into the tail of its series."""
+def exact_transient(Q, t, start=None):
+    """Plain uniformisation from `start` or state 0, far into the tail of its series."""
     Q = Q.astype(np.longdouble)
     pace = -Q.diagonal().min()
     step = sparse.csr_array(sparse.eye_array(Q.shape[0], dtype=np.longdouble) + Q.T / pace)
-    vector, weight = np.eye(1, Q.shape[0], dtype=np.longdouble)[0], np.exp(-pace * t)
+    vector = (np.eye(1, Q.shape[0])[0] if start is None else start).astype(np.longdouble)
+    weight = np.exp(-pace * t)
     total = weight * vector
     for k in range(1, int(pace * t + 12 * np.sqrt(pace * t))):
         vector, weight = step @ vector, weight * pace * t / k
