@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from chains.errors import ChainWarning, InvalidChain
-from chains.states import States, as_states, is_missing
+from chains.labelled import is_missing
+from chains.states import States, as_states
 
 PANEL_ADVICE = 'DTMC.fit(frame.sort_values("time").groupby("id")["state"])'
 

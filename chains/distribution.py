@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from chains.errors import ChainError
+from chains.labelled import by_label, is_series
 from chains.report import Report
-from chains.states import ListedStates, States, as_column, by_label, is_series
+from chains.states import ListedStates, States, as_column
 from chains.validation import rounding_slack
 
 if TYPE_CHECKING:

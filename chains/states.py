@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from chains.errors import ChainError, InvalidChain
+from chains.labelled import by_label, holds_flags, is_flag, is_series
 
 _SCANS_BEFORE_INDEXING = 32
 _CHUNK = 65_536
@@ -68,16 +69,16 @@ class States(Sequence[Any]):
         if callable(targets):
             return np.fromiter(map(targets, self), dtype=bool, count=len(self))
         mask = np.zeros(len(self), dtype=bool)
-        if is_series(targets) and self._holds_flags(targets):
+        if is_series(targets) and holds_flags(self, targets):
             targets = by_label(self, targets.astype(bool))
-        if isinstance(targets, Mapping) and all(map(_is_flag, targets.values())):
+        if isinstance(targets, Mapping) and all(map(is_flag, targets.values())):
             mask[[self.index(state) for state in targets]] = list(targets.values())
             return mask
         if isinstance(targets, str) or not isinstance(targets, Iterable) or targets in self:
             mask[self.index(targets)] = True
             return mask
         chosen = np.asarray(targets) if hasattr(targets, "dtype") else list(targets)
-        if len(chosen) and _is_flag(chosen[0]):
+        if len(chosen) and is_flag(chosen[0]):
             if np.shape(chosen) != mask.shape:
                 raise ChainError(
                     f"a mask needs one entry for each of the {len(self)} states, "
@@ -86,16 +87,6 @@ class States(Sequence[Any]):
             return np.array(chosen, dtype=bool)
         mask[[self.index(state) for state in chosen]] = True
         return mask
-
-    def _holds_flags(self, series: Any) -> bool:
-        """Whether a Series marks states, with truth values or with 0 and 1, or lists them."""
-        values = series.tolist()
-        if any(map(_is_flag, values)):
-            if gaps := [label for label, value in series.items() if is_missing(value)]:
-                raise ChainError(f"the mask has no value for {gaps[0]!r}: use .fillna(False)")
-            return all(map(_is_flag, values))
-        lists_states = series.is_unique and all(value in self for value in values)
-        return len(values) == len(self) and set(values) <= {0, 1} and not lists_states
 
     def evaluate(self, function: Callable[[Any], float]) -> np.ndarray:
         """Return ``function(state)`` for every state, as floats."""
@@ -249,49 +240,6 @@ def as_states(labels: Any, count: int) -> States:
     return states
 
 
-def is_series(given: Any) -> bool:
-    """Whether this is a pandas Series, without importing pandas."""
-    return (
-        hasattr(given, "to_dict")
-        and hasattr(given, "index")
-        and not hasattr(type(given), "columns")
-    )
-
-
-def is_default_index(index: Any) -> bool:
-    """Whether pandas made this index up, for want of labels."""
-    counts = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
-    return counts and index.name is None
-
-
-def is_missing(value: Any) -> bool:
-    """Whether this is None, NaN, NaT or ``pandas.NA``."""
-    if value is None or type(value).__name__ == "NAType":
-        return True
-    return isinstance(unequal := value != value, bool | np.bool_) and bool(unequal)
-
-
-def by_label(states: States, series: Any) -> dict[Any, Any] | np.ndarray:
-    """Return a Series as a mapping from state to value, or as an array if it has no labels."""
-    index = series.index
-    if is_default_index(index) and len(index) == len(states):
-        if not all(label in states for label in index):
-            return np.asarray(series)
-    elif not index.is_unique:
-        raise ChainError(
-            f"the Series has the label {index[index.duplicated()].tolist()[0]!r} twice: "
-            "give each state one value"
-        )
-    labels = index.tolist()
-    if states.fields and tuple(index.names) == states.fields:
-        # As `to_pandas` labels them; the states themselves need not be tuples.
-        fields = zip(*(states.column(name).tolist() for name in states.fields), strict=True)
-        keys = (key if isinstance(labels[0], tuple) else key[0] for key in fields) if labels else ()
-        state_of = dict(zip(keys, states, strict=False))
-        labels = [state_of.get(label, label) for label in labels]
-    return dict(zip(labels, series.tolist(), strict=True))
-
-
 def fields_of(state: Any) -> Sequence[Any]:
     """Return the fields of a tuple or a dataclass; any other state is its own single field."""
     if isinstance(state, tuple):
@@ -375,10 +323,6 @@ def _require_distinct(labels: list[Any]) -> None:
             ) from None
         if repeated:
             raise InvalidChain(f"the state {label!r} occurs twice: give each row its own label")
-
-
-def _is_flag(value: Any) -> bool:
-    return isinstance(value, bool | np.bool_)
 
 
 def _equal(column: np.ndarray, value: Any) -> np.ndarray:

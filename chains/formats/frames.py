@@ -24,7 +24,8 @@ from chains.formats.tables.matching import Labels, best_match, only_count
 from chains.formats.tables.matrix import Axis, Table, matrix_entries
 from chains.formats.tables.sheet import BLANKS, cell_text, sheet_of
 from chains.ingest import TOO_SMALL
-from chains.states import NumberedStates, States, as_states, is_default_index, is_missing
+from chains.labelled import is_default_index, is_missing
+from chains.states import NumberedStates, States, as_states
 
 # The advice for `read`, and what does the same for a DataFrame.
 _ADVICE = {

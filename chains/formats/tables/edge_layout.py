@@ -7,7 +7,7 @@
 4. Without telling headings, three columns are from, to and value, and two of names are pairs.
 """
 
-from itertools import combinations, islice
+from itertools import combinations, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -294,7 +294,11 @@ def _with_headings(source: Source, layout: EdgeLayout, header: Row, value: int) 
 
 def _is_indexed(rows: list[Row]) -> bool:
     index = [row.cell(0) for row in rows if row.cell(0) and row.filled.sum() == 4]
-    return len(index) >= max(2, len(rows) - 1) and index[0] in ("0", "1") and only_count(index)
+    if len(index) < max(2, len(rows) - 1) or not all(map(str.isdecimal, index)):
+        return False
+    # Filtering leaves gaps in it. A matrix with three columns has fewer rows.
+    rises = len(index) > 4 and all(len(a) < len(b) or a < b for a, b in pairwise(index))
+    return rises or (index[0] in ("0", "1") and only_count(index))
 
 
 def _is_heading(row: Row, others: list[Row]) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from chains.formats.source import shown
 from chains.formats.tables.headings import is_title, side_of, split_corner
-from chains.formats.tables.matching import Labels, best_match
+from chains.formats.tables.matching import Labels, best_match, share_a_stem
 from chains.formats.tables.matrix import Axis, Table
 from chains.formats.tables.sheet import BLANKS, SPACES, Row, Sheet
 
@@ -147,7 +147,10 @@ class _Survey:
         if not labels or max(names, default=-1) < self.numeric[-1]:
             return 0
         match = best_match(Labels.read(labels), Labels.read(list(names.values())))
-        if of_words or header.shift:
+        if of_words and not match.exact and len(below) + 1 == row.count:
+            # S0 above S1 and S2 labels a first row of counts, which may well hold 1 and 2.
+            plausible = not share_a_stem([row.cell(column), *labels])
+        elif of_words or header.shift:
             plausible = True
         elif column in row.words:
             plausible = match.exact or len(below) != np.count_nonzero(row.filled)

@@ -61,6 +61,11 @@ def only_count(labels: list[str]) -> bool:
     return default and cores in (list(range(len(cores))), list(range(1, len(cores) + 1)))
 
 
+def share_a_stem(labels: list[str]) -> bool:
+    """Whether the labels differ only in a number."""
+    return len({re.sub(r"\d+", "0", label) for label in labels}) == 1
+
+
 def common_words(labels: list[str]) -> str:
     """The words that all labels start or end with, such as the "to" of "to A" and "to B"."""
     words = [re.split(r"[\s_.:]+", label) for label in labels if not is_named_total(label)]

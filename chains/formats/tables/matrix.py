@@ -17,7 +17,7 @@ from chains.formats.names import names_from, states_from
 from chains.formats.options import Options
 from chains.formats.source import Source, shown
 from chains.formats.tables.headings import order_of, side_of, topic_of
-from chains.formats.tables.matching import Labels, best_match, common_words, only_count
+from chains.formats.tables.matching import Labels, Match, best_match, common_words, only_count
 from chains.formats.tables.spelling import refuse_misspelt
 from chains.formats.tables.totals import Totals, find_totals, sums_to
 from chains.states import States
@@ -141,7 +141,7 @@ def _drop_totals(source: Source, table: Table, by_columns: bool, rates: bool) ->
     for doubt in down.doubt, across.doubt:
         if doubt:
             raise source.fault(f"{doubt}, or pass keep_totals=True if it is a state")
-    if left_out:
+    if left_out and len(down.lines) < len(table.grid):
         source.repaired(
             f"left out as totals or counts: {', '.join(left_out)}; "
             "if these are states, pass keep_totals=True"
@@ -172,8 +172,8 @@ def _placement(source: Source, table: Table) -> _Placement:
     height, width = table.grid.shape
     if rows and columns:
         match = best_match(rows, columns)
-        if 0 < match.shared < height == width and _is_numbered_apart(source, table):
-            rows, columns = (None, columns) if table.rows.is_default else (rows, None)
+        if side := _counting_side(source, table, match):
+            rows, columns = (None, columns) if side is table.rows else (rows, None)
         elif match.shared:
             row_keys, column_keys = match.row_keys, match.column_keys
             refuse_misspelt(
@@ -208,24 +208,30 @@ def _placement(source: Source, table: Table) -> _Placement:
     return states, np.arange(height), np.arange(width)
 
 
-def _is_numbered_apart(source: Source, table: Table) -> bool:
-    """Whether one side of a square table only counts, and meets the other's labels by chance."""
-    if table.rows.is_default or table.columns.is_default:
-        side = "rows" if table.rows.is_default else "columns"
+def _counting_side(source: Source, table: Table, match: Match) -> Axis | None:
+    """The side of a square table that only counts, and meets some labels of the other by chance."""
+    rows, columns = table.rows, table.columns
+    if not 0 < match.shared < len(rows.places) == len(columns.places):
+        return None
+    if rows.is_default or columns.is_default:
         source.repaired(
-            f"the {side} have pandas' default labels, and were matched by position; "
-            "if these numbers are states, give their axis a name"
+            f"the {'rows' if rows.is_default else 'columns'} have pandas' default labels, and were "
+            "matched by position; if these numbers are states, give their axis a name"
         )
-        return True
-    counted = only_count(table.rows.texts) and only_count(table.columns.texts)
-    is_headed = table.columns.heading or table.rows.heading not in ("", "index", "Unnamed: 0")
-    if counted and table.is_text and not is_headed:
+        return rows if rows.is_default else columns
+    is_headed = columns.heading or rows.heading not in ("", "index", "Unnamed: 0")
+    if is_headed or not table.is_text or not only_count(rows.texts):
+        return None
+    if not match.exact and not only_count(columns.texts):  # 0, 1, 2 beside S1, S2, S3
+        return rows
+    are_numbers = all(type(key) is int for key in match.column_keys)
+    if only_count(columns.texts) or (are_numbers and match.shared < len(rows.places) - 1):
         raise source.fault(
             "the rows and the columns are numbered from different starts: number both alike, "
             "or write 'from' in the corner if these numbers are the states",
             table.header_line,
         )
-    return False
+    return None
 
 
 def _unmatched(labels: Labels, keys: list[Any], others: list[Any]) -> list[str]:

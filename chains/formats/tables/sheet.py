@@ -14,7 +14,7 @@ from chains.formats.entries import Entries
 from chains.formats.numerals import as_plain_decimals, number, numbers
 from chains.formats.records import parsed
 from chains.formats.source import Source, shown
-from chains.states import is_missing
+from chains.labelled import is_missing
 
 SPACES = " "
 _SEPARATORS = ("\t", ";", "|", ",")

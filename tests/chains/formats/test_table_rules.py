@@ -240,6 +240,20 @@ def test_a_matrix_is_no_list_whatever_its_states_are_called(table, text):
     assert table(text, normalize=True).states == text.split(" | ")[0].split(",")[-3:]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",S1,S2,S3 | 0,9,2,3 | 1,1,1,2 | 2,0,3,1",
+        "S1,9,2,3 | S2,1,1,2 | S3,0,3,1",
+        ",u,v,n | 0,S1,S1,9 | 1,S1,S2,2 | 2,S1,S3,3 | 3,S2,S1,1 | 4,S2,S2,1 | 5,S2,S3,2 | 7,S3,S2,3"
+        " | 8,S3,S3,1",
+    ],
+)
+def test_numbers_beside_numbered_names_are_no_labels(table, text):
+    rows = [{"S1": 9, "S2": 2, "S3": 3}, {"S1": 1, "S2": 1, "S3": 2}, {"S2": 3, "S3": 1}]
+    assert_counts(table(text, normalize=True), dict(zip(rows[0], rows, strict=True)))
+
+
 def test_observed_pairs_give_no_rates(table):
     with pytest.raises(InvalidChain, match="no column holds rates"):
         table("from,to,id | a,b,1 | b,a,2", kind="ctmc")
