@@ -2,14 +2,18 @@
 
 import math
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
+from builders.rules.evolving import Evolved
 from builders.rules.graph import CUT, Edges
+from builders.rules.misreadings import warn_of_group_service
 from builders.rules.space import Space
 from builders.rules.steady import Solved
-from chains.distribution import Distribution, Trajectory, described
+from builders.rules.truncation.measures import Truncation
+from chains.distribution import Distribution, Trajectory, described, state_values
 from chains.errors import ChainError, MissingMeasure
 from chains.laws import Law, Tabulated
 from chains.report import Report
@@ -24,13 +28,35 @@ class Snapshot(Distribution):
 
     _shown: tuple[str, ...] = ("mean_queue_length", "utilization")
 
-    def __init__(self, probabilities: np.ndarray, space: Space, report: Report) -> None:
+    def __init__(
+        self,
+        probabilities: np.ndarray,
+        space: Space,
+        report: Report,
+        truncation: Truncation[Any] | None = None,
+    ) -> None:
         super().__init__(probabilities, space.states, report)
-        self._space = space
+        self._space, self._truncation = space, truncation
+
+    def expect(self, f: Any) -> float:
+        """Return the mean of `f`: a function of the state, a field name, a mapping or an array."""
+        if self._truncation is None or not (isinstance(f, str) or callable(f)):
+            return super().expect(f)
+        return self._truncation.mean(self, lambda space: state_values(space.states, f))
+
+    def marginal(self, field: Any = None) -> Any:
+        """Return the law of a field, of a function of the state, or of the state itself."""
+        law = super().marginal(field)
+        if self._truncation is None or not isinstance(law, Law):
+            return law
+        values = field if field is not None else float
+        return self._truncation.law(self, lambda space: state_values(space.states, values))
 
     @cached_property
     def queue_length(self) -> Law:
         """The law of the number in the system."""
+        if self._truncation is not None:
+            return self._truncation.law(self, attrgetter("customers"))
         return self._count_law(self._space.customers, self.probabilities)
 
     @cached_property
@@ -74,7 +100,10 @@ class SteadyState(Snapshot):
 
     def __init__(self, solved: Solved) -> None:
         super().__init__(
-            solved.distribution.probabilities, solved.space, solved.distribution.report
+            solved.distribution.probabilities,
+            solved.space,
+            solved.distribution.report,
+            solved.truncation,
         )
         self._all_flows, self._tol = solved.flows, solved.tol
 
@@ -91,8 +120,14 @@ class SteadyState(Snapshot):
     @cached_property
     def at_departures(self) -> Law:
         """The law of the number that a departure leaves behind."""
-        shares, taken = self._per_departure(self._departing), self._departing > 0
-        return self._count_law(self._space.customers[self._flows.target[taken]], shares[taken])
+        if self._truncation is not None:
+            return self._truncation.law(
+                self,
+                attrgetter("customers"),
+                lambda deeper: SteadyState(deeper.solved)._left_behind,
+            )
+        seen = self._left_behind > 0
+        return self._count_law(self._space.customers[seen], self._left_behind[seen])
 
     @cached_property
     def mean_response_time(self) -> float:
@@ -102,7 +137,9 @@ class SteadyState(Snapshot):
     @cached_property
     def mean_waiting_time(self) -> float:
         """The mean time in the system but not in service."""
-        return float(self._per_departure(self.probabilities @ self._space.waiting))
+        waiting = self.probabilities @ self._space.waiting
+        warn_of_group_service(self._space, self._flows, self._departures)
+        return float(self._per_departure(waiting))
 
     @cached_property
     def mean_cycle(self) -> float:
@@ -126,8 +163,17 @@ class SteadyState(Snapshot):
         return self._all_flows.where(self._all_flows.target != CUT)
 
     @cached_property
+    def _departures(self) -> np.ndarray:
+        return self._space.departures(self._flows)
+
+    @cached_property
     def _departing(self) -> np.ndarray:
-        return self._flows.weight * self._space.departures(self._flows)
+        return self._flows.weight * self._departures
+
+    @cached_property
+    def _left_behind(self) -> np.ndarray:
+        """The share of the departures that lead to each state."""
+        return np.bincount(self._flows.target, self._per_departure(self._departing), len(self))
 
     def _per_departure(self, amount: Any) -> Any:
         if not self.throughput:
@@ -152,10 +198,15 @@ class QueueTrajectory(Trajectory):
     """The distribution of a model at several times; ``[i]`` is a `Snapshot`."""
 
     def __init__(
-        self, times: np.ndarray, probabilities: np.ndarray, space: Space, report: Report
+        self,
+        times: np.ndarray,
+        probabilities: np.ndarray,
+        space: Space,
+        report: Report,
+        evolved: Evolved | None = None,
     ) -> None:
         super().__init__(times, probabilities, space.states, report)
-        self._space = space
+        self._space, self._evolved = space, evolved
 
     @property
     def queue_length(self) -> list[Law]:
@@ -173,4 +224,5 @@ class QueueTrajectory(Trajectory):
         return self.probabilities @ self._space.in_use
 
     def _at(self, position: int) -> Snapshot:
-        return Snapshot(self.probabilities[position], self._space, self.report)
+        truncation = self._evolved.truncation_at(self.times[position]) if self._evolved else None
+        return Snapshot(self.probabilities[position], self._space, self.report, truncation)

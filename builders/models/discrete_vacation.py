@@ -16,11 +16,11 @@ from builders.models.tagged import passage_law
 from builders.results import Snapshot, SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.builder import SlotBuilder
-from builders.rules.evolving import as_times
 from builders.rules.graph import CUT
 from chains.chain import DTMC
 from chains.errors import ChainError, UnstableModel
 from chains.laws import Deterministic, Discrete, Geometric, Law, TimeLaw, as_law, parameters
+from chains.numerics.times import checked_times
 
 # With more combinations of residual and level than this, the residual is summed out.
 _MOST_COMBINATIONS = 200_000
@@ -159,7 +159,7 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
 
     def transient(self, t: Any, initial: Any = None, **options: Any) -> Any:
         """Return the distribution after `t` slots; see `SlotBuilder.transient`."""
-        beyond, model = int(as_times(t).max(initial=0)) + 1, self
+        beyond, model = int(checked_times(t).max(initial=0)) + 1, self
         if isinstance(initial, Snapshot) and getattr(initial._space.model, "_shortened", False):
             raise ChainError(
                 "initial is a transient in which the vacations that outlast its horizon were cut "

@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from builders.results import QueueTrajectory, SteadyState
-from builders.rules import checks
+from builders.rules import checks, misreadings
 from builders.rules.busy_period import BusyPeriod
 from builders.rules.evolving import solve_transient
-from builders.rules.growth import first_level
 from builders.rules.space import explore
-from builders.rules.steady import solve_stationary
+from builders.rules.steady import solve_stationary, stationary_space
+from builders.rules.truncation.budget import LARGE
+from builders.rules.truncation.driver import growing_spaces
 from chains.chain import Chain
 from chains.distribution import Distribution
 from chains.errors import InvalidModel, NoClosedForm
@@ -75,14 +76,9 @@ class Builder:
         Moves above `max_level` are left out. Without it, the truncation is the one that
         `stationary` would use.
         """
-        starts = list(self._starts())
-        if max_level is not None:
-            return explore(self, starts, _checked_max_level(max_level)).chain()
-        space = explore(self, starts, first_level(self, starts))
-        if space.is_cut:
-            self._require_stable()
-            space = solve_stationary(self, None, None, "auto").space
-        return space.chain()
+        if max_level is None:
+            return stationary_space(self).chain()
+        return explore(self, list(self._starts()), _checked_max_level(max_level)).chain()
 
     def stationary(
         self, *, tol: float | None = None, max_level: float | None = None, method: str = "auto"
@@ -93,7 +89,8 @@ class Builder:
         ----------
         tol
             The truncation grows until the estimated error of every probability, and the
-            relative error of the mean level, are below this. The default is 1e-12.
+            relative error of the queue measures, are below this. The default aims at 1e-12, and
+            accepts up to 1e-6 where that would take too many states.
         max_level
             Truncate here instead; the report estimates what that costs.
         method
@@ -103,6 +100,8 @@ class Builder:
         ------
         UnstableModel
             If the level grows without end.
+        ToleranceNotMet
+            If no truncation within the `limits` meets `tol`. The message says which would work.
         """
         self._require_stable()
         level = None if max_level is None else _checked_max_level(max_level)
@@ -133,9 +132,10 @@ class Builder:
             As for `stationary`. With a timer the default is 1e-8.
         """
         level = None if max_level is None else _checked_max_level(max_level)
-        evolved = solve_transient(self, self._starts(initial, customers, busy), t, tol, level)
+        starts = self._starts(initial, customers, busy)
+        evolved, report = solve_transient(self, starts, t, tol, level)
         result = QueueTrajectory(
-            evolved.times, evolved.probabilities, evolved.space, evolved.report
+            evolved.times, evolved.probabilities, evolved.space, report, evolved
         )
         return result if np.ndim(t) else result[0]
 
@@ -176,6 +176,7 @@ class Builder:
     ) -> dict[Any, float]:
         """Return the states at time 0 with their probabilities."""
         name = type(self).__name__
+        misreadings.warn_of_near_misses(self)
         if self._slotted and self._defines("timer"):
             raise InvalidModel(
                 f"{name} is a SlotBuilder with a timer: count the slots in a field of the state"
@@ -192,7 +193,9 @@ class Builder:
                 raise InvalidModel(f"{name} has no start: set `start` to its first state")
             initial = self.start
         if isinstance(initial, Distribution):
-            return {state: p for state, p in initial.items() if p}
+            starts = {state: p for state, p in initial.items() if p}
+            misreadings.warn_of_restarted_timers(self, starts)
+            return starts
         if isinstance(initial, Mapping) and all(isinstance(p, Real) for p in initial.values()):
             return {state: p for state, p in initial.items() if p} or {self.start: 0.0}
         checks.require_hashable(initial)
@@ -200,11 +203,12 @@ class Builder:
 
     def _initial(self, customers: int, busy: bool) -> Any:
         """Return the one state with these many customers and this server state."""
-        starts = list(self._starts())
-        space = explore(self, starts, first_level(self, starts) + customers)
-        fits = space.customers == customers
-        if space.knows("busy"):
-            fits &= (space.serving > 0) == busy
+        for space in growing_spaces(self, list(self._starts()), customers, LARGE):
+            fits = space.customers == customers
+            if space.knows("busy"):
+                fits &= (space.serving > 0) == busy
+            if fits.any():
+                break
         states = [space.states[i] for i in np.flatnonzero(fits)[:3]]
         if len(states) != 1:
             found = f"several, such as {states[0]!r} and {states[1]!r}" if states else "none"

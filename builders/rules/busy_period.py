@@ -1,7 +1,7 @@
 """The law of the time until the server first falls idle."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,19 @@ import numpy as np
 
 import solvers
 from builders.rules.evolving import Evolved, solve_transient
-from builders.rules.growth import first_level, next_level, out_of_patience
 from builders.rules.snapshot import snapshot
-from builders.rules.space import Space, explore
-from builders.rules.steady import HEAVY_TAIL_TOL, solve_stationary
+from builders.rules.space import Space
+from builders.rules.steady import SteadyQuestion
+from builders.rules.truncation.budget import LARGE
+from builders.rules.truncation.driver import CEILING, grow, growing_spaces
+from builders.rules.truncation.steady_tail import Evidence
+from builders.rules.truncation.tail import Forecast, Tail
+from builders.rules.until_idle import until_idle
 from chains.distribution import initial_vector
-from chains.errors import ToleranceNotMet, UnstableModel
+from chains.errors import InvalidChain, UnstableModel
 from chains.laws import Computed
-from chains.report import DEFAULT_TOL, GRID_TOL, Report, checked_tol
+from chains.report import DEFAULT_TOL, GRID_TOL, Report, Tolerance
+from solvers.passage.result import FirstPassage
 
 
 class BusyPeriod(Computed):
@@ -28,26 +33,28 @@ class BusyPeriod(Computed):
     def __init__(self, model: Any, starts: dict[Any, float], tol: float | None) -> None:
         self._model, self._starts, self._tol = snapshot(model), starts, tol
         timed = model._defines("timer")
-        self._aim = checked_tol(tol, GRID_TOL if timed else DEFAULT_TOL)
+        self._tolerance = Tolerance.of(tol, GRID_TOL if timed else DEFAULT_TOL, CEILING)
         super().__init__(
             self._ended,
             self._grown_moment,
-            Report("first passage", 0, self._aim, proven=False),
+            Report("first passage", 0, self._tolerance.target, proven=False),
             sf=self._running,
             pdf=None if timed or model._slotted else self._ending,
             atoms=self._ending_in_slot if model._slotted else None,
             discrete=model._slotted,
+            at_infinity=self._never_ending,
         )
 
-    def _evolve(self, times: np.ndarray) -> Evolved:
-        evolved = solve_transient(self._model, self._starts, times, self._tol, stop=_idle)
-        self._note(evolved.report)
-        return evolved
+    @cached_property
+    def _restarting(self) -> Any:
+        return until_idle(self._model, self._starts)
 
-    def _note(self, report: Report) -> None:
-        """Keep the largest error of any answer so far."""
-        assert self.report is not None
-        self.report = replace(report, error=max(report.error, self.report.error), proven=False)
+    def _evolve(self, times: np.ndarray) -> Evolved:
+        evolved, report = solve_transient(
+            self._restarting, self._starts, times, self._tol, stop=_idle
+        )
+        self._note_error(report.error)
+        return evolved
 
     def _ended(self, times: np.ndarray) -> np.ndarray:
         return self._split(times)[0]
@@ -57,58 +64,88 @@ class BusyPeriod(Computed):
 
     def _split(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """P(ended) and P(running), each from the smaller of the two so that it keeps its digits."""
-        space, _, probabilities, lost, _ = self._evolve(times)
-        ended, running = probabilities @ _idle(space), probabilities @ ~_idle(space) + lost
+        evolved = self._evolve(times)
+        idle, probabilities = _idle(evolved.space), evolved.probabilities
+        ended, running = probabilities @ idle, probabilities @ ~idle + evolved.lost
         early = ended <= running
         return np.where(early, ended, 1 - running), np.where(early, 1 - ended, running)
 
     def _ending(self, times: np.ndarray) -> np.ndarray:
         """The flow from busy to idle states."""
-        space, _, probabilities, _, _ = self._evolve(times)
-        idle = _idle(space)
+        evolved = self._evolve(times)
+        space, idle = evolved.space, _idle(evolved.space)
         ends = space.moves.where(np.append(idle, False)[space.moves.target])
-        return probabilities @ (np.bincount(ends.source, ends.weight, len(space)) * ~idle)
+        return evolved.probabilities @ (np.bincount(ends.source, ends.weight, len(space)) * ~idle)
 
     def _ending_in_slot(self, slots: np.ndarray) -> np.ndarray:
         possible = (slots >= 1) & (slots == np.floor(slots))
         return self._ending(np.where(possible, slots - 1, 0)) * possible
 
+    def _never_ending(self) -> float:
+        return self._defect
+
     @cached_property
-    def _overloaded(self) -> bool:
-        if self._model._load is not None:
-            return bool(self._model._load >= 1)
-        try:
-            solve_stationary(self._model, HEAVY_TAIL_TOL, None, "auto")
-        except UnstableModel:
-            return True
-        return False
+    def _defect(self) -> float:
+        """The chance that the period never ends, if small truncations agree on it; or else 0."""
+        aim, previous = self._tolerance.target, math.inf
+        for space in growing_spaces(self._restarting, list(self._starts), 0, LARGE / 20):
+            idle = _idle(space)
+            ends = solvers.first_passage(space.chain_with_sink(idle), np.append(idle, False))
+            defect = float(initial_vector(space.states, self._starts) @ (1 - ends.probability[:-1]))
+            if defect <= aim:
+                break
+            if not space.is_cut or previous - defect <= aim:
+                return defect
+            previous = defect
+        return 0.0
 
     def _grown_moment(self, order: int) -> float:
-        model = self._model
-        if self._overloaded:
+        if self._model._load is not None and self._model._load >= 1:
             return math.inf
-        level, previous = first_level(model, self._starts), math.inf
-        while True:
-            space = explore(model, list(self._starts), level)
-            passage = solvers.first_passage(space.chain(), _idle(space))
-            value = passage.law(initial_vector(space.states, self._starts)).moment(order)
-            if not space.is_cut or math.isinf(value):
-                return value
-            change = abs(value - previous) / value
-            if change <= max(self._aim, 4 * passage.report.error):
-                return value
-            if out_of_patience(space):
-                return self._unsettled(value, change, space)
-            level, previous = next_level(space, 2 * level), value
+        question = _Moment(self._restarting, self._starts, self._tolerance, None, order=order)
+        try:
+            cycles, error = grow(question)
+        except (UnstableModel, InvalidChain):  # the latter is for a timer with an infinite mean
+            return math.inf
+        assert isinstance(cycles, _Cycles)
+        self._note_error(error + cycles.passage.report.error, self._tolerance, "this moment")
+        return cycles.moment(order)
 
-    def _unsettled(self, value: float, change: float, space: Space) -> float:
-        if self._tol is None and change <= HEAVY_TAIL_TOL:
-            self._note(Report("first passage", len(space), change, proven=False))
-            return value
-        raise ToleranceNotMet(
-            f"a moment of the busy period still changes by {change:.1e} of itself at level "
-            f"{space.max_level:,.0f}: ask for a larger tol, or raise chains.limits(rule_states=...)"
-        )
+
+class _Cycles(Evidence):
+    """The steady state of a model that restarts, with the time to the end of a cycle."""
+
+    @cached_property
+    def passage(self) -> FirstPassage:
+        return solvers.first_passage(self.space.chain(), _idle(self.space))
+
+    def moment(self, order: int) -> float:
+        return self.passage.law(self.initial).moment(order)
+
+
+@dataclass(frozen=True)
+class _Moment(SteadyQuestion):
+    """One moment of the busy period. Time spent past the cut shows in the steady state."""
+
+    order: int = 1
+
+    def solve(self, space: Space) -> Evidence:
+        evidence = super().solve(space)
+        return _Cycles(evidence.solved, evidence.initial)
+
+    def forecast(self, answer: Evidence, tail: Tail) -> Forecast:
+        assert isinstance(answer, _Cycles)
+        space, order, ones = answer.space, self.order, np.ones(len(tail.levels))
+        if tail.probability > max(0.01, self.tolerance.target):  # not yet worth a passage time
+            return tail.forecast(ones)
+        if math.isinf(moment := answer.moment(order)):
+            is_certain = any(math.isinf(law.moment(order)) for law in space.timers.laws)
+            return tail.forecast(ones * (not is_certain))
+        # A period that reaches a high level takes about as long to rise as to come down.
+        means = np.nan_to_num(answer.passage.mean, posinf=0.0)
+        with np.errstate(over="ignore"):
+            weights = order * (4 * tail.extended(space, means)) ** (order - 1)
+            return tail.forecast(weights * (1 + answer.moment(1)) / moment)
 
 
 def _idle(space: Space) -> np.ndarray:

@@ -1,30 +1,109 @@
-"""Grow the truncation until a transient result meets its tolerance."""
+"""The distribution over time of rules that are truncated."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 import solvers
-from builders.rules.growth import first_level, next_level
-from builders.rules.space import Space, explore
+from builders.rules.graph import CUT
+from builders.rules.snapshot import snapshot
+from builders.rules.space import Space
+from builders.rules.truncation.driver import CEILING, Question, grow, reported
+from builders.rules.truncation.measures import Truncation
+from builders.rules.truncation.tail import Forecast, Tail, far_levels
 from chains.distribution import initial_vector
-from chains.errors import ChainError, ToleranceNotMet
 from chains.limits import require
-from chains.report import DEFAULT_TOL, GRID_TOL, SMALLEST_TOL, Report, checked_tol
+from chains.numerics.times import checked_times
+from chains.report import DEFAULT_TOL, GRID_TOL, SMALLEST_TOL, Report, Tolerance
 from chains.timed import TimedChain
 
 
-class Evolved(NamedTuple):
+@dataclass(frozen=True)
+class Evolved:
     """The distributions of a truncation over time."""
 
+    question: "TransientQuestion"
     space: Space
     times: np.ndarray
     probabilities: np.ndarray  # one row for each time
     lost: np.ndarray  # the probability of having passed the truncation, by time
     report: Report
+
+    @property
+    def mass(self) -> np.ndarray:
+        """The distribution at the last of the times."""
+        return np.asarray(self.probabilities[-1])
+
+    @cached_property
+    def tail(self) -> Tail:
+        """What was lost, taken to be twice as high by now as where it left the truncation."""
+        space, lost = self.space, float(self.lost.max(initial=0))
+        top, ends = max(space.max_level, 1.0), space.graph.cut_levels
+        levels = far_levels(top)[1:]
+        placed, unplaced = np.zeros((2, len(levels)))
+        cell = np.minimum(np.searchsorted(levels, 2 * ends), len(levels) - 1)
+        moves = space.moves.weight[space.moves.target == CUT]
+        is_long = (ends > 2 * top) & (np.arange(len(ends)) < len(moves))
+        if is_long.any():  # a long jump is lost no faster than it is made
+            entries = moves[is_long[: len(moves)]], (space.cut_from[is_long], cell[is_long])
+            rates = sparse.csr_array(entries, shape=(len(space), len(levels))).max(axis=0)
+            placed = np.minimum(rates.toarray().ravel() * float(self.times.max(initial=0)), lost)
+        unplaced[cell[~is_long].max(initial=0)] = lost
+        return Tail(levels, placed, unplaced)
+
+    @property
+    def rough_tail(self) -> Tail:
+        return self.tail
+
+    def truncation_at(self, time: float) -> "Truncation[Evolved]":
+        """Return the cut behind the distribution at one of the times."""
+        one = [int(np.argmax(self.times == time))]
+        question = replace(self.question, times=self.times[one])
+        parts = self.times[one], self.probabilities[one], self.lost[one]
+        return Truncation(question, Evolved(question, self.space, *parts, self.report))
+
+
+@dataclass(frozen=True)
+class TransientQuestion(Question[Evolved]):
+    """The distribution at each of some `times`. The states that `stop` marks absorb."""
+
+    times: np.ndarray
+    stop: Callable[[Space], np.ndarray] | None = None
+
+    def solve(self, space: Space) -> Evolved:
+        chain = space.chain_with_sink(None if self.stop is None else self.stop(space))
+        if space.is_cut and self.max_level is None:
+            # A small truncation would be solved at any horizon, only to be found too small.
+            pace = 1.0 if self.model._slotted else float(chain.exit_rates.max())
+            horizon = float(self.times.max(initial=0))
+            require(f"{type(self.model).__name__} at t={horizon:g}", steps=horizon * pace)
+        has_share = isinstance(chain, TimedChain) or self.tolerance.explicit
+        share = max(0.75 * self.tolerance.target, SMALLEST_TOL) if has_share else None
+        initial = np.append(initial_vector(space.states, self.starts), 0.0)
+        result = solvers.transient(chain, initial, self.times, tol=share)
+        kept, lost = result.probabilities[:, :-1], result.probabilities[:, -1]
+        return Evolved(self, space, result.times, kept, lost, result.report)
+
+    def forecast(self, answer: Evolved, tail: Tail) -> Forecast:
+        lost = answer.lost
+        if self.stop is not None or not lost.any():  # no mean level is read
+            return Forecast(tail.levels, np.zeros(len(tail.levels)), float(lost.max(initial=0)))
+        means = np.maximum(answer.probabilities @ answer.space.levels, 1.0)
+        return tail.forecast(np.maximum(tail.levels * (lost / means).max() / lost.max(), 1.0))
+
+    def guess(self, answer: Evolved, error: float, allowed: float) -> float:
+        """Where the loss would be small enough if it fell geometrically; most fall faster."""
+        if not 0 < (lost := float(answer.lost.max())) <= 0.3 or math.isinf(error):
+            return math.inf
+        return answer.space.max_level * min(2.0, 1.1 + math.log(allowed / error) / math.log(lost))
+
+    def symptom(self, answer: Evolved) -> str:
+        return f"by t={float(self.times.max()):g} its probability spreads over too many states"
 
 
 def solve_transient(
@@ -34,63 +113,11 @@ def solve_transient(
     tol: float | None,
     max_level: float | None = None,
     stop: Callable[[Space], np.ndarray] | None = None,
-) -> Evolved:
-    """Return the distribution at each time in `t`; the states that `stop` marks absorb."""
-    times = as_times(t)
-    checked_tol(tol)
-    level = first_level(model, starts) if max_level is None else max_level
-    while True:
-        space = explore(model, list(starts), level)
-        chain = space.chain_with_sink(None if stop is None else stop(space))
-        timed = isinstance(chain, TimedChain)
-        aim = checked_tol(tol, GRID_TOL if timed else DEFAULT_TOL)
-        if space.is_cut and max_level is None:
-            # A small truncation would be solved at any horizon, only to be found too small.
-            pace = 1.0 if model._slotted else float(chain.exit_rates.max())
-            horizon = float(times.max(initial=0))
-            require(f"{type(model).__name__} at t={horizon:g}", steps=horizon * pace)
-        share = max(0.75 * aim, SMALLEST_TOL) if timed or tol is not None else None
-        initial = np.append(initial_vector(space.states, starts), 0.0)
-        result = solvers.transient(chain, initial, times, tol=share)
-        probabilities, lost = result.probabilities[:, :-1], result.probabilities[:, -1]
-        worst = float(lost.max(initial=0))
-        if stop is None and worst:  # what is lost would count in the mean level
-            means = np.maximum(probabilities @ space.levels, 1.0)
-            worst = float(
-                (
-                    lost * np.maximum(2 * min(space.graph.highest_cut, 1e3 * level) / means, 1.0)
-                ).max()
-            )
-        error = min(result.report.error + worst, 1.0)
-        if worst <= aim / 4 or (max_level is not None and (tol is None or error <= aim)):
-            break
-        if max_level is not None:
-            raise ToleranceNotMet(
-                f"max_level={max_level:g} leaves an error of up to {error:.1e}, above "
-                f"tol={aim:g}: raise max_level, or leave it out"
-            )
-        level = next_level(space, _level_needed(level, float(lost.max()), worst, aim / 4))
-    reasons = [f"truncated at level {level:,.0f}" * space.is_cut, result.report.reason]
-    reason = "; ".join(filter(None, reasons))
-    report = replace(result.report, states=len(space), error=error, reason=reason)
-    return Evolved(space, result.times, probabilities, lost, report)
-
-
-def as_times(t: Any) -> np.ndarray:
-    """Return a time, or a list of them, as a flat array. The solvers check the values."""
-    try:
-        times = np.atleast_1d(np.asarray(t))
-        if times.dtype.kind not in "iu":
-            times = times.astype(float)
-    except (TypeError, ValueError, OverflowError):
-        raise ChainError(f"t={t!r} is no time: give a number, or a list of numbers") from None
-    if times.ndim != 1 or not (np.isfinite(times) & (times >= 0)).all():
-        raise ChainError(f"t={t!r} must be a finite time of at least 0, or a flat list of them")
-    return times
-
-
-def _level_needed(level: float, lost: float, error: float, allowed: float) -> float:
-    """Where the loss would be small enough if it fell geometrically; most fall faster."""
-    if lost > 0.3:
-        return math.inf
-    return level * min(2.0, 1.1 + math.log(allowed / error) / math.log(lost))
+) -> tuple[Evolved, Report]:
+    """Return the distribution at each time in `t`, and a report that covers the truncation."""
+    times = np.atleast_1d(checked_times(t, "slots" if model._slotted else None))
+    tolerance = Tolerance.of(tol, GRID_TOL if model._defines("timer") else DEFAULT_TOL, CEILING)
+    evolved, error = grow(
+        TransientQuestion(snapshot(model), starts, tolerance, max_level, times, stop)
+    )
+    return evolved, reported(evolved, error, proven=True)

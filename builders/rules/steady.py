@@ -1,177 +1,201 @@
-"""Grow the truncation until the steady state meets its tolerance."""
+"""The steady state of rules that are truncated."""
 
-import math
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
-import solvers
 from builders.rules import checks
-from builders.rules.graph import CUT, Edges
-from builders.rules.growth import first_level, next_level, out_of_patience
-from builders.rules.space import Space, explore
+from builders.rules.graph import CUT
+from builders.rules.region import Outline
+from builders.rules.snapshot import snapshot
+from builders.rules.solved import Solved, solve_space
+from builders.rules.space import Space
+from builders.rules.truncation.budget import LARGE, Budget
+from builders.rules.truncation.driver import CEILING, OutOfReach, Question, grow, reported
+from builders.rules.truncation.measures import Truncation
+from builders.rules.truncation.steady_tail import Evidence
+from builders.rules.truncation.tail import Forecast, Tail
 from chains.distribution import Distribution, initial_vector
-from chains.errors import ToleranceNotMet, TooLarge, UnstableModel
-from chains.limits import current_limits
-from chains.report import SMALLEST_TOL, checked_tol
-from chains.structure import closed_classes
-from chains.timed import TimedChain
-from solvers.timed.steady import timed_steady_state
+from chains.errors import ChainError, UnstableModel
+from chains.report import SMALLEST_TOL, Tolerance
 
-# What a tail that is too heavy for the default tolerance must still meet.
-HEAVY_TAIL_TOL = 1e-6
+__all__ = ["Solved", "SteadyQuestion", "solve_stationary", "stationary_space"]
+
+_STATES_WORTH_THINNING = 4000
+_STATES_FOR_A_SHORTCUT = 200_000
 
 
-class Solved(NamedTuple):
-    """The steady state of a truncation."""
+def solve_stationary(
+    model: Any,
+    tol: float | None,
+    max_level: float | None,
+    method: str,
+    shortcut: Callable[[Space], Solved | None] | None = None,
+) -> Solved:
+    """Solve the truncation at `max_level`, or else the first one that meets `tol`.
 
-    space: Space
-    distribution: Distribution
-    flows: Edges  # how often each move and each ring happens, a unit of time
-    tol: float | None = None  # what the user asked for
+    A `shortcut` sees each small truncation before it is solved, and may answer in its place.
+    """
+
+    def inspect(space: Space) -> None:
+        is_plain = space.is_cut and space.outline is None and len(space) < _STATES_FOR_A_SHORTCUT
+        if shortcut is not None and is_plain and (solved := shortcut(space)) is not None:
+            raise _Answered(solved)
+
+    tolerance = Tolerance.of(tol, ceiling=CEILING)
+    question = SteadyQuestion(snapshot(model), model._starts(), tolerance, max_level, method)
+    try:
+        answer, error = grow(question, inspect=inspect)
+    except _Answered as answered:
+        return cast(Solved, answered.args[0])
+    solved, space = answer.solved._replace(tol=tol), answer.space
+    if not space.is_cut:
+        return solved
+    # If the tolerance leaves room for the second moment too, reading it will cost nothing.
+    squares = space.levels**2
+    second = answer.tail.forecast_of_mean(space, squares, float(answer.mass @ squares)).error
+    if max_level is None:
+        error = max(error, min(4 * second, tolerance.target - answer.report.error))
+    report = reported(answer, error)
+    if answer.rays:
+        farthest = min(ray.probes[-1].level for ray in answer.rays)
+        report = replace(report, reason=f"{report.reason}; drift probed up to level {farthest:.2g}")
+    distribution = Distribution(answer.mass, solved.distribution.states, report)
+    return solved._replace(distribution=distribution, truncation=Truncation(question, answer))
 
 
-class _Tail(NamedTuple):
-    error: float  # estimated, of any probability and relatively of the mean level
-    decay: float  # mass in the top quarter of the levels over that in the quarter below
-    top_half: float  # the mass there, or the probability of escaping for good
+def stationary_space(model: Any) -> Space:
+    """Return all the states if they are few, and otherwise those that `solve_stationary` takes."""
 
-
-def solve_stationary(model: Any, tol: float | None, max_level: float | None, method: str) -> Solved:
-    """Solve the truncation at `max_level`, or else the first one that meets `tol`."""
-    aim = checked_tol(tol)
-    starts = model._starts()
-    level = first_level(model, starts) if max_level is None else max_level
-    while True:
-        space = explore(model, list(starts), level)
-        solved = _solve(space, starts, method, tol)
+    def inspect(space: Space) -> None:
         if not space.is_cut:
-            return solved
-        tail = _tail(solved, starts)
-        report = solved.distribution.report
-        error = min(report.error + tail.error, 1.0)
-        # The solver has already met a given tol, and no truncation can lower its error.
-        allowed = aim / 2 if tol is None else aim - report.error
-        if tail.error <= allowed or (max_level is not None and tol is None):
-            break
-        if max_level is not None:
-            raise ToleranceNotMet(
-                f"max_level={max_level:g} leaves an estimated error of {error:.1e}, above "
-                f"tol={aim:g}: raise max_level, or leave it out"
+            raise _Answered(space)
+        model._require_stable()
+
+    question = SteadyQuestion(model, model._starts(), Tolerance.of(None, ceiling=CEILING), None)
+    try:
+        return grow(question, inspect=inspect)[0].space
+    except _Answered as answered:
+        return cast(Space, answered.args[0])
+
+
+class _Answered(Exception):
+    """Ends the growth with a result that needs no solve of the truncation."""
+
+
+@dataclass(frozen=True)
+class SteadyQuestion(Question[Evidence]):
+    """The long-run distribution, and the queue measures that come with it."""
+
+    method: str = "auto"
+
+    def solve(self, space: Space) -> Evidence:
+        initial, tol = initial_vector(space.states, self.starts), self.tolerance.given
+        share = None if tol is None else max(tol / 2, SMALLEST_TOL)
+        return Evidence(solve_space(space, initial, self.method, share), initial)
+
+    def forecast(self, answer: Evidence, tail: Tail) -> Forecast:
+        space, mass = answer.space, answer.mass
+        measures = [(space.levels, min(answer.down_flow, 1.0) or 1.0)]
+        if tail is not answer.rough_tail:
+            measures = [(space.levels, 1.0)]
+            with suppress(ChainError):  # a faulty rule is named when its measure is read
+                measures.extend(_queue_measures(answer.solved))
+        forecasts = [tail.forecast_of_mean(space, v, float(mass @ v), unit) for v, unit in measures]
+        return max(forecasts, key=lambda forecast: forecast.error)
+
+    def diagnose(self, answer: Evidence, reach: float) -> None:
+        space, name, rays = answer.space, type(self.model).__name__, answer.telling_rays
+        seen = (
+            f"with {len(space):,} states up to level {space.max_level:,.0f}, "
+            f"{answer.top_half:.3g} of the probability is in or past the top half, with moves "
+            f"such as {_a_cut_move(space)}"
+        )
+        for ray in rays:
+            if ray.escapes and ray.probes[-1].level > reach:
+                turn = max((p.level for p in ray.probes if p.decay > 0), default=None)
+                first = next(p for p in ray.probes if turn is None or p.level > turn)
+                raise UnstableModel(
+                    f"{name} is unstable: the level does not drift down anywhere from about "
+                    f"{first.level:,.0f} to {ray.probes[-1].level:.2g}, where it changes by "
+                    f"{ray.probes[-1].drift:+.3g} in a unit of time ({seen}). Lower the load, use "
+                    "transient(), or pass max_level to accept a truncation"
+                )
+        last_rise = max((ray.last_rise for ray in rays), default=0.0)
+        if last_rise > reach and answer.tail.probability > self.tolerance.ceiling:
+            raise OutOfReach(
+                f"the level of {name} drifts up until about {last_rise:.2g}, but the limits end "
+                f"near level {reach:,.0f}: raise chains.limits(rule_states=...), or pass max_level "
+                "to accept a truncation"
             )
-        needed = _level_needed(tail, level, allowed)
-        if out_of_patience(space):
-            if _give_up(space, tail, needed, tol):
-                break
-            needed = min(needed, 2 * level)
-        level = next_level(space, needed)
-    reason = "; ".join(filter(None, [f"truncated at level {level:,.0f}", report.reason]))
-    solved.distribution.report = replace(report, error=error, proven=False, reason=reason)
-    return solved
+        if last_rise or not answer.is_piled_up:
+            return
+        if not rays and not _speeds_up(space):
+            raise UnstableModel(
+                f"{name} looks unstable: the probability does not fall as the level rises "
+                f"({seen}). Lower the load, or use transient(); if it does settle at a higher "
+                "level, pass max_level"
+            )
+        if rays and len(answer.fields.growing) > 1:
+            raise OutOfReach(
+                f"the probability of {name} does not fall as the level rises ({seen}), although "
+                "each field drifts down when it alone is large. Its load is very near 1 or above: "
+                "lower it, use transient(), or pass max_level to accept a truncation"
+            )
+
+    def symptom(self, answer: Evidence) -> str:
+        if laws := Budget(answer.space).long_tailed:
+            return f"the long tail of {laws[0]!r} gives the level a long tail too"
+        if answer.top_half > 1e-3 and answer.decay * answer.space.max_level < 20:
+            return "the probability falls slowly with the level, as at a load very near 1"
+        if len(answer.fields.growing) > 1:
+            return f"its probability spreads over {len(answer.fields.growing)} growing fields"
+        return "its tail falls slowly, like a power of the level or in a rare, long phase"
+
+    def outline(self, answer: Evidence, level: float) -> Outline | None:
+        space = answer.space
+        if space.outline or (len(space) > _STATES_WORTH_THINNING and answer.is_regular):
+            return answer.fields.outline(answer.mass, level)
+        return None
+
+    def with_digits(self, answer: Evidence) -> "SteadyQuestion | None":
+        budget = Budget(answer.space)
+        if budget.share >= LARGE / 5 and not budget.is_linear:
+            return None
+        return replace(self, method="direct") if self.method in ("auto", "iterative") else self
 
 
-def _solve(space: Space, starts: dict[Any, float], method: str, tol: float | None) -> Solved:
-    chain, initial = space.chain(), initial_vector(space.states, starts)
-    share = None if tol is None else max(tol / 2, SMALLEST_TOL)
-    ring_rates = np.zeros(len(space))
-    if isinstance(chain, TimedChain):
-        steady = timed_steady_state(chain, initial, method, share)
-        distribution, ring_rates = steady.distribution, steady.ring_rates
-    else:
-        distribution = solvers.stationary(chain, initial, method, share)
-    moves, rings = space.moves, space.rings
-    flows = Edges(
-        np.append(moves.source, rings.source),
-        np.append(moves.target, rings.target),
-        np.append(
-            distribution.probabilities[moves.source] * moves.weight,
-            ring_rates[rings.source] * rings.weight,
-        ),
+def _queue_measures(solved: Solved) -> Iterator[tuple[np.ndarray, float]]:
+    """The functions of the state behind the mean times and the cycle, and the unit of each.
+
+    A mean time is a count over the throughput, so in light traffic the count needs more digits.
+    """
+    space, mass = solved.space, solved.distribution.probabilities
+    source, target, flow = solved.flows.where(solved.flows.target != CUT)
+    if space.knows("busy"):
+        busy = space.serving > 0
+        starting = np.bincount(source, flow * (~busy[source] & busy[target]), len(space))
+        if starting.any():
+            yield np.divide(starting, mass, out=np.zeros(len(space)), where=mass > 0), 0.0
+    if space.knows("customers"):
+        leaving = float(flow @ np.maximum(space.customers[source] - space.customers[target], 0))
+        unit = min(leaving, 1.0) or 1.0
+        yield space.customers, unit
+        if space.knows("busy"):
+            yield space.waiting, unit
+
+
+def _speeds_up(space: Space) -> bool:
+    """Whether the moves down are faster at the top than halfway there."""
+    source, target, weight = space.moves.where(space.moves.target != CUT)
+    levels = space.levels
+    speeds = np.bincount(
+        source, weight * np.maximum(levels[source] - levels[target], 0), len(space)
     )
-    return Solved(space, distribution, flows, tol)
-
-
-def _tail(solved: Solved, starts: dict[Any, float]) -> _Tail:
-    """Estimate what the truncation leaves out, from how the mass falls towards it."""
-    space, mass, flows = solved.space, solved.distribution.probabilities, solved.flows
-    levels, top = space.levels, max(space.max_level, 1)
-    mean = float(mass @ levels)
-    lower = float(mass[(levels > top / 2) & (levels <= 0.75 * top)].sum())
-    upper = float(mass[levels > 0.75 * top].sum())
-    # Mass that is too small to be a normal number says nothing about its trend.
-    decay = 0.0 if upper < 1e-300 else upper / lower if lower else math.inf
-    beyond = 3 * upper / (1 - decay) * top / max(mean, 1) if decay < 1 else math.inf
-
-    # A long jump may be cut from far below the top. Were it taken, the way back down would
-    # last about its length, counted in steps down, at levels up to its end.
-    cut, ends = flows.target == CUT, space.graph.cut_levels
-    if lost := float(flows.weight[cut] @ (ends * (ends - levels[flows.source[cut]]))):
-        kept = flows.where(~cut)
-        down = float(kept.weight @ np.maximum(levels[kept.source] - levels[kept.target], 0))
-        beyond += lost / down if down else math.inf
-    escape = _escape(space, starts) if not mass[flows.source[cut]].all() else 0.0
-    return _Tail(beyond + escape, 1.0 if escape > beyond else decay, max(lower + upper, escape))
-
-
-def _escape(space: Space, starts: dict[Any, float]) -> float:
-    """The probability of meeting the truncation before settling in a closed class."""
-    settled = np.zeros(len(space), dtype=bool)
-    settled[np.concatenate(closed_classes(space.chain()._graph))] = True
-    if settled[space.cut_from].all():
-        return 0.0
-    passage = solvers.first_passage(space.chain_with_sink(stop=settled), [len(space)])
-    return float(initial_vector(space.states, starts) @ passage.probability[:-1])
-
-
-def _level_needed(tail: _Tail, level: float, allowed: float) -> float:
-    """Where a geometric tail would have fallen far enough."""
-    if not (0 < tail.decay < 1 and allowed > 0 and math.isfinite(tail.error)):
-        return math.inf
-    return level * (1 + math.log(allowed / 4 / tail.error) / math.log(tail.decay) / 3)
-
-
-def _give_up(space: Space, tail: _Tail, needed: float, tol: float | None) -> bool:
-    """Judge a large truncation: True to accept it, False to grow on, or raise."""
-    model, level = space.model, space.max_level
-    name = type(model).__name__
-    long_tailed = [law for law in space.graph.timers.laws if law.sf(200 * law.mean()) > 1e-30]
-    # A heavy tail piles some probability at the top even if the model is stable.
-    piled_up = tail.top_half > (0.3 if long_tailed else 1e-3)
-    if piled_up and tail.decay > 0.999 and model._load is None:
-        raise UnstableModel(
-            f"{name} looks unstable: with {len(space):,} states up to level {level:,.0f}, the "
-            f"probability does not fall as the level rises ({tail.top_half:.3g} is in or past the "
-            f"top half, with moves such as {_a_cut_move(space)}). Lower the load, or use "
-            "transient(); if it does settle at a higher level, pass max_level"
-        )
-    if tail.decay >= 0.999 and model._load is None and not long_tailed:
-        raise ToleranceNotMet(
-            f"the probability of {name} rises again towards level {level:,.0f}, so it may be "
-            "unstable: pass max_level to accept a truncation"
-        )
-    if long_tailed and not piled_up:
-        if tol is None and tail.error <= HEAVY_TAIL_TOL:
-            return True
-        # Long rows make the work quadratic, so only a near miss earns a few more levels.
-        near_miss = tail.error <= 100 * (HEAVY_TAIL_TOL if tol is None else tol)
-        if near_miss and level < current_limits().rule_states / 20:
-            return False
-        remedy = f"tol={2 * tail.error:.0e} can be met" if tail.error < 0.1 else "pass max_level"
-        if any(math.isinf(law.moment(2)) for law in long_tailed):
-            remedy = "with its infinite variance the mean level may be inf; pass max_level"
-        raise ToleranceNotMet(
-            f"the tail of {long_tailed[0]!r} leaves {name} an estimated error of "
-            f"{min(tail.error, 1):.1e} at level {level:,.0f}: {remedy}"
-        )
-    limit = current_limits().rule_states
-    if 0 < tail.decay < 1 and needed / level * len(space) > limit:
-        raise TooLarge(
-            f"{name} needs about {needed:.2g} levels, more than {limit:,.0f} states hold: its "
-            "load is very near 1. Lower the load, ask for a larger tol, or raise the limit with "
-            "chains.limits(rule_states=...)"
-        )
-    return False
+    return bool(speeds.max() > 1.001 * speeds[levels <= space.max_level / 2].max(initial=0))
 
 
 def _a_cut_move(space: Space) -> str:

@@ -16,7 +16,6 @@ from builders.models.mmc import MMc
 from builders.models.n_policy import NPolicyMG1
 from builders.models.nt_policy import NTPolicyQueue
 from builders.models.vacation_mm1 import VacationMM1
-from builders.rules.evolving import as_times
 from builders.simulation import queues
 from builders.simulation.d_policy import DPolicySampler
 from builders.simulation.estimates import checked_confidence
@@ -28,6 +27,8 @@ from builders.simulation.steady import SimulatedSteadyState
 from chains.distribution import initial_vector
 from chains.errors import ChainError
 from chains.laws.parameters import whole
+from chains.numerics.times import checked_times
+from chains.sampling import random_generator
 from chains.states import ListedStates
 
 _FOLLOWED: dict[type, type[SimulatedSteadyState]] = {
@@ -87,15 +88,15 @@ def simulate(
         raise ChainError("events= is for the steady state; at given times, set runs= instead")
     events = None if events is None else whole("events", events, FEWEST_EVENTS)
     runs = None if runs is None else whole("runs", runs, FEWEST_RUNS)
-    rng = _generator(seed)
+    rng = random_generator(seed)
     sampler = (DPolicySampler if isinstance(model, DPolicyMG1) else RuleSampler)(model, rng)
     start = _start_drawer(sampler, sampler.model._starts(initial, customers, busy))
     if t is None:
         model._require_stable()
         path = long_run(sampler, sampler.visits(start()), events, confidence)
-        return _result_class(model)(path, _generator(rng.integers(2**63)))
+        return _result_class(model)(path, random_generator(rng.integers(2**63)))
 
-    times = as_times(t).copy()
+    times = np.atleast_1d(checked_times(t))
     if not len(times) or (sampler.model._slotted and (times % 1).any()):
         kind = "a whole number of slots" if sampler.model._slotted else "a time"
         raise ChainError(f"t={t!r} must be {kind}, or a list of one or more")
@@ -111,15 +112,6 @@ def _result_class(model: Any) -> type[SimulatedSteadyState]:
             if kind in _FOLLOWED:
                 return _FOLLOWED[kind]
     return SimulatedSteadyState
-
-
-def _generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ChainError(
-            f"seed={seed!r} is no seed: give a whole number of at least 0, or a NumPy Generator"
-        ) from None
 
 
 def _start_drawer(sampler: Sampler, starts: dict[Any, float]) -> Callable[[], Any]:

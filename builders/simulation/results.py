@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from builders.simulation.laws import EstimatedLaw
 from chains.distribution import state_values
 from chains.errors import ChainError
 from chains.report import Report
-from chains.states import as_column
+from chains.states import as_column, is_series
 
 _MOST_GROUPS = 200
 
@@ -57,6 +57,8 @@ class Simulated(ABC):
         if callable(event) or (isinstance(event, np.ndarray) and event.dtype == bool):
             mask &= self.states.mask(event)
         elif event is not None:  # a state that was never visited is no error
+            if is_series(event) or isinstance(event, Mapping):
+                event = [state for state, flag in event.items() if flag]
             several = isinstance(event, Iterable) and not isinstance(event, str | tuple)
             mask &= self.states.mask(set(event if several else [event]).__contains__)
         return self._batches.probability(self._sums(mask.astype(float)))

@@ -12,6 +12,7 @@ from builders.simulation.long_run import MOST_WORK, USUAL_WORK
 from builders.simulation.samplers import Sampler
 from chains.errors import TooLarge
 from chains.limits import require
+from chains.numerics.lattice import SAME_INSTANT
 from chains.progress import progress
 
 FEWEST_RUNS = 10
@@ -21,7 +22,8 @@ _WORK_A_RUN = 5
 _READINGS_AN_EVENT = 4  # reading a path at one more time costs less than an event
 _BYTES_A_READING = 24
 _EVENTS_BETWEEN_CHECKS = 100_000
-_ROUNDING = 1 + 1e-12  # an event at t has happened by t, though 0.1 + 0.1 + 0.1 > 0.3
+# An event at t has happened by t, though 0.1 + 0.1 + 0.1 > 0.3.
+_ROUNDING = 1 + 10 * SAME_INSTANT
 
 
 def short_runs(

@@ -154,6 +154,8 @@ class Counting(Law):
             require(f"the law up to {k:g}", states=count, memory=32 * count)
             probs = np.asarray(self._table(count), dtype=float)
             whole = len(probs) < count or (probs.sum() > 1 - 1e-9 and not probs[count // 2 :].any())
+            if whole and len(probs) >= count and self._tail is not None:
+                whole = not self._tail(len(probs))[-1]  # a rare, far jump leaves a gap
             self._known = probs, whole
         return probs, whole
 

@@ -183,7 +183,7 @@ def test_starts_by_state_by_law_and_by_customers():
     halfway = model.transient(1.5, State(3, True))
     twice = model.transient(1.5, halfway).mean_queue_length
     assert twice == pytest.approx(model.transient(3, customers=3).mean_queue_length, rel=1e-11)
-    with pytest.raises(InvalidModel, match="has none"):
+    with limits(rule_states=20_000), pytest.raises(InvalidModel, match="has none"):
         model.transient(1, customers=2, busy=False)
 
 

@@ -1,0 +1,46 @@
+"""The steady state of a set of states, with the flows along its edges."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+import solvers
+from builders.rules.graph import Edges
+from builders.rules.space import Space
+from chains.distribution import Distribution
+from chains.timed import TimedChain
+from solvers.timed.steady import timed_steady_state
+
+if TYPE_CHECKING:
+    from builders.rules.truncation.measures import Truncation
+
+
+class Solved(NamedTuple):
+    """What a steady-state result is made from."""
+
+    space: Space
+    distribution: Distribution
+    flows: Edges  # how often each move and each ring happens, a unit of time
+    tol: float | None = None  # what the user asked for
+    truncation: "Truncation[Any] | None" = None  # if states were cut off
+
+
+def solve_space(
+    space: Space, initial: np.ndarray, method: str = "auto", tol: float | None = None
+) -> Solved:
+    """Return the steady state of the chain of `space`."""
+    chain, ring_rates = space.chain(), np.zeros(len(space))
+    if isinstance(chain, TimedChain):
+        distribution, ring_rates = timed_steady_state(chain, initial, method, tol)
+    else:
+        distribution = solvers.stationary(chain, initial, method, tol)
+    moves, rings = space.moves, space.rings
+    flows = Edges(
+        np.append(moves.source, rings.source),
+        np.append(moves.target, rings.target),
+        np.append(
+            distribution.probabilities[moves.source] * moves.weight,
+            ring_rates[rings.source] * rings.weight,
+        ),
+    )
+    return Solved(space, distribution, flows)

@@ -1,0 +1,1 @@
+"""Honest truncation: how far to follow rules that do not repeat, and what the cut costs."""

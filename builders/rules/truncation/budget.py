@@ -1,0 +1,72 @@
+"""How the work grows with the level, and so how far a truncation can go."""
+
+import math
+
+import numpy as np
+
+from builders.rules.graph import CUT
+from builders.rules.space import Space
+from chains.laws import TimeLaw
+from chains.limits import current_limits
+
+_EDGES_A_STATE = 5.0
+_HIGHEST_LEVEL = 1e15
+# Shares of the allowance.
+LARGE = 0.05  # from here on a failure must be explained, and not just outgrown
+COMFORTABLE = 0.2  # from here on the default settles for less than it aims at
+AFFORDABLE = 0.9
+
+
+class Budget:
+    """The share of `limits(rule_states=...)` that a truncation takes, and that a larger would."""
+
+    def __init__(self, space: Space) -> None:
+        self.level, levels = max(space.max_level, 1.0), space.levels
+        lower = int(np.searchsorted(levels, self.level / 2, side="right"))
+        edges = [e.where(e.target != CUT) for e in (space.moves, space.rings)]
+        count = sum(len(e.source) for e in edges)
+        below = sum(int(((e.source < lower) & (e.target < lower)).sum()) for e in edges)
+        self.long_tailed = [law for law in space.timers.laws if _is_long_tailed(law)]
+        self.dimension = _power(len(space), lower)
+        allowed = current_limits().rule_states
+        self._costs = [
+            (len(space) / allowed * self._cost_of_a_state(space), self.dimension),
+            (max(count, 1) / allowed / _EDGES_A_STATE, _power(count, below)),
+        ]
+
+    @property
+    def share(self) -> float:
+        """The share that this truncation takes."""
+        return 1.0 if self.level > _HIGHEST_LEVEL else max(share for share, _ in self._costs)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the work grows no faster than the level."""
+        return max(power for _, power in self._costs) < 1.3 and not self.long_tailed
+
+    def level_at(self, share: float) -> float:
+        """The level at which a truncation would take this `share`."""
+        reach = min((share / taken) ** (1 / power) for taken, power in self._costs)
+        return float(min(self.level * reach, 2 * _HIGHEST_LEVEL))
+
+    def level_grown(self, factor: float) -> float:
+        """The level at which the work would have grown by this `factor`."""
+        return float(self.level * factor ** (1 / max(power for _, power in self._costs)))
+
+    def _cost_of_a_state(self, space: Space) -> float:
+        """Timers cost more: far more if their rows are long, or differ from level to level."""
+        if not space.timers.names:
+            return 1.0
+        moves = space.moves.where(space.moves.source != space.moves.target)
+        rates = np.unique(moves.weight[space.timer_of[moves.source] >= 0])
+        return (2 if len(rates) < self.level / 2 else 50) * (10 if self.long_tailed else 1)
+
+
+def _power(whole: int, lower_half: int) -> float:
+    """The power of the level by which a count grows."""
+    return max(math.log2(max(whole, 1) / max(lower_half, 1)), 1.0)
+
+
+def _is_long_tailed(law: TimeLaw) -> bool:
+    mean = law.mean()
+    return math.isinf(mean) or (law.sf(200 * mean) > 1e-30 and law.phase_type() is None)

@@ -1,0 +1,232 @@
+"""Look above the cut: the mean drift of the level at probes far beyond it.
+
+At a probe the large fields of a state are frozen, and the others move as the rules say. The mean
+change of the level in that chain's steady state is the drift; for rules that repeat it is Neuts'
+test of stability.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from builders.rules import checks
+from builders.rules.batch import Batch, typical_sizes
+from builders.rules.graph import Edges, Graph
+from builders.rules.solved import solve_space
+from builders.rules.space import Space
+from builders.rules.truncation.fields import Fields
+from chains.errors import ChainError, InvalidModel
+from chains.states import NumberedStates
+from chains.structure import closed_classes
+from chains.timed import TimerTable
+
+# Probes stand at these multiples of the top level: close together first, and then doubling.
+_MULTIPLES = np.append(1.15 ** np.arange(30), 64 * 2.0 ** np.arange(20))
+_STRIDE = 12  # shifts by its multiples keep the remainders that a rule may depend on
+_FOLD = 60
+_MOST_PHASES, _MOST_FREE_STATES, _SAMPLED_PHASES = 3000, 200, 16
+_SOLVES_IN_FULL = 6
+_MOST_MOVES = 1000
+_SLOW_RULE = 0.02  # seconds for one state
+_ROUNDING = 1e-13
+
+
+class Probe(NamedTuple):
+    """What the rules do at one level."""
+
+    level: float
+    drift: float  # the mean change of the level in a unit of time
+    decay: float  # roughly how fast the logarithm of the probability falls with the level
+    can_rise: bool
+
+
+class Ray(NamedTuple):
+    """Probes in one direction. The first stands below the cut, where the solution is known."""
+
+    probes: list[Probe]
+    farthest: Any  # a state at the last probe
+
+    @property
+    def escapes(self) -> bool:
+        """Whether the drift fails to point down as far as the rules were asked."""
+        return self.probes[-1].can_rise and self.probes[-1].decay <= 0
+
+    @property
+    def last_rise(self) -> float:
+        """The highest level at which the drift does not point down; 0 if there is none."""
+        return max((p.level for p in self.probes if p.decay <= 0 and p.can_rise), default=0.0)
+
+
+def look_above(fields: Fields, mass: np.ndarray) -> list[Ray]:
+    """Follow the rules outwards from the likeliest state at the top of each sector."""
+    space = fields.space
+    top = np.flatnonzero(space.levels >= 0.875 * space.levels[-1])
+    top = top[np.argsort(-mass[top], kind="stable")]
+    sectors, rays = fields.sectors(top), []
+    for sector in np.unique(sectors) if fields.growing else ():
+        members = top[sectors == sector]
+        firsts = np.sort(np.unique(fields.phases(members), return_index=True)[1])
+        anchors = [space.graph.states[i] for i in members[firsts[:_MOST_FREE_STATES]].tolist()]
+        if ray := _Prober(fields, anchors).ray():
+            rays.append(ray)
+    return rays
+
+
+class _Unaskable(Exception):
+    """The rules cannot be followed at this probe."""
+
+
+class _Row(NamedTuple):
+    """The ways out of a state: (state, weight, change of level) for its moves and its rings."""
+
+    moves: list[tuple[Any, float, float]]
+    rings: list[tuple[Any, float, float]]
+    timer: int
+
+
+class _Prober:
+    def __init__(self, fields: Fields, anchors: list[Any]) -> None:
+        self.fields, self.model, self.anchors = fields, fields.space.model, anchors
+        values = fields.values(anchors[0], fields.growing)
+        self.size = max(map(abs, values))
+        large = [abs(value) >= self.size / 2 for value in values]
+        self.frozen = [k for k, chosen in zip(fields.growing, large, strict=True) if chosen]
+        self.base = fields.values(anchors[0], self.frozen)
+        self.timers = TimerTable(InvalidModel)
+
+    def ray(self) -> Ray | None:
+        """Probe until the rules fail, as they may where no state can be, or forbid any rise."""
+        probes: list[Probe] = []
+        known, solves, farthest = None, 0, None
+        for count, values in enumerate(self._places()):
+            try:
+                with np.errstate(all="ignore"):
+                    starts = [self._placed(anchor, values) for anchor in self.anchors]
+                    level = checks.checked_level(self.model, starts[0])
+                    rules = [self._row(state, values, 1) for state in starts[:_SAMPLED_PHASES]]
+                    sample = [self._unplaced(row) for row in rules]
+                    if probes and level <= probes[-1].level:
+                        break
+                    # Where the rules change at every probe, a chain of phases is solved less often.
+                    if sample == known or (solves > _SOLVES_IN_FULL and count % 4):
+                        probe = probes[-1]._replace(level=level) if sample == known else None
+                    else:
+                        (probe, phases), known = self._probe(level, starts, values), sample
+                        solves += phases > 1
+            except (_Unaskable, ChainError):
+                break
+            if probe is not None:
+                probes.append(probe)
+                farthest = starts[0]
+                if not probe.can_rise:
+                    break
+        return Ray(probes, farthest) if len(probes) > 1 else None
+
+    def _places(self) -> Iterator[list[Any]]:
+        """The values of the frozen fields at each probe."""
+        multiples = np.append(0.75, _MULTIPLES)
+        for strides in np.unique(np.round((multiples - 1) * self.size / _STRIDE)).tolist():
+            yield [value + (1 if value > 0 else -1) * _STRIDE * int(strides) for value in self.base]
+
+    def _placed(self, state: Any, values: list[Any]) -> Any:
+        return self.fields.replaced(state, self.frozen, values)
+
+    def _unplaced(self, row: _Row) -> tuple[Any, ...]:
+        """A row in a form that is equal at probes where the rules are the same."""
+        edges = row.moves + row.rings
+        return row.timer, [(self._placed(to, self.base), *rest) for to, *rest in edges]
+
+    def _probe(self, level: float, starts: list[Any], values: list[Any]) -> tuple[Probe, int]:
+        probe, phases = self._solved(level, starts, values, 1)
+        # Rules that go by the remainder of a field may push up at one level and down at the next.
+        fold = next(width for width in (_FOLD, _STRIDE, 2, 1) if width * phases <= _MOST_PHASES)
+        if probe.decay <= 0 and probe.can_rise and len(self.fields.growing) == 1:
+            return self._solved(level, starts, values, fold)
+        return probe, phases
+
+    def _solved(
+        self, level: float, starts: list[Any], values: list[Any], fold: int
+    ) -> tuple[Probe, int]:
+        """Solve the chain in which the frozen fields wrap around within `fold` of `values`."""
+        most = _MOST_PHASES if len(self.fields.growing) == 1 else _MOST_FREE_STATES
+        states, timer_of = list(dict.fromkeys(starts)), []
+        numbers = {state: k for k, state in enumerate(states)}
+        edges: tuple[list[tuple[int, int, float, float]], ...] = [], []
+        for source, state in enumerate(states):  # the list grows as we go
+            row = self._row(state, values, fold)
+            timer_of.append(row.timer)
+            for listed, ways in zip(edges, row[:2], strict=True):
+                for following, weight, change in ways:
+                    if following not in numbers and len(states) < most:
+                        numbers[following] = len(states)
+                        states.append(following)
+                    listed.append((source, numbers.get(following, source), weight, change))
+        moves, rings = (np.array(listed, dtype=float).reshape(-1, 4) for listed in edges)
+        changes = np.append(moves[:, 3], rings[:, 3])
+        worst = min(
+            (_trend(flows, changes) for flows in self._flows(moves, rings, np.array(timer_of))),
+            key=lambda trend: trend[1],
+        )
+        return Probe(level, *worst, can_rise=bool((changes > 0).any())), len(states)
+
+    def _flows(self, moves: np.ndarray, rings: np.ndarray, timer_of: np.ndarray) -> list[Any]:
+        """How often each edge is taken, for each closed class of phases."""
+        count = len(timer_of)
+        if count == 1:
+            rate = 1 / self.timers.laws[timer_of[0]].mean() if len(rings) else 0.0
+            return [np.append(moves[:, 2], rate * rings[:, 2])]
+        moving, ringing = (
+            Edges(table[:, 0].astype(np.int32), table[:, 1].astype(np.int32), table[:, 2])
+            for table in (moves, rings)
+        )
+        states, levels = NumberedStates(count), np.zeros(count)
+        graph = Graph(states, levels, moving, ringing, timer_of, self.timers, np.zeros(0))
+        space = Space(self.model, graph, 0)
+        space.states = graph.states  # mere numbers, of which no rule may be asked
+        flows = solve_space(space, np.full(count, 1 / count)).flows
+        classes = closed_classes(space.chain()._graph)
+        return [flows.weight * np.isin(flows.source, members) for members in classes]
+
+    def _row(self, state: Any, values: list[Any], fold: int) -> _Row:
+        began, model = time.thread_time(), self.model
+        moves = checks.checked_moves(model, state)
+        timer, rings = checks.checked_timer(model, state, self.timers)
+        # A rule whose work grows with the level must not be asked at a billion.
+        is_slow = time.thread_time() - began > _SLOW_RULE and abs(values[0]) > 64 * self.size
+        if is_slow or len(moves) > max(_MOST_MOVES, 8 * self.size):
+            raise _Unaskable
+        level = checks.checked_level(model, state)
+
+        def way(following: Any, weight: float) -> tuple[Any, float, float]:
+            change = checks.checked_level(model, following) - level
+            if not self.fields.fits(following):
+                raise _Unaskable
+            if change < -level / 2:  # the phase after such a fall says nothing of this level
+                return self._placed(self.anchors[0], values), weight, change
+            now = self.fields.values(following, self.frozen)
+            wrapped = [value + (new - value) % fold for value, new in zip(values, now, strict=True)]
+            return self._placed(following, wrapped), weight, change
+
+        ways = []
+        for following, weight in moves:
+            if isinstance(following, Batch):
+                for size, chance in typical_sizes(following):
+                    after = checks.after_batch(model, state, following, size)
+                    ways.append(way(after, weight * chance))
+            else:
+                ways.append(way(following, weight))
+        return _Row(ways, [way(*ring) for ring in rings], timer)
+
+
+def _trend(flows: np.ndarray, changes: np.ndarray) -> tuple[float, float]:
+    """The drift, and a rate of decay that is exact for a birth-death chain."""
+    up, down = float(flows @ np.maximum(changes, 0)), float(flows @ np.maximum(-changes, 0))
+    if not up:
+        return -down, 700.0
+    if abs(up - down) <= _ROUNDING * up:
+        return 0.0, 0.0
+    odds = math.log(down / up) if down else -700.0
+    return up - down, odds * (up + down) / float(flows @ changes**2)

@@ -1,0 +1,127 @@
+"""Which fields of a state grow with the level, and which make up its phase."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from builders.rules import arrays
+from builders.rules.region import Outline
+from builders.rules.space import Space
+
+_MOST_CELLS = 8e6
+_LEAST_SAVING = 0.3
+_CONTOUR_MARGIN = 1e-2
+
+
+class Fields:
+    """The fields of the states of a truncation. Opaque states have none.
+
+    Attributes
+    ----------
+    growing
+        The places of the numeric fields that reach new values in the top quarter of the levels.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space, states = space, space.graph.states
+        if dataclasses.is_dataclass(states[0]):
+            self.columns = [states.column(name) for name in states.fields]
+        else:
+            try:
+                self.columns = arrays.columns_of(states)
+            except ValueError:  # tuples of different lengths
+                self.columns = []
+        lower = int(np.searchsorted(space.levels, 0.75 * space.levels[-1], side="right"))
+        self.growing = [
+            k
+            for k, column in enumerate(self.columns)
+            if column.dtype.kind in "iuf"
+            and np.abs(column).max() > np.abs(column[:lower]).max(initial=0)
+        ]
+
+    def sectors(self, positions: np.ndarray) -> np.ndarray:
+        """For each of some states, which of the growing fields is the largest."""
+        if len(self.growing) < 2:
+            return np.zeros(len(positions), dtype=np.intp)
+        return np.argmax([np.abs(self.columns[k][positions]) for k in self.growing], axis=0)
+
+    def phases(self, positions: np.ndarray) -> np.ndarray:
+        """Number some states alike where their sector and their bounded fields agree."""
+        phase = self.sectors(positions)
+        for k, column in enumerate(self.columns):
+            if k not in self.growing:
+                codes = _codes(column[positions])
+                if codes.max(initial=0) < len(positions) / 8:  # else it grows, but is no number
+                    phase = _codes(phase * (codes.max(initial=0) + 1) + codes)
+        return phase
+
+    def fits(self, state: Any) -> bool:
+        """Whether a state from further up has these fields, with numbers where they grow."""
+        if dataclasses.is_dataclass(state):
+            has_them = all(hasattr(state, name) for name in self._names)
+        else:
+            has_them = len(arrays.fields_of(state)) == len(self.columns)
+        return has_them and all(isinstance(v, Real) for v in self.values(state, self.growing))
+
+    def values(self, state: Any, places: Sequence[int]) -> list[Any]:
+        """The fields of `state` at some `places`."""
+        if dataclasses.is_dataclass(state):
+            return [getattr(state, self._names[k]) for k in places]
+        return [arrays.fields_of(state)[k] for k in places]
+
+    def replaced(self, state: Any, places: Sequence[int], values: Sequence[Any]) -> Any:
+        """The state that has other `values` at some `places`."""
+        if dataclasses.is_dataclass(state) and not isinstance(state, type):
+            changes = {self._names[k]: value for k, value in zip(places, values, strict=True)}
+            twin = copy.copy(state)  # its own checks may refuse a state that cannot be reached
+            for name, value in changes.items():
+                object.__setattr__(twin, name, value)
+            return twin
+        fields = list(arrays.fields_of(state))
+        for k, value in zip(places, values, strict=True):
+            fields[k] = value
+        return arrays.like(state, fields)
+
+    @cached_property
+    def _names(self) -> tuple[str, ...]:
+        return self.space.graph.states.fields
+
+    def outline(self, mass: np.ndarray, level: float) -> Outline | None:
+        """Predict where the probability lies up to a higher `level`, if that saves states.
+
+        Far from the origin the logarithm of a probability scales with the state, so a contour of
+        the present solution is a contour of the next one when it is stretched.
+        """
+        from scipy.ndimage import maximum_filter
+
+        space, home = self.space, self.space.graph.states[int(mass.argmax())]
+        if len(self.growing) < 2 or not isinstance(home, tuple):
+            return None
+        sizes = [np.abs(self.columns[k]) for k in self.growing]
+        volume = np.prod([size.max() + 2.0 for size in sizes])
+        side = max((volume / _MOST_CELLS) ** (1 / len(sizes)), 1.0)
+        shape = [int(size.max() / side) + 2 for size in sizes]
+        cell = np.ravel_multi_index([(size / side).astype(np.intp) for size in sizes], shape)
+        in_cell = np.bincount(cell, mass, minlength=np.prod(shape))
+        inner = space.levels <= 0.75 * space.max_level  # clear of what piles up at the top
+        rim = inner & (space.levels > 0.72 * space.max_level)
+        likely = in_cell >= _CONTOUR_MARGIN * in_cell[cell[rim]].max(initial=0)
+        cells = maximum_filter(likely.reshape(shape), size=3)
+        if space.outline is None and cells.ravel()[cell[inner]].mean() > 1 - _LEAST_SAVING:
+            return None
+        full_level = space.max_level if space.outline is None else space.outline.full_level
+        width = side * level / (0.75 * space.max_level)
+        return Outline(tuple(self.growing), cells, width, full_level, home)
+
+
+def _codes(column: np.ndarray) -> np.ndarray:
+    """Number the distinct values from 0."""
+    if column.dtype != object:
+        return np.unique(column, return_inverse=True)[1]
+    numbers: dict[Any, int] = {}
+    return np.array([numbers.setdefault(v, len(numbers)) for v in column.tolist()], dtype=np.intp)
