@@ -56,7 +56,11 @@ class LevelStates:
 
     def first(self, count: int) -> States:
         """Return the boundary, and then the states of the first `count` levels."""
-        above = self.at(*np.divmod(np.arange(count * len(self.phases)), len(self.phases)))
+        return self.with_boundary(*np.divmod(np.arange(count * len(self.phases)), len(self.phases)))
+
+    def with_boundary(self, levels: np.ndarray, phases: np.ndarray) -> States:
+        """Return the boundary, and then the states with these levels and phases."""
+        above = self.at(levels, phases)
         names = [name for name in above.fields if name in self.boundary.fields]
         columns = {n: np.concatenate([self.boundary.column(n), above.column(n)]) for n in names}
         if isinstance(self.boundary, ColumnStates) and isinstance(above, ColumnStates):

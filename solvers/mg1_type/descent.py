@@ -12,7 +12,7 @@ import numpy as np
 from chains.errors import ToleranceNotMet
 from chains.laws.base import Array
 from chains.limits import require
-from chains.numerics.moments import product
+from chains.numerics.moments import binomials, product
 from chains.progress import progress
 from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries, moment_product
 from solvers.mg1_type.power_sums import NEGLIGIBLE
@@ -85,16 +85,25 @@ class Descent:
         tail = np.zeros((order + 1, *series.shape))
         if series.has_tail:
             # The lump is folded as if it lay at its cut. Its excess adds to the moments alone.
-            size = series.shape[1]
-            last = np.zeros((lead + 1, size, size))
-            last[-1] = np.eye(size)
-            powers = LumpedSeries.of(
-                self._suffix_sums(last), 0, 0, np.zeros((order + 1, size, size))
-            )
-            tail = product(series.tail[1:], last[0])
+            farthest, powers = self._sums_of_powers(lead, order)
+            tail = product(series.tail[1:], farthest)
             if order:
-                tail[1:] += moment_product(series.tail[1:-1], powers.tail[:-1])
+                tail[1:] += moment_product(series.tail[1:-1], powers)
         return LumpedSeries.of(self._suffix_sums(_with_lump(series)), 0, cut, tail)
+
+    def _sums_of_powers(self, lead: int, order: int) -> tuple[Array, Array]:
+        """G^lead, and the sums of C(lead - i, r) G^i over i up to `lead`, for r below `order`."""
+        size, columns = len(self._powers[0]), self.columns
+        squares = np.zeros((lead, len(columns), len(columns)))
+        squares[0] = np.eye(len(columns))
+        for doublings in range((lead - 1).bit_length()):
+            later = squares[2**doublings : 2 ** (doublings + 1)]
+            later[:] = squares[: len(later)] @ self._power(doublings)[columns]
+        weights = binomials(lead - np.arange(lead + 1), order)[:order]
+        farthest, sums = np.zeros((size, size)), weights[:, :1, None] * np.eye(size)
+        farthest[:, columns] = self._powers[0] @ squares[-1]
+        sums[:, :, columns] += self._powers[0] @ np.tensordot(weights[:, 1:], squares, 1)
+        return farthest, sums
 
     def _suffix_sums(self, terms: Array) -> Array:
         """Replace each term by its sum with the later ones, each times its power of G."""

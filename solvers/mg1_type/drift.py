@@ -8,9 +8,9 @@ M. F. Neuts, "Structured Stochastic Matrices of M/G/1 Type and Their Application
 import numpy as np
 from scipy import sparse
 
-from chains.errors import UnstableModel
+from chains.errors import TooLarge, UnstableModel
 from chains.laws.base import Array
-from chains.limits import require
+from chains.limits import current_limits
 from chains.numerics.moments import product
 from chains.structure import closed_classes
 from solvers.mg1_type.embedded import Embedded
@@ -19,6 +19,10 @@ from solvers.mg1_type.process import NotMG1Type
 from solvers.steady.solve import stationary
 from solvers.timed.phases import without_loops
 from solvers.timed.weights import EPSILON
+
+
+class NearlyUnstable(TooLarge):
+    """The drift is so near 0 that no method could cover the levels that hold the mass."""
 
 
 def require_downward_drift(embedded: Embedded, onward: LumpedSeries) -> None:
@@ -32,10 +36,15 @@ def require_downward_drift(embedded: Embedded, onward: LumpedSeries) -> None:
             among = graph if len(members) == len(total) else graph[members][:, members]
             law = stationary(without_loops(among), method="direct").probabilities
         rises, falls = float(product(law, up[members])), float(law @ down[members])
-        rounding = (4 * EPSILON + sum(timer.error for timer in embedded.timers)) * falls
+        rounding = (4 * EPSILON + max((t.error for t in embedded.timers), default=0)) * falls
         if rises < falls - rounding:
             slack = (falls - rises) / falls
-            require(f"a chain whose load is 1 - {slack:.1e}", states=1 / slack)
+            if 1 / slack > (limit := current_limits().states):
+                raise NearlyUnstable(
+                    f"the load is within about {slack:.1e} of 1, so the probability spreads over "
+                    f"more than {limit:,.0f} states: lower the load, or raise the limit with "
+                    "chains.limits(states=...)"
+                )
         elif rises <= falls + rounding and _is_bounded(onward, members):
             raise NotMG1Type(
                 "in some phases the chain stays at the level that it has reached, so it has "

@@ -12,10 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from chains.laws.base import Array
+from chains.limits import require
 from chains.numerics.moments import product
-from solvers.mg1_type.lumped import LumpedSeries
+from solvers.mg1_type.lumped import WHAT, LumpedSeries
 from solvers.mg1_type.process import Jumps, Process
-from solvers.mg1_type.timers import Subordinated, matrix_of
+from solvers.mg1_type.timers import Subordinated, matrix_of, subordinated_chains
 
 
 class Stay(NamedTuple):
@@ -30,8 +31,7 @@ class Embedded:
 
     def __init__(self, process: Process) -> None:
         self.process = process
-        used = np.unique(process.timer_of[process.timer_of >= 0])
-        self.timers = [Subordinated(process, number) for number in used]
+        self.timers = list(subordinated_chains(process))
         self.untimed = process.timer_of < 0
         self._phase_of = np.arange(len(self.untimed)) - process.boundary
         self._stays: dict[int, Stay] = {}
@@ -132,14 +132,16 @@ def _assembled(
     order: int,
 ) -> Stay:
     """Put each pair of series at its rows and columns."""
-
-    def placed(rows: Array, columns: Array, terms: Array) -> Array:
-        whole = np.zeros((len(terms), *shape))
-        whole[:, rows[:, None], columns] = terms
-        return whole
-
-    expiry = time = LumpedSeries.zero(shape, cut, order)
-    for rows, columns, pair in parts:
-        place = partial(placed, rows, columns)
-        expiry, time = expiry + pair[0].mapped(place), time + pair[1].mapped(place)
-    return Stay(expiry, time)
+    listed, stay = list(parts), []
+    for kind in range(2):
+        held = [pair[kind] for _, _, pair in listed if len(pair[kind].head)]
+        low = min((series.low for series in held), default=0)
+        length = max((series.low + len(series.head) - low for series in held), default=0)
+        require(WHAT, memory=32 * length * shape[0] * shape[1])
+        head, tail = np.zeros((length, *shape)), np.zeros((order + 1, *shape))
+        for rows, columns, pair in listed:
+            series, first = pair[kind], max(pair[kind].low - low, 0)
+            head[first : first + len(series.head), rows[:, None], columns] = series.head
+            tail[:, rows[:, None], columns] = series.tail
+        stay.append(LumpedSeries(head, low, cut, tail))
+    return Stay(*stay)

@@ -98,8 +98,10 @@ class SteadyLevels:
         length = length + solver.embedded.untimed[process.boundary :]
         visits = moments[1] if np.isfinite(moments[1]).all() else moments[0]
         steps = product(solver.summed(visits), length) / max(product(visits, length), 1.0)
-        each = 8 * EPSILON * (1 + math.log10(process.phases)) + sum(t.error for t in timers)
-        error = boundary.error + each * (1 + steps) + sum(t.drift for t in timers)
+        each = 8 * EPSILON * (1 + math.log10(process.phases)) + max(
+            (t.error for t in timers), default=0
+        )
+        error = boundary.error + each * (1 + steps) + max((t.drift for t in timers), default=0)
         if timers:  # rounding in the rows of the boundary adds up along it
             error += WEIGHT_ERROR * (2 + math.sqrt(process.boundary))
         several = any((j.rise > 1).any() or j.spreads for j in (process.moves, process.rings))

@@ -1,6 +1,7 @@
 """One timer of a repeating chain: what happens from its start until it expires or is preempted."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from solvers.timed.series import series_rows
 from solvers.timed.weights import EPSILON, Weights, lattice_tails, poisson_tails
 
 MOST_DENSE = 48  # a boundary with more states is held sparse
+_PHASES_A_PART = 24
 _STEPS_A_TERM = 20_000  # what one pass of a Python loop counts as against the limit
 
 
@@ -27,8 +29,24 @@ def matrix_of(rows: Array, columns: Array, weights: Array, size: int) -> Array |
     return np.bincount(rows * size + columns, weights, size * size).reshape(size, size) * 1.0
 
 
+def subordinated_chains(process: Process) -> Iterator["Subordinated"]:
+    """Yield the chain of each timer, in parts if it has many phases that it never connects."""
+    from scipy.sparse.csgraph import connected_components
+
+    for number in np.unique(process.timer_of[process.timer_of >= 0]):
+        member = process.timer_of == number
+        if (phases := member & process.is_phase).sum() <= _PHASES_A_PART:
+            yield Subordinated(process, member)
+            continue
+        source, target, weight = process.keeps.totals()
+        graph = sparse.csr_array((weight, (source, target)), shape=(len(member),) * 2)
+        component = connected_components(graph, directed=False)[1]
+        part = (np.cumsum(np.bincount(component, phases)) // _PHASES_A_PART)[component]
+        yield from (Subordinated(process, member & (part == k)) for k in np.unique(part[member]))
+
+
 class Subordinated:
-    """The chain while one timer runs, uniformised.
+    """The chain while one timer runs in the mask of states `member`, uniformised.
 
     Each result comes as a pair: where the timer expires, and the mean time in each state. With a
     `power` p, an expiry or an instant at the age t counts as t^p / p!.
@@ -39,9 +57,9 @@ class Subordinated:
         The boundary states and the phases in which the timer runs.
     """
 
-    def __init__(self, process: Process, number: int) -> None:
-        self.law, self._slotted = process.laws[number], process.slotted
-        member, is_phase = process.timer_of == number, process.is_phase
+    def __init__(self, process: Process, member: Array) -> None:
+        self.law, self._slotted = process.laws[process.timer_of[member.argmax()]], process.slotted
+        is_phase = process.is_phase
         self.states = np.flatnonzero(member & ~is_phase)
         self.phases = np.flatnonzero(member[process.boundary :])
         keeps = process.keeps.between(member, member)

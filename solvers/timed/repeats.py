@@ -78,16 +78,16 @@ def _with_closed_top(layout: Layout, stretch: Stretch) -> Stretch:
 
 def _fingerprints(layout: Layout) -> np.ndarray:
     """A 64-bit hash of each timed state's timer, and of its moves as seen from that state."""
-    marks = _scrambled(layout.timer_of.astype(np.uint64) + np.uint64(2))
+    marks = scrambled(layout.timer_of.astype(np.uint64) + np.uint64(2))
     for matrix in layout.keeps, layout.drops, layout.rings:
         rows = row_of_entries(matrix)
         lengths = (matrix.indices.astype(np.int64) - rows).view(np.uint64)
-        np.add.at(marks, rows, _scrambled(_scrambled(lengths) + matrix.data.view(np.uint64)))
-        marks = _scrambled(marks)
+        np.add.at(marks, rows, scrambled(scrambled(lengths) + matrix.data.view(np.uint64)))
+        marks = scrambled(marks)
     return np.where(layout.timer_of >= 0, marks, 0)
 
 
-def _scrambled(bits: np.ndarray) -> np.ndarray:
+def scrambled(bits: np.ndarray) -> np.ndarray:
     """The finaliser of SplitMix64."""
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)

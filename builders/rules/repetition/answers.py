@@ -1,0 +1,197 @@
+"""Everything that the rules say of some states, in a form that can be compared across levels."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from builders.rules import arrays, checks
+from builders.rules.batch import Batch
+from builders.rules.repetition.coding import Coding
+from builders.rules.vectorised import ArrayRules, Evaluation, Unsuited, on_trial
+from chains.errors import InvalidModel
+from chains.states import States
+from chains.timed import TimerTable
+from solvers.timed.repeats import scrambled
+
+MOVE, RING = 0, 1  # a higher kind is a sample of a Batch, and stands for its law and its size
+_LEAVERS = 2**32  # the number who leave along an edge is kept in the high bits of its kind
+_MOST_EDGES = 4_000_000
+
+
+class _Edges(NamedTuple):
+    source: np.ndarray
+    target: np.ndarray  # coded, a row each
+    weight: np.ndarray
+    kind: np.ndarray
+
+
+@dataclass(frozen=True)
+class Answers:
+    """The edges out of some states, their timers, and a hash of their counts but `customers`."""
+
+    edges: _Edges
+    timer_of: np.ndarray
+    customers: np.ndarray
+    counts: np.ndarray
+
+
+class Examiner:
+    """Asks the rules about states that may not be reachable. It raises `Unsuited` if they fail."""
+
+    def __init__(self, model: Any, example: Any) -> None:
+        self.model, self.coding = model, Coding(example)
+        self.timers = TimerTable(InvalidModel)
+        self._rules = [model.busy] * model._defines("busy") + [
+            rule for name in ("in_use", "in_service") for rule in checks.optional_rules(model, name)
+        ]
+
+    def ask(self, states: States) -> Answers:
+        """Return what the rules say of `states`."""
+        model, timer_of = self.model, np.full(len(states), -1)
+        edges = self._on_arrays(states, "moves", timer_of) or self._moves(states)
+        if model._defines("timer"):
+            edges += self._on_arrays(states, "timer", timer_of) or self._rings(states, timer_of)
+        joined = _Edges(*map(np.concatenate, zip(*edges, strict=True)))
+        counts = np.zeros(len(states), np.uint64)
+        for rule in self._rules:
+            counts = scrambled(counts + _values(rule, states).view(np.uint64))
+        return Answers(joined, timer_of, self.customers(states), counts)
+
+    def customers(self, states: States) -> np.ndarray:
+        """Return what the rule `customers` says of each state, or 0 if there is none."""
+        defined = self.model._defines("customers")
+        return _values(self.model.customers, states) if defined else np.zeros(len(states))
+
+    def marks(
+        self, answers: Answers, levels: np.ndarray, shift: np.ndarray, slope: float
+    ) -> np.ndarray:
+        """Return a hash for each state that is the same for one that only lies on another level."""
+        source, target, weight, kind = answers.edges
+        seen = self.coding.keys(target) - levels[source] * self.coding.keys(shift)
+        marks = scrambled(answers.counts + answers.timer_of.astype(np.uint64))
+        marks = scrambled(marks + (answers.customers - slope * levels + 0.0).view(np.uint64))
+        each = scrambled(scrambled((seen + kind).view(np.uint64)) + weight.view(np.uint64))
+        np.add.at(marks, source, each)
+        return marks
+
+    def _on_arrays(self, states: States, name: str, timer_of: np.ndarray) -> list[_Edges] | None:
+        rule, counts_leavers = getattr(self.model, name), self.model._defines("departures")
+        if not arrays.takes_arrays(rule) or (
+            counts_leavers and not arrays.takes_arrays(self.model.departures)
+        ):
+            return None
+        alone = SimpleNamespace(**{"moves": _nothing, "timer": _nothing, name: rule})
+        try:
+            with on_trial():
+                columns = [
+                    c.astype(str) if c.dtype == object else c for c in arrays.columns_of(states)
+                ]
+            found = Evaluation(ArrayRules(alone, [states[0]]), [c.view() for c in columns])
+            parts = [(*jumps, MOVE) for jumps in found.moves] + [(*j, RING) for j in found.rings]
+            for jumps in found.batches:
+                for size, kind in self._samples(jumps.batch):
+                    parts.append((jumps.source, found.after_batch(jumps, size), jumps.weight, kind))
+            if name == "timer":
+                with on_trial():
+                    timer_of[:] = found.timer_numbers(self.timers)
+        except Unsuited:
+            return None
+        edges = [self._listed([], [], [], [], states)]
+        for source, following, weight, kind in parts:
+            if (target := self.coding.of_columns(following)) is None:
+                return None
+            kinds = np.full(len(source), kind)
+            if counts_leavers:
+                with suppress(Unsuited), on_trial():
+                    before = [column[source] for column in columns]
+                    kinds += _LEAVERS * arrays.apply(
+                        self.model.departures, states[0], before, following
+                    )
+            edges.append(_Edges(source, target, weight, kinds))
+        return edges
+
+    def _moves(self, states: States) -> list[_Edges]:
+        moves, ends, targets, weights = self.model.moves, [], [], []
+        with on_trial():
+            for state in states:
+                for following, weight in islice(checks.as_pairs(moves(state)), _MOST_EDGES):
+                    if weight:
+                        targets.append(following)
+                        weights.append(weight)
+                ends.append(len(targets))
+                if len(targets) >= _MOST_EDGES:
+                    raise Unsuited
+            sources = np.repeat(np.arange(len(ends)), np.diff([0, *ends])).tolist()
+            kinds = [MOVE] * len(targets)
+            if Batch in set(map(type, targets)):
+                sampled = list(self._sampled(sources, targets, weights))
+                sources, targets, weights, kinds = map(list, zip(*sampled, strict=True))
+            return [self._listed(sources, targets, weights, kinds, states)]
+
+    def _sampled(
+        self, sources: list[int], targets: list[Any], weights: list[float]
+    ) -> Iterator[tuple[int, Any, float, int]]:
+        for source, target, weight in zip(sources, targets, weights, strict=True):
+            if not isinstance(target, Batch):
+                yield source, target, weight, MOVE
+                continue
+            for size, kind in self._samples(target):
+                yield source, target.function(size), weight, kind
+
+    def _samples(self, batch: Batch) -> list[tuple[int, int]]:
+        """The smallest sizes of a batch and a far one, each with a kind of its own."""
+        sizes, kind = batch._sizes, 2 + 4 * self.coding.number(batch.law)
+        ranks = sorted({min(rank, sizes.count - 1) for rank in (0, 1, 2, 2**24)})
+        return [(sizes.value(rank), kind + k) for k, rank in enumerate(ranks)]
+
+    def _rings(self, states: States, timer_of: np.ndarray) -> list[_Edges]:
+        sources, targets, weights = [], [], []
+        with on_trial():
+            for source, state in enumerate(states):
+                if (timer := self.model.timer(state)) is not None:
+                    timer_of[source] = self.timers.number(timer, state)
+                    for following, chance in self.timers.outcomes(timer, state):
+                        sources.append(source)
+                        targets.append(following)
+                        weights.append(chance)
+            return [self._listed(sources, targets, weights, [RING] * len(sources), states)]
+
+    def _listed(
+        self,
+        sources: list[int],
+        targets: list[Any],
+        weights: list[float],
+        kinds: list[int],
+        states: States,
+    ) -> _Edges:
+        kind = np.array(kinds, np.int64)
+        if targets and self.model._defines("departures"):
+            with suppress(Unsuited), on_trial():
+                before = map(list(states).__getitem__, sources)
+                kind += _LEAVERS * np.array(list(map(self.model.departures, before, targets)))
+        return _Edges(
+            np.array(sources, np.int64), self.coding.rows(targets), np.array(weights, float), kind
+        )
+
+
+def plain_kind(kind: np.ndarray) -> np.ndarray:
+    """Return `MOVE`, `RING` or a higher number for each edge."""
+    return kind % _LEAVERS
+
+
+def _nothing(states: Any) -> tuple[()]:
+    return ()
+
+
+def _values(rule: Callable[[Any], Any], states: States) -> np.ndarray:
+    """What a rule counts in each state. If it is faulty, that is said when its measure is read."""
+    with suppress(Unsuited), on_trial():
+        if arrays.takes_arrays(rule):
+            return arrays.apply(rule, states[0], arrays.columns_of(states)).astype(float)
+        return np.fromiter(map(rule, states), float, len(states))
+    return np.zeros(len(states))
