@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from datetime import date, timedelta
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -21,8 +22,28 @@ Array: TypeAlias = NDArray[Any]
 ArrayFunction: TypeAlias = Callable[[Array], Array]
 
 
+UNIT_ADVICE = (
+    "is given as timedeltas or dates, and times here are plain numbers in the unit of the rates: "
+    "convert to seconds with x.dt.total_seconds(), or with x / np.timedelta64(1, 's')"
+)
+
+
+def has_time_unit(values: Any) -> bool:
+    """Whether these are timedeltas or dates, which NumPy would turn into counts of some tick."""
+    kind = getattr(getattr(values, "dtype", None), "kind", "O")
+    if kind != "O":
+        return kind in "mM"
+    if isinstance(values, list | tuple) or getattr(values, "ndim", 0) == 1:
+        kinds = set(map(type, values))
+    else:
+        kinds = {type(values)}
+    return any(issubclass(kind, timedelta | date | np.timedelta64 | np.datetime64) for kind in kinds)
+
+
 def elementwise(function: ArrayFunction, points: ArrayLike, name: str = "x") -> Any:
     """Apply a function of 1-d float arrays to a number or to an array of any shape."""
+    if has_time_unit(points):
+        raise ChainError(f"{name} {UNIT_ADVICE}")
     try:
         array = np.asarray(points, dtype=float)
     except (TypeError, ValueError, OverflowError):

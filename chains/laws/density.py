@@ -16,7 +16,7 @@ class DensityLaw(TimeLaw):
 
     @cached_property
     def _edges(self) -> Array:
-        return mesh.resolving_edges(self, self.kinks())
+        return mesh.resolving_edges(self, self.kinks(), self.ppf([0.25, 0.5, 0.75]))
 
     def _rule(self, breaks: Array, upto: float, degree: int | None = None) -> tuple[Array, Array]:
         edges, low = self._edges, self.support()[0]

@@ -24,6 +24,7 @@ class Discrete(Table, TimeLaw):
 
     def __init__(self, values: ArrayLike, probs: ArrayLike) -> None:
         times = _times("values", values)
+        probs = parameters.in_order_of(values, probs)
         weights = parameters.probabilities("probs", probs, len(times), "values")
         self._tabulate("values", *merged(times[weights > 0], weights[weights > 0]))
 
@@ -59,12 +60,14 @@ class Deterministic(Discrete):
 
 
 class Empirical(Discrete):
-    """One of the observed ``samples``, each as likely as the others."""
+    """One of the observed ``samples``, each as likely as the others. Masked ones are left out."""
 
     _fields = ("samples",)
     samples: Array
 
     def __init__(self, samples: ArrayLike) -> None:
+        if np.ma.isMaskedArray(samples) and np.ndim(samples) == 1:
+            samples = np.ma.compressed(samples)
         self._set(samples=np.sort(_times("samples", samples)))
         values, counts = np.unique(self.samples, return_counts=True)
         self._tabulate("samples", values, counts / len(self.samples))
@@ -79,14 +82,10 @@ class LatticeLaw(TimeLaw):
         """The end of the support, ``upto``, or a point past which the tail is negligible."""
         low, high = self.support()
         span = 16.0
-        while low + span < min(high, upto) and not self._dies_by(low + span, negligible):
+        while low + span < min(high, upto) and self.sf(low + span) > negligible:
             span *= 2
             require(f"listing the values of {self!r}", states=int(span), memory=int(48 * span))
         return min(low + span, high, upto)
-
-    def _dies_by(self, x: float, negligible: float) -> bool:
-        # Some scipy laws find sf as 1 - cdf, which reaches 0 long before the pmf does.
-        return x >= self._median and self.pmf(x) <= negligible and self.sf(x) < 1e-12
 
     def atoms(self, upto: float = math.inf) -> tuple[Array, Array]:
         """The values up to ``upto``, or to where the tail underflows, and their probabilities."""
@@ -108,7 +107,8 @@ class LatticeLaw(TimeLaw):
         damping = float(s.real.min())
         upto = self._last_atom(40 / damping if damping > 0 else math.inf, 1e-25)
         total = exponential_sum(s, *self.atoms(upto), complement)
-        return total if self._dies_by(upto, 1e-25) else total + complement * self.sf(upto)
+        rest = self.sf(upto)
+        return total + complement * rest if rest > 1e-25 else total
 
 
 class Geometric(LatticeLaw):

@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import copy
+import copyreg
 import math
+import pickle
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from chains.errors import InvalidModel
+from chains.laws import mesh, parameters
+from chains.laws.base import Array, ArrayFunction
 from chains.laws.discrete import Discrete, Geometric
 from chains.laws.gamma import Erlang, Exponential, Gamma
 from chains.laws.long_tailed import LogNormal, Pareto, Weibull
+from chains.laws.mixture import Mixture
 from chains.laws.shifted import Shifted
-from chains.laws.time_law import TimeLaw
+from chains.laws.time_law import TimeLaw, by_value
 from chains.laws.uniform import Uniform
-from chains.laws.wrapped import Source, WrappedDensity, WrappedLattice
+from chains.laws.wrapped import IntegratedDensity, Source, WrappedDensity, WrappedLattice
 
 _LARGEST_TABLE = 1_000_000
+_FAMILY = stats.rv_continuous | stats.rv_discrete
 
 # Each takes SciPy's shape parameters, then its scale.
 _SAME_FAMILY: dict[type, Callable[..., TimeLaw]] = {
@@ -34,24 +42,33 @@ _SAME_FAMILY: dict[type, Callable[..., TimeLaw]] = {
 }
 
 
+def _whole_state(variable: Any) -> tuple[Any, ...]:
+    return object.__new__, (type(variable),), vars(variable)
+
+
+# Left to itself, a pickled or copied Normal(mu, sigma) comes back as the standard normal law.
+copyreg.pickle(stats.Normal, _whole_state)
+
+
 def from_scipy(given: Any) -> TimeLaw:
     """The law of a frozen distribution, or of one of SciPy's newer random variables."""
     if hasattr(given, "iccdf"):
         return _random_variable(given)
-    if isinstance(given, stats.rv_continuous | stats.rv_discrete) and not given.shapes:
-        given = given()
-    if not isinstance(getattr(given, "dist", None), stats.rv_continuous | stats.rv_discrete):
+    # Freezing would build the family anew, without the attributes that its user has set.
+    if isinstance(given, _FAMILY) and not given.shapes:
+        family, args, named = given, (), {}
+    elif isinstance(getattr(given, "dist", None), _FAMILY):
+        family, args, named = given.dist, given.args, given.kwds
+    else:
         raise InvalidModel(
             f"scipy.stats.{getattr(given, 'name', type(given).__name__)} is not a frozen"
             " distribution of one number; give its parameters, as in scipy.stats.gamma(2, scale=3)"
         )
-    family = given.dist
-    names = (family.shapes or "").replace(",", " ").split()
-    values = dict(zip([*names, "loc", "scale"], given.args, strict=False)) | given.kwds
-    text = _call(family, *given.args, **given.kwds)
+    values = dict(zip([*_shape_names(family), "loc", "scale"], args, strict=False)) | named
+    text = _call(family, *args, **named)
     with np.errstate(all="ignore"):
         _check_support(given, text)
-    shapes = [values[name] for name in names]
+    shapes = [values[name] for name in _shape_names(family)]
     loc, scale = float(values.get("loc", 0)), float(values.get("scale", 1))
     if isinstance(family, stats.rv_continuous):
         return _continuous(family, [float(shape) for shape in shapes], loc, scale, text)
@@ -59,7 +76,11 @@ def from_scipy(given: Any) -> TimeLaw:
         return Discrete(family.xk + loc, family.pk)
     if type(family) is type(stats.geom) and loc == 0:
         return Geometric(*shapes)
-    return _lattice(_frozen(family(*shapes), text), loc)
+    return _lattice(_frozen(family, shapes, text), loc)
+
+
+def _shape_names(family: Any) -> list[str]:
+    return (family.shapes or "").replace(",", " ").split()
 
 
 def _call(family: Any, *shapes: Any, **named: Any) -> str:
@@ -81,12 +102,23 @@ def _continuous(family: Any, shapes: list[float], loc: float, scale: float, text
         law = _SAME_FAMILY[type(family)](*shapes, scale)
     elif loc > 0 and family.support(*shapes)[0] == 0:
         # Measured from the start of the support, a pole there keeps its digits.
-        unshifted = _frozen(family(*shapes, scale=scale), _call(family, *shapes, scale=scale))
-        law = WrappedDensity(unshifted, tuple(scale * _corners(family, shapes)))
+        unshifted = _frozen(family, shapes, _call(family, *shapes, scale=scale), scale=scale)
+        law = _density(unshifted, scale * _corners(family, shapes))
     else:
-        source = _frozen(family(*shapes, loc=loc, scale=scale), text)
-        return WrappedDensity(source, tuple(loc + scale * _corners(family, shapes)))
+        source = _frozen(family, shapes, text, loc=loc, scale=scale)
+        return _density(source, loc + scale * _corners(family, shapes))
     return Shifted(law, loc) if loc else law
+
+
+def _density(source: Source, corners: np.ndarray) -> TimeLaw:
+    if source.has_formula or source.stock is not None:
+        return WrappedDensity(source, tuple(corners))
+    law = IntegratedDensity(source, tuple(corners))
+    # The mass beside a pole away from 0 is out of the reach of a mesh.
+    ends = law.support()
+    if any(0 < end < math.inf and mesh.has_pole(law.pdf, end, ends) for end in ends):
+        return WrappedDensity(source, tuple(corners))
+    return law
 
 
 def _corners(family: Any, shapes: list[float]) -> np.ndarray:
@@ -109,20 +141,72 @@ def _lattice(source: Source, shift: float = 0.0) -> TimeLaw:
     return Discrete(values, law.pmf(values))
 
 
-def _frozen(given: Any, text: str) -> Source:
-    mass = given.pdf if isinstance(given.dist, stats.rv_continuous) else given.pmf
-    methods = mass, given.cdf, given.sf, given.ppf, given.isf, given.moment
-    return Source(text, tuple(map(float, given.support())), *methods)
+def _frozen(family: Any, shapes: list[Any], text: str, **placement: float) -> Source:
+    named = _copied(dict(zip(_shape_names(family), shapes, strict=True))) | placement
+    is_stock = type(family) is type(getattr(stats, family.name, None))
+    family = getattr(stats, family.name) if is_stock else _copied(family)
+    continuous = isinstance(family, stats.rv_continuous)
+    base = stats.rv_continuous if continuous else stats.rv_discrete
+
+    def defines(*names: str) -> bool:
+        kind = type(family)
+        return any(n in vars(family) or getattr(kind, n) is not getattr(base, n) for n in names)
+
+    names = "pdf" if continuous else "pmf", "cdf", "sf", "ppf", "isf", "moment"
+    mass, cdf, sf, ppf, isf, moment = (partial(getattr(family, name), **named) for name in names)
+    if not continuous and defines("_sf") and not defines("_pmf", "pmf"):
+        mass = partial(_drop, sf)
+    return Source(
+        text,
+        tuple(map(float, family.support(**named))),
+        *(mass, cdf, sf, ppf, isf, moment),
+        stock=(family.name, by_value(named)) if is_stock else None,
+        has_formula=defines("_cdf", "cdf") if continuous else defines("_sf"),
+        stated_moments=(1, 2) if defines("_stats", "_munp") else (),
+    )
+
+
+def _drop(sf: ArrayFunction, k: Array) -> Array:
+    """The pmf from the tail, where SciPy would take it from the cdf."""
+    return sf(k - 1) - sf(k)
+
+
+def _copied(given: Any) -> Any:
+    """A copy that later changes to the original do not reach, if one can be made."""
+    try:
+        return copy.deepcopy(given)
+    except (TypeError, pickle.PicklingError):  # it holds a lock or a file, say
+        return given
 
 
 def _random_variable(given: Any) -> TimeLaw:
     text = " ".join(str(given).split())
     _check_support(given, text)
+    if isinstance(given, stats.Mixture):
+        held = np.flatnonzero(given.weights)
+        probs = parameters.probabilities("weights", given.weights[held], len(held), "components")
+        return Mixture([_random_variable(given.components[i]) for i in held], probs)
     discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__)
     mass = given.pmf if discrete else given.pdf
     methods = mass, given.cdf, given.ccdf, given.icdf, given.iccdf, given.moment
-    source = Source(text, tuple(map(float, given.support())), *methods)
-    return _lattice(source) if discrete else WrappedDensity(source)
+    ends = tuple(map(float, given.support()))
+    inside = max(ends[0], 0.0) + min((ends[1] - max(ends[0], 0.0)) / 2, 1.0)
+    source = Source(
+        text,
+        ends,
+        *methods,
+        has_formula=any(_is_formula(tail, inside) for tail in (given.cdf, given.ccdf)),
+        stated_moments=tuple(n for n in (1, 2) if _is_formula(given.moment, n)),
+    )
+    return _lattice(source) if discrete else _density(source, np.empty(0))
+
+
+def _is_formula(method: Callable[..., Any], argument: float) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            return method(argument, method="formula") is not None
+    except NotImplementedError:
+        return False
 
 
 def _check_support(given: Any, text: str) -> None:

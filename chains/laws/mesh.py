@@ -27,6 +27,14 @@ def _to_legendre() -> Array:
     return np.linalg.inv(legendre.legvander(gauss()[0], ORDER - 1)).T
 
 
+@cache
+def _to_slopes(order: int) -> Array:
+    """The matrix that takes rows of values at the Gauss nodes to derivatives there."""
+    nodes = gauss(order)[0]
+    slopes = legendre.legval(nodes, legendre.legder(np.eye(order)))
+    return np.linalg.solve(legendre.legvander(nodes, order - 1).T, slopes)
+
+
 def panel_rule(left: Array, right: Array, order: int = ORDER) -> tuple[Array, Array]:
     """Gauss nodes and weights, a row for each panel."""
     nodes, weights = gauss(order)
@@ -34,36 +42,57 @@ def panel_rule(left: Array, right: Array, order: int = ORDER) -> tuple[Array, Ar
     return left[:, None] + half * (1 + nodes), half * weights
 
 
-def lattice_rule(edges: Array) -> tuple[Array, Array]:
-    """Gauss nodes and weights for a sum over the whole numbers above ``edges[0]``, to the last.
+def weighted_powers(nodes: Array, weights: Array, n: int) -> Array:
+    """The sum of ``weights * nodes**n`` in each row, where the power alone might overflow."""
+    for _ in range(n):
+        weights = weights * nodes
+    return weights.sum(axis=1)
 
-    Between two whole ``edges`` the nodes are the roots of Gram's polynomial, found as eigenvalues.
+
+def gram_rule(left: Array, right: Array) -> tuple[Array, Array]:
+    """Gauss nodes and weights for a sum over the whole numbers in each (left, right], by row.
+
+    The nodes are the roots of Gram's polynomial, found as eigenvalues. A row that has fewer
+    numbers than nodes is filled with weights of 0.
     """
-    left, counts, k = edges[:-1, None], np.diff(edges)[:, None], np.arange(1, ORDER)
-    few = counts[:, 0] <= ORDER
-    steps = np.arange(1, ORDER + 1)
-    listed = (left[few] + steps)[steps <= counts[few]]
-    left, counts = left[~few], counts[~few]
+    counts, k = (right - left)[:, None], np.arange(1, ORDER)
     jacobi = np.zeros((len(counts), ORDER, ORDER))
-    jacobi[:, k, k - 1] = k / 2 * np.sqrt((counts**2 - k**2) / (4 * k**2 - 1))
+    jacobi[:, k, k - 1] = k / 2 * np.sqrt(np.maximum(counts**2 - k**2, 0) / (4 * k**2 - 1))
     roots, vectors = np.linalg.eigh(jacobi)
-    nodes = np.append(listed, left + (counts + 1) / 2 + roots)
-    weights = np.append(np.ones(len(listed)), counts * vectors[:, 0] ** 2)
+    return left[:, None] + (counts + 1) / 2 + roots, counts * vectors[:, 0] ** 2
+
+
+def lattice_rule(edges: Array) -> tuple[Array, Array]:
+    """Sorted nodes and weights for a sum over the whole numbers above ``edges[0]``, to the last."""
+    left, right, steps = edges[:-1], edges[1:], np.arange(1, ORDER + 1)
+    few = right - left <= ORDER
+    listed = (left[few, None] + steps)[steps <= (right - left)[few, None]]
+    roots, counts = gram_rule(left[~few], right[~few])
+    nodes, weights = np.append(listed, roots), np.append(np.ones(len(listed)), counts)
     order = np.argsort(nodes)
     return nodes[order], weights[order]
 
 
-def resolving_edges(law: Law, kinks: Array) -> Array:
+def resolving_edges(law: Law, kinks: Array, quartiles: Array) -> Array:
     """The edges of panels that resolve the density, out to where it underflows."""
-    edges = _graded_edges(law, kinks)
+    return refined(law, alive(law, graded_edges(law, kinks, quartiles)))
+
+
+def refined(law: Law, edges: Array) -> Array:
+    """The edges, and those from halving each panel until the density is smooth on it."""
     left, right = edges[:-1], edges[1:]
     found = [edges]
-    while len(left) and sum(map(len, found)) < _MOST_PANELS:
+    while len(left) and sum(map(len, found)) < len(edges) + _MOST_PANELS:
         nodes, weights = panel_rule(left, right)
-        density = law.pdf(nodes)
+        # A jump may lie between an edge and the nearest node, so the rims are looked at too.
+        margin = np.minimum(4e-15 * right, (right - left) / 1000)
+        values = law.pdf(np.column_stack([nodes, left + margin, right - margin]))
+        density, rims = values[:, :ORDER], values[:, ORDER:]
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            mass = (density * weights).sum(axis=1)
-            roughness = np.abs(density @ _to_legendre()[:, -2:]).max(axis=1) / density.max(axis=1)
+            series, height = density @ _to_legendre(), values.max(axis=1)
+            misfit = np.abs(series @ legendre.legvander([-1, 1], ORDER - 1).T - rims).max(axis=1)
+            roughness = np.maximum(np.abs(series[:, -2:]).max(axis=1), misfit / 1e4) / height
+            mass = np.maximum((density * weights).sum(axis=1), height * weights[:, 0])
             # A rule of this order squares the roughness, so light panels can be rougher.
             allowed = np.clip(1e-16 / mass, 5e-14, 1e-8) + 4e-16 * right / (right - left)
         rough = (roughness > allowed) & (mass > 1e-290)
@@ -74,26 +103,30 @@ def resolving_edges(law: Law, kinks: Array) -> Array:
     return np.unique(np.concatenate(found))
 
 
-def _graded_edges(law: Law, kinks: Array) -> Array:
+def graded_edges(law: Law, kinks: Array, quartiles: Array) -> Array:
     """Edges that double their distance from the ends of the support, and from the median."""
     low, high = law.support()
-    lower, median, upper = law.ppf([0.25, 0.5, 0.75])
+    lower, median, upper = quartiles
     size = max(median - low, 1e-280)
     with np.errstate(over="ignore"):
         pieces = [low + size * 2.0 ** np.arange(-64, 1000), kinks]
-    if upper - lower < size / 4:
+    if 0 < upper - lower < size / 4:
         distances = (upper - lower) * 2.0 ** np.arange(50)
         distances = distances[distances < size / 2]
         pieces += [median - distances, median + distances]
     if math.isfinite(high):
         pieces.append(high - (high - median) * 2.0 ** -np.arange(48))
     edges = np.unique(np.concatenate(pieces))
-    edges = edges[(edges > low * (1 + 1e-14)) & (edges < min(high * (1 - 1e-14), 1e300))]
-    if math.isfinite(high):
+    return edges[(edges > low * (1 + 1e-14)) & (edges < min(high * (1 - 1e-14), 1e300))]
+
+
+def alive(law: Law, edges: Array) -> Array:
+    """The edges up to where the density of an unbounded law underflows."""
+    if math.isfinite(law.support()[1]):
         return edges
     density = law.pdf(edges)
-    alive = np.flatnonzero((density > 1e-305) & (density * edges > 1e-300))
-    return edges[: alive[-1] + 2] if len(alive) else edges
+    held = np.flatnonzero((density > 1e-305) & (density * edges > 1e-300))
+    return edges[: held[-1] + 2] if len(held) else edges
 
 
 def density_rule(law: Law, edges: Array, orders: Array) -> tuple[Array, Array]:
@@ -113,16 +146,24 @@ def panel_density(law: Law, left: Array, right: Array, order: int = ORDER) -> Ar
     """The density at the Gauss nodes, a row for each panel."""
     nodes, weights = panel_rule(left, right, order)
     density = law.pdf(nodes)
+    # On a narrow panel far from 0, the density is moved from the rounded nodes to the true ones.
+    narrow = (right > 1e3 * (right - left)) & (right < 1e11 * (right - left))
+    if narrow.any():
+        half, values = (right - left)[narrow, None] / 2, density[narrow]
+        rounding = (nodes[narrow] - left[narrow, None]) / half - (1 + gauss(order)[0])
+        change = rounding * (values @ _to_slopes(order))
+        density[narrow] = values - np.where(np.abs(change) < 1e-3 * values, change, 0.0)
     # Beside a pole away from 0 the nodes' rounding shows in the density; the cdf has the mass.
     for end, cumulative in zip(law.support(), (law.cdf, law.sf), strict=True):
         near = np.abs(left - end) < 1e-4 * end
-        if near.any() and _has_pole(law.pdf, end, law.support()):
+        if near.any() and has_pole(law.pdf, end, law.support()):
             mass = np.abs(cumulative(right[near]) - cumulative(left[near]))
             density[near] *= (mass / (density[near] * weights[near]).sum(axis=1))[:, None]
     return density
 
 
-def _has_pole(pdf: ArrayFunction, end: float, support: tuple[float, float]) -> bool:
+def has_pole(pdf: ArrayFunction, end: float, support: tuple[float, float]) -> bool:
+    """Whether the density grows without bound towards a finite, positive end of the support."""
     inward = 1 if end == support[0] else -1
     nearer, farther = pdf(end * (1 + inward * np.array([1e-14, 1e-11])))
     return bool(nearer > 1.1 * farther > 0)

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from chains.errors import InvalidModel
-from chains.laws.base import Array
+from chains.laws.base import UNIT_ADVICE, Array, has_time_unit
 
 
 def refusal(name: str, value: Any, allowed: str) -> InvalidModel:
     """The error for a parameter outside its range."""
+    if has_time_unit(value):
+        return InvalidModel(f"{name} {UNIT_ADVICE}")
     shown = repr(value.item() if isinstance(value, np.generic) else value)
     if len(shown) > 80:
         shown = shown[:77] + "..."
@@ -24,8 +26,8 @@ def refusal(name: str, value: Any, allowed: str) -> InvalidModel:
 def is_number(value: Any) -> bool:
     """Whether the value is one real number; True and False are not."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    return isinstance(value, Real | Decimal) and not isinstance(value, bool)
+        value = value[()]
+    return isinstance(value, Real | Decimal) and not isinstance(value, bool | np.timedelta64)
 
 
 def number(name: str, value: Any, allowed: str = "a finite number") -> float:
@@ -64,15 +66,27 @@ def array(name: str, values: Any, ndim: int = 1) -> Array:
     """A fresh, non-empty array of finite floats."""
     allowed = f"a non-empty {'list' if ndim == 1 else 'matrix'} of real numbers"
     try:
-        if np.iscomplexobj(values):
+        if np.iscomplexobj(values) or has_time_unit(values):
             raise TypeError
         result = np.array(values.toarray() if hasattr(values, "toarray") else values, dtype=float)
     except (TypeError, ValueError, OverflowError):
         raise refusal(name, values, allowed) from None
     if result.ndim != ndim or not result.size:
         raise refusal(name, values, allowed)
+    if np.ma.is_masked(values):
+        raise InvalidModel(f"{name} has masked entries: fill them in, or leave them out")
     check_entries(name, result, np.isfinite(result), "a finite number")
     return result + 0.0  # turns -0.0 into 0.0, so that equal laws hash alike
+
+
+def in_order_of(leader: Any, follower: Any, axis: str = "index") -> Any:
+    """`follower`, with its `axis` in the order of the index of `leader` if both have its labels."""
+    if not (hasattr(leader, "reindex") and hasattr(follower, "reindex")):
+        return follower
+    labels, own = leader.index, getattr(follower, axis, ())
+    if labels.is_unique and len(own) == len(labels) and set(own) == set(labels):
+        return follower.reindex(**{axis: labels})
+    return follower
 
 
 def check_entries(name: str, values: Array, good: Array, allowed: str) -> None:

@@ -35,6 +35,7 @@ class PhaseType(DensityLaw):
     _exits: Array
 
     def __init__(self, alpha: ArrayLike, T: ArrayLike) -> None:
+        alpha, T = parameters.in_order_of(T, alpha), parameters.in_order_of(T, T, "columns")
         rates = parameters.array("T", T, ndim=2)
         if rates.shape[0] != rates.shape[1]:
             raise InvalidModel(f"T has the shape {rates.shape}, and must be square")
@@ -161,6 +162,7 @@ class HyperExponential(PhaseType):
     def __init__(self, probs: ArrayLike, rates: ArrayLike) -> None:
         speeds = parameters.array("rates", rates)
         parameters.check_entries("rates", speeds, speeds > 0, "positive, in (0, inf)")
+        probs = parameters.in_order_of(rates, probs)
         self._set(probs=parameters.probabilities("probs", probs, len(speeds), "rates"))
         self._set(rates=speeds)
         super().__init__(self.probs, np.diag(-speeds))

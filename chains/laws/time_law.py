@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -161,9 +161,20 @@ class TimeLaw(Law):
     def _arguments(self) -> tuple[Any, ...]:
         return tuple(getattr(self, name) for name in self._fields)
 
+    def _state(self) -> dict[str, Any]:
+        """What makes the law. A subclass that names no `_fields` may keep it in any attribute."""
+        kind = type(self)
+        if "_fields" in vars(kind):
+            return dict(zip(self._fields, self._arguments(), strict=True))
+        return {
+            name: value
+            for name, value in sorted(vars(self).items())
+            if not isinstance(getattr(kind, name, None), cached_property)
+        }
+
     @cached_property
-    def _key(self) -> tuple[Any, ...]:
-        return tuple(a.tobytes() if isinstance(a, np.ndarray) else a for a in self._arguments())
+    def _key(self) -> Hashable:
+        return by_value(self._state())
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a law is immutable; make a new one rather than set {name}")
@@ -177,12 +188,26 @@ class TimeLaw(Law):
     def __hash__(self) -> int:
         return hash(self._key)
 
-    def __reduce__(self) -> tuple[Callable[..., TimeLaw], tuple[Any, ...]]:
-        return type(self), self._arguments()
+    def __reduce__(self) -> tuple[Any, ...]:
+        if "_fields" in vars(type(self)):
+            return type(self), self._arguments()
+        return object.__new__, (type(self),), self._state()  # its constructor is unknown
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
 
     def __repr__(self) -> str:
         shown = (f"{name}={_shown(getattr(self, name))}" for name in self._fields)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def by_value(value: Any) -> Hashable:
+    """A key that is equal only for equal values. What cannot be compared equals nothing else."""
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return value.dtype.str, value.shape, value.tobytes()
+    if isinstance(value, dict | list | tuple):
+        return tuple(map(by_value, value.items() if isinstance(value, dict) else value))
+    return value if isinstance(value, Hashable) else object()
 
 
 def _shown(value: Any) -> str:
