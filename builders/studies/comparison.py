@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from builders.simulation.estimates import Estimate
-from builders.studies.measures import Measure, Measures, OfLaw, named, usual_measures
+from builders.studies.measures import Measure, Measures, OfLaw, is_missing, named, usual_measures
 from builders.studies.tables import Table, describe
 from chains.errors import ChainError, InvalidModel, NoClosedForm, ToleranceNotMet, TooLarge
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FALSE_ALARM = 0.001  # the chance that a sound simulation disagrees in any row of the table
-_ROUNDING = 32 * np.finfo(float).eps  # of the last few operations, which no report covers
+_ROUNDING = 256 * np.finfo(float).eps  # of a measure's own arithmetic, which no report covers
 
 
 def compare(
@@ -125,9 +125,11 @@ def _rows(
             for route, result in now.items():
                 try:
                     values[route] = measure(result)
-                except (NoClosedForm, AttributeError):
-                    if route == "chain":
+                except (NoClosedForm, AttributeError) as error:
+                    if route == "chain" or not is_missing(error, result):
                         raise
+                    if chosen:
+                        left_out[f"{name} by the {route}"] = str(error)
                 except (ToleranceNotMet, TooLarge) as error:
                     left_out[f"{name} by the {route}"] = str(error)
             if "chain" not in values:
@@ -152,8 +154,12 @@ def _with_error(name: str, value: Any, measure: Measure, result: Any) -> tuple[f
             "compare its mean, or its cdf at a point"
         ) from None
     law = getattr(result, measure.law) if isinstance(measure, OfLaw) else result
-    error = (law.report or result.report).error + _ROUNDING
-    return number, error * max(1.0, abs(number)) if math.isfinite(number) else 0.0
+    if not math.isfinite(number):
+        return number, 0.0
+    # A huge value is a long product, or an exponential, whose rounding grows with its logarithm.
+    size = max(1.0, abs(number))
+    error = (law.report or result.report).error + _ROUNDING * (1 + math.log(size))
+    return number, float(error * size)
 
 
 class Comparison(Table):
@@ -181,8 +187,9 @@ class Comparison(Table):
     def agree(self) -> bool | None:
         """Whether the routes agree in every row; None if the chain was the only route.
 
-        The closed form agrees if it is within the two reported errors of the chain. The
-        simulation agrees if the chain is inside intervals that hold together at 99.9%.
+        The closed form agrees if it is within the two reported errors of the chain, and
+        rounding. The simulation agrees if the chain is inside intervals that hold together
+        at 99.9%.
         """
         verdicts = [verdict for verdict in self._verdicts if verdict is not None]
         return all(verdicts) if verdicts else None

@@ -45,6 +45,12 @@ class Family:
         vars(varied).update(point)
         return varied
 
+    def fixed(self) -> Point:
+        """The parameters of the instance that is varied; none for a class or a factory."""
+        if self._model is self._maker:
+            return {}
+        return {n: getattr(self._model, n) for n in self._named() if hasattr(self._model, n)}
+
     def declares_integer(self, name: str) -> bool:
         """Whether the parameter is annotated as ``int``."""
         if name in self._signature:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from operator import attrgetter, methodcaller
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from chains.errors import ChainError, ToleranceNotMet, TooLarge
+from chains.errors import ChainError, MissingMeasure, NoClosedForm
 
 Measure = Callable[[Any], Any]
 Measures = str | Measure | Iterable[str | Measure] | Mapping[str, str | Measure]
@@ -89,7 +90,7 @@ def usual_measures(result: Any, left_out: dict[str, str]) -> dict[str, Measure]:
                 measures.update(
                     _points(result, name) if name in _LAWS else {name: attrgetter(name)}
                 )
-        except (ToleranceNotMet, TooLarge) as error:
+        except ChainError as error:
             left_out[name] = str(error)
     return measures
 
@@ -118,7 +119,19 @@ def offers(result: Any, name: str) -> bool:
     """Whether a result has a field. A policy that counts no customers has no queue length."""
     try:
         return getattr(result, name) is not None
-    except (ToleranceNotMet, TooLarge):  # it has the field, which is out of reach
+    except (AttributeError, NoClosedForm) as error:
+        if is_missing(error, result):
+            return False
         raise
-    except (AttributeError, ChainError):
+
+
+def is_missing(error: Exception, result: Any) -> bool:
+    """Whether the error says that `result` lacks a field, rather than that computing one failed."""
+    if isinstance(error, MissingMeasure | NoClosedForm):
+        return True
+    owner = getattr(error, "obj", None)
+    if owner is not result and not hasattr(owner, "cdf"):
         return False
+    # Inside a method of the result or of its law, a missing attribute is a fault of that code.
+    callers = [frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return not any(caller is result or caller is owner for caller in callers)

@@ -16,7 +16,8 @@ import numpy as np
 from builders.studies.families import Family, Point, listed, refuse_too_many
 from builders.studies.measures import Measure
 from builders.studies.search import Axis, Choices, Interval, first_least, search
-from builders.studies.sweeps import Sweep, setting
+from builders.studies.sweeps import Sweep
+from builders.studies.tables import setting
 from builders.studies.workers import Job, Outcome, evaluate, stationary
 from chains.errors import ChainError, ChainWarning
 from chains.progress import progress
@@ -73,7 +74,7 @@ def optimize(
     Raises
     ------
     ChainError
-        If no point that was tried is feasible.
+        If no point that was tried is feasible, or if the cost or a constraint fails on a result.
 
     Warns
     -----
@@ -84,7 +85,7 @@ def optimize(
     family = Family(model, given)
     objective = _Objective.of(holding, switching, running, cost, subject_to)
     axes = _axes(family, given)
-    job = Job(family, solve, objective)
+    job = Job(family, solve, objective, stops_at_fault=True)
     outcomes, exhaustive = _explore(job, axes, scan, executor)
 
     table = Sweep(family.name, outcomes)
@@ -306,7 +307,9 @@ def _why_none(table: Sweep) -> str:
     causes = [f"{broken} break the constraint"] if broken else []
     if endless:
         causes.append(f"{endless} have an infinite cost")
-    if failures:
-        causes.append(f"{len(failures)} failed, the first with {failures[0]['error']}")
+    by_kind: dict[str, list[str]] = {}
+    for row in failures:
+        by_kind.setdefault(row["error"].partition(":")[0], []).append(row["error"])
+    causes += [f"{len(errors)} failed, the first with {errors[0]}" for errors in by_kind.values()]
     remedy = ". Relax the constraint, widen the ranges or raise scan=" if broken else ""
     return f"none of the {len(table)} points tried is feasible: {'; '.join(causes)}{remedy}"

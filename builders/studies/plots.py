@@ -12,8 +12,8 @@ from builders.simulation.estimates import Estimate
 from builders.simulation.plots import draw_intervals, draw_marks
 from builders.studies.measures import field_means, offers
 from builders.studies.optimum import Optimum
-from builders.studies.sweeps import Sweep, setting
-from builders.studies.tables import cell_text
+from builders.studies.sweeps import Sweep
+from builders.studies.tables import cell_text, setting
 from chains.errors import ChainError, NoClosedForm
 from chains.plots.canvas import FAINT, INK, PALETTE, axes_for, plain_text, whole_ticks
 

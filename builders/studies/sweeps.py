@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Real
@@ -14,9 +15,9 @@ import numpy as np
 from builders.simulation.estimates import Estimate
 from builders.studies.families import Family, Point, count, listed, refuse_too_many
 from builders.studies.measures import Measure, Measures, field_means, named, offers
-from builders.studies.tables import Table, cell_text
-from builders.studies.workers import Job, Outcome, evaluate, stationary
-from chains.errors import ChainError
+from builders.studies.tables import Table, setting
+from builders.studies.workers import FaultyMeasure, Job, Outcome, evaluate, stationary
+from chains.errors import ChainError, ChainWarning
 from chains.progress import progress
 
 if TYPE_CHECKING:
@@ -58,12 +59,33 @@ def sweep(
     -------
     Sweep
         A row for each point. A point that fails keeps its row, with the reason.
+
+    Raises
+    ------
+    ChainError
+        If the measures fail wherever the model is solved, or if the study cannot be pickled for
+        an executor that needs that.
+
+    Warns
+    -----
+    ChainWarning
+        If the measures fail at some points.
     """
     points = _points(grid, parameters)
     read = _read_usual if measures is None else partial(_read, named(measures))
     job = Job(Family(model, points[0]), solve, read)
     with progress("sweeping", len(points), unit="point") as advance:
-        return Sweep(job.family.name, evaluate(job, points, executor, advance))
+        outcomes = evaluate(job, points, executor, advance)
+    if faults := [outcome for outcome in outcomes if outcome.faulty]:
+        first = faults[0].parameters
+        message = (
+            f"the measures failed at {len(faults)} of {len(points)} points whose model was solved, "
+            f"first at {setting(first, first)} with {faults[0].error}"
+        )
+        if all(outcome.error for outcome in outcomes):
+            raise FaultyMeasure(message)
+        warnings.warn(message, ChainWarning, stacklevel=2)
+    return Sweep(job.family.name, outcomes)
 
 
 def _points(grid: Any, parameters: Mapping[str, Any]) -> list[Point]:
@@ -110,6 +132,7 @@ class Sweep(Table):
     def __init__(self, name: str, outcomes: Sequence[Outcome]) -> None:
         self._name = name
         self.parameters = tuple(outcomes[0].parameters)
+        self._faulty = [outcome.faulty for outcome in outcomes]
         taken = {*self.parameters, "error"}
         found = dict.fromkeys(key for outcome in outcomes for key in outcome.measures)
         headings = {key: f"{key} (measured)" if key in taken else key for key in found}
@@ -189,11 +212,14 @@ class Sweep(Table):
         return header, rows
 
     def _notes(self) -> list[str]:
-        failures, varied = self.failures, self._varied()
+        rows = zip(self._rows, self._faulty, strict=True)
+        failures = sorted((pair for pair in rows if pair[0]["error"]), key=lambda pair: not pair[1])
         if not failures:
             return []
+        varied, blame = self._varied(), {True: "a fault in the measures, ", False: ""}
         return [f"{len(failures)} of {len(self)} points failed; .failures has them all."] + [
-            f"{setting(row, varied)}: {row['error']}" for row in failures[:_MOST_FAILURES_SHOWN]
+            f"{setting(row, varied)}: {blame[faulty]}{row['error']}"
+            for row, faulty in failures[:_MOST_FAILURES_SHOWN]
         ]
 
     def _records(self) -> list[dict[str, Any]]:
@@ -212,8 +238,3 @@ class Sweep(Table):
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real | np.bool_ | Estimate) and np.asarray(value).ndim == 0
-
-
-def setting(point: Mapping[str, Any], names: Iterable[str]) -> str:
-    """For example ``N=3, T=10``."""
-    return ", ".join(f"{name}={cell_text(point[name]) or None}" for name in names)

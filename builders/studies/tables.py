@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -71,6 +71,11 @@ def cell_text(value: Any) -> str:
     if isinstance(value, Real) and not isinstance(value, Integral):
         return f"{float(value):.6g}"
     return " ".join(str(value).split())
+
+
+def setting(point: Mapping[str, Any], names: Iterable[str]) -> str:
+    """For example ``N=3, T=10``."""
+    return ", ".join(f"{name}={cell_text(point[name]) or None}" for name in names)
 
 
 def describe(model: Any) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import pickle
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
@@ -11,36 +12,61 @@ from dataclasses import dataclass
 from typing import Any
 
 from builders.studies.families import Family, Point
-from chains.errors import ChainError
+from builders.studies.tables import setting
+from chains.errors import ChainError, ToleranceNotMet, TooLarge, UnstableModel
 from chains.limits import Limits, current_limits, limits
+
+
+class FaultyMeasure(ChainError):
+    """A user's cost, constraint or measure failed on a result that was sound."""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What one point gave: its measures, or the reason why it failed."""
+    """What one point gave: its measures, or the reason why it failed.
+
+    With `faulty`, the point was solved and the fault lies in the functions that read it.
+    """
 
     parameters: Point
     measures: dict[str, Any]
     error: str | None = None
+    faulty: bool = False
 
     @classmethod
-    def failed(cls, parameters: Point, error: BaseException) -> Outcome:
-        return cls(parameters, {}, f"{type(error).__name__}: {error}")
+    def failed(cls, parameters: Point, error: BaseException, faulty: bool = False) -> Outcome:
+        return cls(parameters, {}, f"{type(error).__name__}: {error}", faulty)
 
 
 @dataclass(frozen=True)
 class Job:
-    """From parameters to measures. Only these small values travel between processes."""
+    """From parameters to measures. Only these small values travel between processes.
+
+    With `stops_at_fault`, a fault in `measure` ends the study with a `FaultyMeasure`.
+    """
 
     family: Family
     solve: Callable[[Any], Any]
     measure: Callable[[Any], Mapping[str, Any]]
+    stops_at_fault: bool = False
 
     def __call__(self, point: Point) -> Outcome:
         try:
-            return Outcome(point, dict(self.measure(self.solve(self.family(point)))))
-        except Exception as error:  # whatever one point does, the others are kept
+            result = self.solve(self.family(point))
+        except Exception as error:  # a user's factory or solver may refuse a point in any way
             return Outcome.failed(point, error)
+        try:
+            return Outcome(point, dict(self.measure(result)))
+        except (ToleranceNotMet, TooLarge, UnstableModel) as error:  # from a field that is lazy
+            return Outcome.failed(point, error)
+        except Exception as error:
+            outcome = Outcome.failed(point, error, faulty=True)
+            if self.stops_at_fault:
+                raise FaultyMeasure(
+                    f"the model was solved at {setting(point, point)}, but the cost or a "
+                    f"constraint then failed with {outcome.error}"
+                ) from error
+            return outcome
 
 
 def stationary(model: Any) -> Any:
@@ -58,7 +84,7 @@ def evaluate(
             advance(1)
         return outcomes
 
-    pool = _as_executor(executor, job)
+    pool = _as_executor(executor, job, points)
     allowed = dataclasses.replace(current_limits(), threads=1)
     futures: list[Future[Outcome]] = []
     try:
@@ -66,7 +92,9 @@ def evaluate(
         with _blas_on_one_thread():
             for point in points:
                 futures.append(pool.submit(_on_worker, job, point, allowed))
-            for _ in as_completed(futures):
+            for future in as_completed(futures):
+                if not future.cancelled() and isinstance(fault := future.exception(), FaultyMeasure):
+                    raise fault
                 advance(1)
     except BaseException:  # Ctrl-C leaves nothing queued on the caller's executor
         for future in futures:
@@ -82,7 +110,9 @@ def _collected(future: Future[Outcome], point: Point) -> Outcome:
         return Outcome.failed(point, error)
 
 
-def _as_executor(executor: Any, job: Job) -> Executor:
+def _as_executor(executor: Any, job: Job, points: Sequence[Point]) -> Executor:
+    if "scipy.stats" in sys.modules:
+        import chains.laws.from_scipy  # noqa: F401  (it mends the pickling of SciPy's Normal)
     if hasattr(executor, "get_executor"):  # a Dask client
         return executor.get_executor(pure=False)
     if isinstance(executor, type) or not hasattr(executor, "submit"):
@@ -90,15 +120,24 @@ def _as_executor(executor: Any, job: Job) -> Executor:
             f"executor = {executor!r} cannot run anything: give a concurrent.futures executor, "
             "such as ProcessPoolExecutor(), or a Dask Client"
         )
-    if type(executor) is ProcessPoolExecutor:
-        try:
-            pickle.dumps(job)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise ChainError(
-                f"the study cannot be sent to other processes ({error}): define the model and "
-                "the functions at the top of a module, or use a Dask Client, which sends anything"
-            ) from error
+    if isinstance(executor, ProcessPoolExecutor):
+        given = [*job.family.fixed().items(), *(pair for point in points for pair in point.items())]
+        for name, value in {id(value): (name, value) for name, value in given}.values():
+            _require_picklable(value, name)
+        _require_picklable(job)
     return executor
+
+
+def _require_picklable(value: Any, name: str | None = None) -> None:
+    try:
+        pickle.loads(pickle.dumps(value))
+    except (pickle.PickleError, AttributeError, TypeError, ValueError, RuntimeError) as error:
+        what = "the study" if name is None else f"{name} = {value!r}"
+        raise ChainError(
+            f"{what} cannot be pickled, so it cannot be sent to other processes ({error}): define "
+            "its classes and functions at the top of a module, or use a ThreadPoolExecutor, or a "
+            "Dask Client, which sends them whole"
+        ) from error
 
 
 def _on_worker(job: Job, point: Point, allowed: Limits) -> Outcome:

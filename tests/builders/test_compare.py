@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from builders import MG1, MMc, NTPolicyQueue, compare
-from chains import ChainError, InvalidModel, Pareto
+from builders import MG1, FiniteSourceMG1, MMc, NTPolicyQueue, compare
+from chains import ChainError, HyperExponential, InvalidModel, Pareto
 from support.policies import Threshold, lamp, rules
 
 QUICK = {"events": 20_000}
@@ -102,3 +102,29 @@ def test_bad_arguments():
         compare(MMc)
     with pytest.raises(ChainError, match="give the times"):
         compare(Threshold(), customers=2)
+
+
+def test_the_rounding_of_a_huge_value_is_no_disagreement():
+    model = FiniteSourceMG1(30, 818.2562051095554, HyperExponential([0.9999, 0.0001], [1, 1e-3]))
+    (row,) = compare(model, measures=["mean_cycle"])
+    assert row["agree"] and row["allowed"] < 1e-10 * row["chain"]
+
+
+def test_only_a_field_that_is_really_missing_is_left_out():
+    class Formulas:
+        report = MMc(0.5, 1.0, 1).stationary().report
+
+        def stationary(self, tol):
+            return self
+
+        @property
+        def throughput(self):
+            return self.mistyped
+
+    class Partial(MMc):
+        closed_form = Formulas()
+
+    table = compare(Partial(0.5, 1.0, 1), measures={"busy": lambda s: s.utilization})
+    assert table.agree is None and "left out, busy by the closed form" in repr(table)
+    with pytest.raises(AttributeError, match="mistyped"):
+        compare(Partial(0.5, 1.0, 1))

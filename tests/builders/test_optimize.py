@@ -1,5 +1,6 @@
 import math
 from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -121,3 +122,14 @@ def test_an_optimum_on_the_edge_is_pointed_out(recwarn):
 def test_nothing_feasible_and_bad_arguments(options, message):
     with pytest.raises(ChainError, match=message):
         optimize(Threshold, N=range(1, 4), **options)
+
+
+def test_a_fault_in_the_cost_is_not_taken_for_infeasibility():
+    with pytest.raises(ChainError, match=r"solved at servers=3, .*no_such_field") as caught:
+        optimize(MMc(2.5, 1.0, 1), servers=range(1, 9), cost=lambda s: s.no_such_field)
+    assert isinstance(caught.value.__cause__, AttributeError)
+    prices = {1: 5.0, 2: 4.0}  # and none for N=3
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ChainError, match=r"N=3, .*KeyError"):
+        optimize(
+            Threshold, N=range(1, 4), cost=lambda s: prices[round(s.mean_cycle / 4)], executor=pool
+        )

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import threadpoolctl
 from matplotlib import pyplot
+from scipy import stats
 
 import chains
-from builders import MMc, RateBuilder, sweep
-from chains import ChainError, InvalidModel, TooLarge
+from builders import MG1, MMc, RateBuilder, sweep
+from chains import ChainError, ChainWarning, InvalidModel, TooLarge
 from chains.limits import current_limits, thread_count
 from support.policies import Threshold, lamp
 
@@ -121,6 +122,23 @@ def test_other_processes_give_the_same_table():
         assert list(sweep(Threshold, grid, executor=pool)) == list(sweep(Threshold, grid))
         with pytest.raises(ChainError, match="top of a module"):
             sweep(Threshold, grid, measures=lambda s: 0, executor=pool)
+
+        class Local(stats.rv_continuous):
+            def _pdf(self, x):
+                return np.exp(-x)
+
+        for model, laws in (MG1(0.5, 1.0), {"service": [1.0, Local(a=0)]}), (MG1(0.5, Local(a=0)), {}):
+            with pytest.raises(ChainError, match=r"service = .* cannot be pickled"):
+                sweep(model, laws, arrival_rate=[0.1], executor=pool)
+
+
+def test_a_fault_in_the_measures_is_named():
+    model, loads = MMc(0.5, 1.0, 1), [2.0, 0.5, 0.25]
+    with pytest.raises(ChainError, match=r"measures failed at 2 of 3 .*no_such_field"):
+        sweep(model, arrival_rate=loads, measures="no_such_field")
+    with pytest.warns(ChainWarning, match="arrival_rate=0.25 with KeyError"):
+        table = sweep(model, arrival_rate=loads, measures=lambda s: {2: 7}[round(4 * s.throughput)])
+    assert table[1]["measure_1"] == 7 and "a fault in the measures, KeyError" in repr(table)
 
 
 def test_a_dask_cluster_gives_the_same_table(tmp_path):
