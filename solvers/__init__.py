@@ -1,6 +1,7 @@
 """Algorithms on any chain: stationary, transient and first-passage results."""
 
-from solvers.evolution import accumulated_reward, expected_reward, transient
+from solvers.absorbing import accumulated_reward, expected_visits
+from solvers.evolution import expected_reward, transient
 from solvers.passage import FirstPassage, first_passage
 from solvers.steady import gth, stationary
 from solvers.timed.steady import embedded
@@ -10,6 +11,7 @@ __all__ = [
     "accumulated_reward",
     "embedded",
     "expected_reward",
+    "expected_visits",
     "first_passage",
     "gth",
     "stationary",

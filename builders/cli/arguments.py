@@ -18,6 +18,7 @@ examples:
   queuechains stationary ratings.csv --json
   queuechains transient ratings.csv --initial BBB --time 1 5 10 --plot ratings.png
   queuechains passage model.tra --target failed --time 0:100:25
+  queuechains visits ratings.csv --initial BBB --until default
 
 'queuechains COMMAND --help' lists the options of a command."""
 
@@ -63,23 +64,25 @@ def make_parser() -> argparse.ArgumentParser:
     _add_initial(transient, "default: the states labelled init")
     _add_times(transient, "times, or numbers of steps", required=True)
     passage = command("passage", "the chance of reaching some states, and the time that it takes")
-    passage.add_argument(
-        *("--target", "--targets", "--to"),
-        nargs="+",
-        action="extend",
-        required=True,
-        metavar="STATES",
-        help="state names, labels, or conditions such as n=0,up=true; not:STATES for all others",
-    )
+    _add_states(passage, ("--target", "--targets", "--to"), "the states to reach", required=True)
     _add_initial(passage, "default: each state in turn; with --time, those labelled init")
     _add_times(passage, "also show the chance of having arrived by these times", required=False)
-    for each in stationary, transient:
+    passage.add_argument(
+        "--conditional", action="store_true", help="add the mean time, given that it is finite"
+    )
+    visits = command("visits", "the mean number of visits to each state, or the mean time there")
+    _add_initial(visits, "default: the states labelled init")
+    _add_states(visits, ("--until",), "the states at which to stop", required=False)
+    visits.add_argument(
+        "--discount", type=_number, default=0.0, metavar="RATE", help="such as 0.03 (default: 0)"
+    )
+    for each in stationary, transient, visits:
         each.add_argument("--by-label", action="store_true", help="add up the states of each label")
-    for each in stationary, passage:
+    for each in stationary, passage, visits:
         each.add_argument("--method", default="auto", help="the solver (default: auto)")
-    for each in stationary, transient, passage:
+    for each in stationary, transient, passage, visits:
         each.add_argument("--tol", type=_number, help="the error to stay within (default: 1e-12)")
-    for each in info, stationary, transient, passage:
+    for each in info, stationary, transient, passage, visits:
         _add_shared(each)
     return parser
 
@@ -93,7 +96,7 @@ def in_flags(message: str) -> str:
         r"\b(kind|form|encoding|method|initial)=([\"'])([\w-]*)\2", r"--\1 \3", message
     )
     message = re.sub(r"\b(encoding|method|initial|sheet)=(\.\.\.)?(?=[\s,;:]|$)", r"--\1", message)
-    return re.sub(r"\btol=(?=\d)", "--tol ", message).replace("`initial`", "--initial")
+    return re.sub(r"\b(tol|discount)=(?=[-\d])", r"--\1 ", message).replace("`initial`", "--initial")
 
 
 def _add_initial(parser: argparse.ArgumentParser, default: str) -> None:
@@ -103,6 +106,19 @@ def _add_initial(parser: argparse.ArgumentParser, default: str) -> None:
         action="extend",
         metavar="STATE",
         help=f"a state or a label, or several as STATE:PROBABILITY ({default})",
+    )
+
+
+def _add_states(
+    parser: argparse.ArgumentParser, flags: tuple[str, ...], meaning: str, required: bool
+) -> None:
+    parser.add_argument(
+        *flags,
+        nargs="+",
+        action="extend",
+        required=required,
+        metavar="STATES",
+        help=f"{meaning}: names, labels, or conditions such as n=0,up=true; not:STATES for all others",
     )
 
 

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,8 @@ def passage(chain: DTMC | CTMC, options: Namespace) -> Answer:
     result = solvers.first_passage(chain, targets, options.method, options.tol)
     if not options.initial and not options.time:
         columns = {"probability": result.probability, "mean": result.mean}
+        if options.conditional:
+            columns["conditional_mean"] = result.conditional_mean
         table = Table("state", chain.states, columns)
         document = {"states": chain.states, **columns}
         return Answer(document, table, lambda: _plot_by_start(result), result.report)
@@ -71,13 +74,36 @@ def passage(chain: DTMC | CTMC, options: Namespace) -> Answer:
     law = result.law(start)
     cdf = law.cdf(times)
     facts = {"probability": float(start @ result.probability), "mean": law.mean()}
+    if options.conditional:
+        # From one state the weight does not matter, and its chance may have underflowed.
+        weights = start * result.probability if np.count_nonzero(start) > 1 else start
+        means = result.conditional_mean[weights > 0]
+        facts["conditional_mean"] = (
+            float(np.average(means, weights=weights[weights > 0])) if len(means) else np.nan
+        )
     rows = facts | {f"cdf({t})": value for t, value in zip(times, cdf, strict=True)}
     table = Table("measure", ListedStates(list(rows)), {"value": np.array(list(rows.values()))})
     return Answer(facts | {"times": times, "cdf": cdf}, table, law.plot, law.report)
 
 
+def visits(chain: DTMC | CTMC, options: Namespace) -> Answer:
+    result = solvers.expected_visits(
+        chain,
+        start_vector(chain, options.initial),
+        selected(chain, options.until, "--until") if options.until else None,
+        discount=options.discount,
+        method=options.method,
+        tol=options.tol,
+    )
+    heading, names, values = _grouped(chain, result.values, options)
+    column = "visits" if isinstance(chain, DTMC) else "time"
+    document = {f"{heading}s": names, "visits": values}
+    plot = partial(_plot_by_state, names, values, f"mean {column}, where finite")
+    return Answer(document, Table(heading, names, {column: values}), plot, result.report)
+
+
 COMMANDS: dict[str, Callable[[DTMC | CTMC, Namespace], Answer]] = {
-    command.__name__: command for command in (info, stationary, transient, passage)
+    command.__name__: command for command in (info, stationary, transient, passage, visits)
 }
 
 
@@ -89,7 +115,7 @@ def _times(options: Namespace) -> list[float]:
 def _grouped(
     chain: DTMC | CTMC, probabilities: np.ndarray, options: Namespace
 ) -> tuple[str, States, np.ndarray]:
-    """The probabilities of the states, or of the labels, along the last axis."""
+    """The values of the states, or of the labels, along the last axis."""
     if not options.by_label:
         return "state", chain.states, probabilities
     if not chain.labels:
@@ -99,8 +125,13 @@ def _grouped(
 
 
 def _plot_by_start(result: solvers.FirstPassage) -> Any:
-    sure = np.isfinite(result.mean).all()
+    if np.isfinite(result.mean).all():
+        return _plot_by_state(result.states, result.mean, "mean time to a target")
+    return _plot_by_state(result.states, result.probability, "chance of reaching a target")
+
+
+def _plot_by_state(states: States, values: np.ndarray, label: str) -> Any:
     ax = axes_for()
-    draw_by_state(ax, result.states, result.mean if sure else result.probability)
-    ax.set_ylabel("mean time to a target" if sure else "chance of reaching a target")
+    draw_by_state(ax, states, np.where(np.isfinite(values), values, 0.0))
+    ax.set_ylabel(label)
     return ax

@@ -14,6 +14,7 @@ from chains import ChainError, Report
 from chains.formats.atomic import replace_files
 from chains.formats.names import cell_for, field_names
 from chains.states import States
+from chains.tables import aligned, printable
 
 _PICTURE_FORMATS = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 
@@ -38,8 +39,8 @@ class Answer(NamedTuple):
 def print_table(answer: Answer, out: TextIO) -> None:
     if answer.table is None:
         facts = {key.replace("_", " "): _fact(value) for key, value in answer.document.items()}
-        width = max(map(len, facts))
-        out.writelines(f"{key:{width}}  {printable(text)}\n" for key, text in facts.items() if text)
+        rows = [(key, printable(text)) for key, text in facts.items() if text]
+        out.writelines(f"{line}\n" for line in aligned(rows))
         return
     heading, names, numbers = answer.table
     if fields := field_names(names):
@@ -48,9 +49,7 @@ def print_table(answer: Answer, out: TextIO) -> None:
         columns = [[heading, *map(str, names)]]
     columns = [list(map(printable, column)) for column in columns]
     columns += [[key, *(f"{x:.10g}" for x in values.tolist())] for key, values in numbers.items()]
-    widths = [max(map(len, column)) for column in columns]
-    for row in zip(*columns, strict=True):
-        out.write("  ".join(map(str.ljust, row, widths)).rstrip() + "\n")
+    out.writelines(f"{line}\n" for line in aligned(list(zip(*columns, strict=True))))
     out.write(f"\n{answer.report!r}\n")
 
 
@@ -97,13 +96,6 @@ def save_picture(answer: Answer, path: Path) -> None:
         pyplot.close(figure)
 
 
-def printable(text: str) -> str:
-    """Return the text on one line, with nothing in it that a terminal would obey."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
 def _fact(value: Any, thousands: str = ",") -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
@@ -117,7 +109,7 @@ def _fact(value: Any, thousands: str = ",") -> str:
 
 
 def _for_json(value: Any) -> Any:
-    """JSON has no infinity: an infinite mean is null."""
+    """JSON has no infinity: an infinite or undefined mean is null."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist() if np.isfinite(value).all() else _for_json(value.tolist())
     if hasattr(value, "_asdict"):

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+from chains.tables import aligned, printable
+
 _MOST_ROWS = 60
 
 
@@ -40,11 +42,8 @@ class Table(ABC):
 
     def __repr__(self) -> str:
         header, rows = self._shown()
-        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-        lines = [
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-            for row in (header, ["-" * width for width in widths], *rows)
-        ]
+        rule = ["-" * max(map(len, column)) for column in zip(header, *rows, strict=True)]
+        lines = aligned([header, rule, *rows])
         return "\n".join([self._title(), *lines, *self._notes()])
 
     def _repr_html_(self) -> str:
@@ -70,7 +69,7 @@ def cell_text(value: Any) -> str:
         return ""
     if isinstance(value, Real) and not isinstance(value, Integral):
         return f"{float(value):.6g}"
-    return " ".join(str(value).split())
+    return printable(" ".join(str(value).split()))
 
 
 def setting(point: Mapping[str, Any], names: Iterable[str]) -> str:

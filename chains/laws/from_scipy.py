@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 
 from chains.errors import InvalidModel
-from chains.laws import mesh, parameters
+from chains.laws import parameters
 from chains.laws.base import Array, ArrayFunction
 from chains.laws.discrete import Discrete, Geometric
 from chains.laws.gamma import Erlang, Exponential, Gamma
@@ -114,11 +114,7 @@ def _density(source: Source, corners: np.ndarray) -> TimeLaw:
     if source.has_formula or source.stock is not None:
         return WrappedDensity(source, tuple(corners))
     law = IntegratedDensity(source, tuple(corners))
-    # The mass beside a pole away from 0 is out of the reach of a mesh.
-    ends = law.support()
-    if any(0 < end < math.inf and mesh.has_pole(law.pdf, end, ends) for end in ends):
-        return WrappedDensity(source, tuple(corners))
-    return law
+    return WrappedDensity(source, tuple(corners)) if law._has_outer_pole else law
 
 
 def _corners(family: Any, shapes: list[float]) -> np.ndarray:
@@ -156,13 +152,15 @@ def _frozen(family: Any, shapes: list[Any], text: str, **placement: float) -> So
     mass, cdf, sf, ppf, isf, moment = (partial(getattr(family, name), **named) for name in names)
     if not continuous and defines("_sf") and not defines("_pmf", "pmf"):
         mass = partial(_drop, sf)
+    # The moments of a histogram are differences of powers, which cancel for a narrow bin.
+    states_moments = defines("_stats", "_munp") and not isinstance(family, stats.rv_histogram)
     return Source(
         text,
         tuple(map(float, family.support(**named))),
         *(mass, cdf, sf, ppf, isf, moment),
         stock=(family.name, by_value(named)) if is_stock else None,
         has_formula=defines("_cdf", "cdf") if continuous else defines("_sf"),
-        stated_moments=(1, 2) if defines("_stats", "_munp") else (),
+        stated_moments=(1, 2) if states_moments else (),
     )
 
 

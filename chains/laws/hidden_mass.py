@@ -24,6 +24,8 @@ def follow_cdf(law: Law, edges: Array, further: Array, tails: Tails) -> Array:
     that mass to light, since the cdf may just be rough in its last digits.
     """
     for _ in range(_ROUNDS):
+        if len(edges) > mesh.MOST_PANELS:  # the density is noisy, as a numerical derivative is
+            break
         trial = np.append(edges, further[further > edges[-1]])
         lacking = _lacking(law, trial[:-1], trial[1:], tails)
         suspects = np.flatnonzero(lacking)

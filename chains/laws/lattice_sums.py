@@ -84,15 +84,30 @@ class LatticeSums:
         """The sum over all the values."""
         return float(self.beyond(n, np.array([-1.0]))[0])
 
+    def rule(self, breaks: Array) -> tuple[Array, Array]:
+        """Sorted nodes and weights for a function of k that is smooth between whole `breaks`."""
+        edges = self._edges
+        cuts = np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])
+        nodes, counts = mesh.lattice_rule(cuts)
+        masses = counts * self._pmf(nodes[:, None], np.searchsorted(edges, nodes) - 1)[:, 0]
+        rest = self._power_sum(0, edges[-1:])
+        # What lies beyond the panels acts as one value, at its mean if it has one.
+        mean = edges[-1] * self.index / (self.index - 1) if 1 < self.index < math.inf else edges[-1]
+        listed = np.arange(len(self.head))
+        return np.concatenate([listed, nodes, [mean]]), np.concatenate([self.head, masses, rest])
+
+    def _pmf(self, nodes: Array, panel: Array) -> Array:
+        """The interpolated pmf, at a row of nodes for each of the panels."""
+        logs = self._offset[panel] + (self._basis(nodes, panel) @ self._series[panel])[..., 0]
+        return np.exp(logs) * self._alive[panel, None]
+
     def _basis(self, points: Array, panel: Array) -> Array:
         left, right = self._edges[panel, None], self._edges[panel + 1, None]
         return legendre.legvander(2 * (points - left) / (right - left) - 1, mesh.ORDER - 1)
 
     def _rest_of_panel(self, n: int, k: Array, panel: Array) -> Array:
         nodes, counts = mesh.gram_rule(k, self._edges[panel + 1])
-        logs = self._offset[panel] + (self._basis(nodes, panel) @ self._series[panel])[..., 0]
-        masses = counts * np.exp(logs) * self._alive[panel, None]
-        return mesh.weighted_powers(self._origin + nodes, masses, n)
+        return mesh.weighted_powers(self._origin + nodes, counts * self._pmf(nodes, panel), n)
 
     def _power_sum(self, n: int, k: Array) -> Array:
         """The sum above k, for k at the last edge or beyond, by the midpoint rule."""

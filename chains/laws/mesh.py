@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 from chains.laws.base import Array, ArrayFunction, Law
 
 ORDER = 20
-_MOST_PANELS = 20_000
+MOST_PANELS = 20_000
 _OSCILLATING = 24.0  # the size of s * half-width from which a Gauss rule gives way to a recurrence
 
 
@@ -82,7 +82,7 @@ def refined(law: Law, edges: Array) -> Array:
     """The edges, and those from halving each panel until the density is smooth on it."""
     left, right = edges[:-1], edges[1:]
     found = [edges]
-    while len(left) and sum(map(len, found)) < len(edges) + _MOST_PANELS:
+    while len(left) and sum(map(len, found)) < len(edges) + MOST_PANELS:
         nodes, weights = panel_rule(left, right)
         # A jump may lie between an edge and the nearest node, so the rims are looked at too.
         margin = np.minimum(4e-15 * right, (right - left) / 1000)

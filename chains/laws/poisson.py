@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from chains.laws.base import Array
 from chains.laws.results import sums_from
+from chains.numerics.poisson import poisson_window
 
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _LOG_UNDERFLOW = -750.0
@@ -37,7 +38,7 @@ def log_poisson(k: ArrayLike, mean: ArrayLike) -> Array:
 
 def padded(count: int) -> int:
     """A count so far past the given one that Poisson laws with smaller means have died out."""
-    return count + 16 + 10 * math.isqrt(count)
+    return int(poisson_window(np.float64(count), 1e-22)[1])
 
 
 def poisson_mixture(means: Array, weights: Array, count: int) -> tuple[Array, Array]:

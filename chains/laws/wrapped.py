@@ -25,7 +25,7 @@ from chains.laws.time_law import TimeLaw
 from chains.limits import require
 
 _AGREEMENT = 1e-9  # of a user's density or pmf with its total of 1, and with its own moments
-_STOCK_AGREEMENT = 1e-7  # some of SciPy's densities are themselves computed numerically
+_NUMERICAL_AGREEMENT = 1e-7  # where SciPy may have integrated a density or a cdf numerically
 _MOST_LISTED = 2**24
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
@@ -79,6 +79,11 @@ class _Wrapped(TimeLaw):
         digest = hashlib.sha256(b"".join(part.tobytes() for part in self._fingerprint()))
         return self.support(), self._arguments()[1], digest.digest()
 
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the total is found from formulas alone."""
+        return self._source.stock is None
+
     def _watch(self, points: Array) -> None:
         """Note the mass at some of the points, to see if a user's code changes its answers."""
         if self._source.stock is None:
@@ -100,7 +105,7 @@ class _Wrapped(TimeLaw):
 
     def _disagreement(self, mass: float, moment: Callable[[int], float]) -> str:
         """What is wrong with the total and the moments that were found, if anything."""
-        if not abs(mass - 1) < (_AGREEMENT if self._source.stock is None else _STOCK_AGREEMENT):
+        if not abs(mass - 1) < (_AGREEMENT if self._is_exact else _NUMERICAL_AGREEMENT):
             return f"{'sums' if self.discrete else 'integrates'} to {mass:.12g} and not to 1"
         for n in self._source.stated_moments if self._source.stock is None else ():
             stated = float(_quietly(self._source.moment, n))
@@ -169,6 +174,16 @@ class WrappedDensity(_Wrapped, DensityLaw):
             raise self._refusal(fault)
         return edges
 
+    @property
+    def _is_exact(self) -> bool:
+        return super()._is_exact and (self._source.has_formula or not self._has_outer_pole)
+
+    @cached_property
+    def _has_outer_pole(self) -> bool:
+        """Whether the density has a pole away from 0, where only the cdf has the mass."""
+        ends = self.support()
+        return any(0 < end < math.inf and mesh.has_pole(self.pdf, end, ends) for end in ends)
+
     def _given_tails(self, x: Array) -> tuple[Array, Array]:
         return _quietly(self._source.cdf, x), _quietly(self._source.sf, x)
 
@@ -185,7 +200,11 @@ class WrappedDensity(_Wrapped, DensityLaw):
 
     @cached_property
     def _tail_start(self) -> float:
-        return float(_quietly(self._source.ppf, 0.999)) if math.isinf(self.support()[1]) else math.inf
+        """The point from which tails are integrated from the density."""
+        low, high = self.support()
+        start = float(_quietly(self._source.ppf, 0.999))
+        beside_pole = self._has_outer_pole and (math.isfinite(high) or start < 1.001 * low)
+        return math.inf if beside_pole else start
 
     def _power_tail(self, edges: Array) -> tuple[float, float]:
         """A far point, and the a with sf(x) ~ x^-a beyond it; inf for a tail lighter than that."""
@@ -275,7 +294,9 @@ class WrappedDensity(_Wrapped, DensityLaw):
 
     def _after(self, last: float) -> float:
         """P(X > last), for the last edge of a bounded law."""
-        return float(_quietly(self._source.sf, last))
+        if self._has_outer_pole:
+            return float(_quietly(self._source.sf, last))
+        return self.pdf(last) * (self.support()[1] - last)
 
 
 class IntegratedDensity(WrappedDensity):
@@ -323,9 +344,6 @@ class IntegratedDensity(WrappedDensity):
 
     def _isf(self, q: Array) -> Array:
         return Law._isf(self, q)
-
-    def _after(self, last: float) -> float:
-        return self.pdf(last) * (self.support()[1] - last)
 
 
 class WrappedLattice(_Wrapped, LatticeLaw):
@@ -413,7 +431,16 @@ class WrappedLattice(_Wrapped, LatticeLaw):
     def _other_sums(self) -> LatticeSums:
         return self._summed(2 * len(self._sums.head) + 1, per_octave=7)
 
+    @cached_property
+    def _moments(self) -> dict[int, float]:
+        return {}
+
     def _moment(self, n: int) -> float:
+        if n not in self._moments:
+            self._moments[n] = self._checked_moment(n)
+        return self._moments[n]
+
+    def _checked_moment(self, n: int) -> float:
         if self._source.stock is not None and n in self._source.stated_moments:
             stated = [1.0] + [float(_quietly(self._source.moment, k)) for k in range(1, n + 1)]
             if all(0 < moment < math.inf for moment in stated) and self._is_light(n):
@@ -440,6 +467,14 @@ class WrappedLattice(_Wrapped, LatticeLaw):
 
     def _partial_moment(self, n: int, x: Array) -> Array:
         return self._sums.beyond(n, self._steps(x))
+
+    def _rule(self, breaks: Array, upto: float, degree: int | None = None) -> tuple[Array, Array]:
+        low = self.support()[0]
+        if degree is not None or not len(breaks) or upto < low + 2 * SHORTEST_SMOOTH:
+            return super()._rule(breaks, upto, degree)
+        # The breaks show where a function is smooth, and there a few nodes do for many values.
+        steps, probs = self._sums.rule(self._steps(breaks))
+        return low + steps[probs > 0], probs[probs > 0]
 
 
 def _lattice_moment(sums: LatticeSums, n: int) -> float:

@@ -1,5 +1,5 @@
-"""Where a chain is at given times, and what it has earned by then."""
+"""Where a chain is at given times, and what it earns there."""
 
-from solvers.evolution.interface import accumulated_reward, expected_reward, transient
+from solvers.evolution.interface import expected_reward, transient
 
-__all__ = ["accumulated_reward", "expected_reward", "transient"]
+__all__ = ["expected_reward", "transient"]

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from chains.chain import CTMC, DTMC, Chain
 from chains.distribution import Distribution, Trajectory, initial_vector, state_values
 from chains.errors import ChainError
 from chains.limits import require
+from chains.numerics.times import checked_times
 from chains.report import GRID_TOL, Report, Tolerance, checked_tol
 from solvers.evolution.process import ROUNDOFF, Functional, Process
 from solvers.evolution.select import solve_transient
@@ -48,7 +48,7 @@ def transient(chain: Chain, initial: Any, t: Any, tol: float | None = None) -> A
     >>> round(transient(CTMC([[-3, 3], [1, -1]]), 0, 0.5)[0], 6)
     0.351501
     """
-    times = _checked_times(chain, t)
+    times = times_for(chain, t)
     start = initial_vector(chain.states, initial)
     probabilities, report = _readings(chain, start, times.ravel(), Functional(), tol)
     if times.ndim == 0:
@@ -76,29 +76,7 @@ def expected_reward(
         With a ``report``. Its error is the absolute error of the mean, while `tol` is that of
         the probabilities.
     """
-    return _reward(chain, initial, reward, t, tol, accumulated=False)
-
-
-def accumulated_reward(
-    chain: Chain, initial: Any, reward: Any, t: Any, tol: float | None = None
-) -> Any:
-    """Return the mean reward earned from time 0 to `t`, or to each of several times.
-
-    A CTMC earns `reward` for each unit of time in a state. A DTMC earns it at each of the steps
-    0 to ``t - 1``.
-
-    Parameters
-    ----------
-    chain, initial, reward, t, tol
-        As for `expected_reward`.
-
-    Returns
-    -------
-    float or ndarray
-        With a ``report``, whose error is the absolute error of the result. `tol` is that of the
-        share of time spent in any set of states.
-    """
-    return _reward(chain, initial, reward, t, tol, accumulated=True)
+    return mean_reward(chain, initial, reward, t, tol, accumulated=False)
 
 
 class _ReportedFloat(float):
@@ -115,7 +93,7 @@ class _ReportedArray(np.ndarray):
             self.report = source.report
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reported, (self.view(np.ndarray), self.report)
+        return reported, (self.view(np.ndarray), self.report)
 
     def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False) -> Any:
         return array[()] if scalar else array.view(np.ndarray)
@@ -124,16 +102,18 @@ class _ReportedArray(np.ndarray):
         return repr(self.view(np.ndarray))
 
 
-def _reported(values: np.ndarray, report: Report) -> Any:
+def reported(values: np.ndarray, report: Report) -> Any:
+    """Return the values as an array, or as a float if they have no axis, with a ``report``."""
     result: Any = values.view(_ReportedArray) if values.ndim else _ReportedFloat(values)
     result.report = report
     return result
 
 
-def _reward(
+def mean_reward(
     chain: Chain, initial: Any, reward: Any, t: Any, tol: float | None, accumulated: bool
 ) -> Any:
-    times = _checked_times(chain, t)
+    """Return the mean reward at the finite times `t`, or that `accumulated` up to them."""
+    times = times_for(chain, t)
     start, values = initial_vector(chain.states, initial), state_values(chain.states, reward)
     scale = math.ldexp(1, math.frexp(np.abs(values).max())[1] - 1)  # keeps the sums in range
     functional = Functional(np.column_stack([values / scale, np.ones(len(values))]), accumulated)
@@ -143,7 +123,7 @@ def _reward(
     spread = max(float(values.max()), 0.0) - min(float(values.min()), 0.0)
     duration = float(times.max(initial=0)) if accumulated else 1.0
     report = replace(report, error=report.error * spread * duration)
-    return _reported((readings[:, 0] * scale).reshape(times.shape), report)
+    return reported((readings[:, 0] * scale).reshape(times.shape), report)
 
 
 def _readings(
@@ -186,8 +166,8 @@ def _timed_readings(
 ) -> tuple[np.ndarray, Report]:
     if functional.accumulated:
         raise ChainError(
-            f"accumulated_reward takes a DTMC or a CTMC, not {chain!r}: "
-            "integrate expected_reward over time instead"
+            "for a finite t, accumulated_reward takes a DTMC or a CTMC, not a TimedChain: "
+            "give t=inf, or integrate expected_reward over time"
         )
     from solvers.timed.evolution import timed_transient
 
@@ -195,40 +175,8 @@ def _timed_readings(
     return functional.read(probabilities).astype(float, copy=False), report
 
 
-def _checked_times(chain: Any, t: Any) -> np.ndarray:
+def times_for(chain: Any, t: Any) -> np.ndarray:
     """Return a new array of times: floats, or for a DTMC whole numbers of any size."""
     if not isinstance(chain, Chain):
-        raise ChainError(f"a {type(chain).__name__} is no chain: wrap a matrix in DTMC or CTMC")
-    discrete = isinstance(chain, DTMC)
-    if isinstance(t, range):
-        require("a list of times", memory=40 * ((t.stop - t.start) // t.step))
-    # A list is read item by item, because one float in it would round every large integer.
-    plain = isinstance(t, np.ndarray) and t.dtype.kind in "iuf"
-    times = np.array(t, dtype=None if plain else object)
-    if times.ndim > 1:
-        raise ChainError(f"t has shape {times.shape}: give one time or a flat sequence of times")
-    for time in () if plain else times.flat:
-        if not isinstance(time, Real) or isinstance(time, bool):
-            raise ChainError(f"t holds {time!r}: give a number, or a sequence of numbers")
-        if isinstance(time, Integral):
-            require(f"a time of {int(time).bit_length():,} binary digits", steps=_excess(time))
-
-    approximate = times.astype(float)
-    bad = ~((approximate >= 0) & np.isfinite(approximate))
-    if bad.any():
-        raise ChainError(
-            f"t={times[bad][0]} is no time: each must be finite and at least 0 "
-            "(stationary gives the long run)"
-        )
-    if not discrete:
-        return approximate
-    if (bad := approximate % 1 != 0).any():
-        raise ChainError(f"t={times[bad][0]} counts the steps of a DTMC: give a whole number")
-    if approximate.max(initial=0) < 2**62:
-        return times.astype(np.int64)
-    return np.array([int(time) for time in times.flat], dtype=object).reshape(times.shape)
-
-
-def _excess(time: Any) -> Any:
-    """An integer too large for a float, or else 0."""
-    return time if time > 10**308 else 0
+        raise ChainError(f"a {type(chain).__name__} is not a chain: wrap it in DTMC or CTMC")
+    return checked_times(t, "the steps of a DTMC" if isinstance(chain, DTMC) else None)

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -13,15 +12,9 @@ from chains.laws.base import Law, fill_where
 from chains.report import DEFAULT_TOL, Report
 from solvers.elimination.graphs import lumped, product, sums_by_label
 from solvers.evolution import expected_reward
+from solvers.passage.totals import Totals
 
 _NEARLY_ONE = 1 - 1e-6
-
-
-class Totals(Protocol):
-    """A solver for the mean reward until the last state is reached."""
-
-    def totals(self, reward: np.ndarray) -> np.ndarray:
-        """See `Elimination.totals`."""
 
 
 class Moments:

@@ -1,20 +1,28 @@
 """The result of `first_passage`."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chains.distribution import initial_vector
+from chains.distribution import Distribution, initial_vector
 from chains.laws.base import Law
 from chains.report import Report
 from chains.states import States
+from chains.tables import aligned
+
+if TYPE_CHECKING:
+    import pandas
 
 _STATES_SHOWN = 8
 
 
 class FirstPassage:
     """The first time at which a chain is in a target state. It is 0 from a target.
+
+    ``[state]`` has the `probability`, `mean` and `conditional_mean` from one state.
 
     Attributes
     ----------
@@ -27,6 +35,11 @@ class FirstPassage:
     report
         The method, and the error of `probability` and `mean`.
     """
+
+    # Looking up by state would otherwise make Python iterate over the labels 0, 1, 2, ...
+    __iter__ = None
+    # Gives the conditional means and their error, where they are not simply the means.
+    _conditional: Callable[[], tuple[np.ndarray, float]] | None = None
 
     def __init__(
         self,
@@ -42,6 +55,21 @@ class FirstPassage:
         self.report = report
         self._law_from = law_from
 
+    @cached_property
+    def conditional_mean(self) -> np.ndarray:
+        """The mean time from each state, given that a target is reached; nan if none can be."""
+        if self._conditional is None:
+            return self.mean.copy()
+        means, error = self._conditional()
+        if error > self.report.error:
+            self.report = dataclasses.replace(self.report, error=error, proven=False)
+        return means
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return `probability`, `mean` and `conditional_mean` as a DataFrame indexed by state."""
+        frame = Distribution(self.probability, self.states, self.report).to_pandas().to_frame()
+        return frame.assign(mean=self.mean, conditional_mean=self.conditional_mean)
+
     def law(self, initial: Any) -> Law:
         """Return the law of the time from a state, a mapping, an array or a `Distribution`.
 
@@ -54,6 +82,9 @@ class FirstPassage:
         """Return the chance of having reached a target by `t`, a time or an array of times."""
         return self.law(initial).cdf(t)
 
+    def __getitem__(self, state: Any) -> "PassageFrom":
+        return PassageFrom(self, self.states.index(state))
+
     def __repr__(self) -> str:
         shown = range(min(len(self.states), _STATES_SHOWN))
         rows = [("from", "probability", "mean")]
@@ -61,8 +92,33 @@ class FirstPassage:
             (repr(self.states[i]), f"{self.probability[i]:.10g}", f"{self.mean[i]:.10g}")
             for i in shown
         ]
-        first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
-        lines = [f"  {state:<{first}}  {chance:<{second}}  {mean}" for state, chance, mean in rows]
+        lines = list(aligned(rows, indent="  "))
         if len(self.states) > len(shown):
             lines.append(f"  and {len(self.states) - len(shown):,} more states")
         return "\n".join([f"FirstPassage: {self.report!r}", *lines])
+
+
+class PassageFrom:
+    """The passage from one state."""
+
+    def __init__(self, passage: FirstPassage, position: int) -> None:
+        self._passage, self._position = passage, position
+
+    @property
+    def probability(self) -> float:
+        """The chance of ever reaching a target."""
+        return float(self._passage.probability[self._position])
+
+    @property
+    def mean(self) -> float:
+        """The mean time; inf if the targets may be missed."""
+        return float(self._passage.mean[self._position])
+
+    @property
+    def conditional_mean(self) -> float:
+        """The mean time, given that a target is reached; nan if none can be."""
+        return float(self._passage.conditional_mean[self._position])
+
+    def __repr__(self) -> str:
+        state = self._passage.states[self._position]
+        return f"<passage from {state!r}: probability {self.probability:.10g}, mean {self.mean:.10g}>"

@@ -10,14 +10,14 @@ from scipy import sparse
 
 from chains.chain import CTMC, DTMC, Chain
 from chains.errors import ChainError, ChainWarning
-from chains.ingest import row_sums
-from chains.report import Report, checked_tol
+from chains.report import Report, Tolerance
 from chains.timed import TimedChain
 from solvers.elimination import select
-from solvers.elimination.graphs import product, reachable, until_leaving
-from solvers.passage.krylov import KrylovTotals
-from solvers.passage.law import Moments, PassageLaw, Totals
+from solvers.elimination.graphs import product, reachable
+from solvers.passage.conditional import conditional_means
+from solvers.passage.law import Moments, PassageLaw
 from solvers.passage.result import FirstPassage
+from solvers.passage.totals import totals_until_leaving
 
 
 def first_passage(
@@ -38,6 +38,16 @@ def first_passage(
     method, tol
         As for `stationary`, but there is no ``"recursion"``.
 
+    Returns
+    -------
+    FirstPassage
+        With arrays over all the states; ``[state]`` gives the values for one.
+
+    Raises
+    ------
+    ToleranceNotMet
+        If `tol` cannot be met.
+
     Examples
     --------
     >>> first_passage(CTMC([[0, 2, 6], [0, 0, 0], [0, 0, 0]]), [1]).probability
@@ -49,7 +59,7 @@ def first_passage(
             "wrap a matrix in DTMC(...) or CTMC(...)"
         )
     select.check_method(method, select.METHODS)
-    checked_tol(tol)
+    tolerance = Tolerance.of(tol)
     target = chain.states.mask(targets)
     if isinstance(chain, TimedChain):
         from solvers.timed.passage import timed_first_passage
@@ -57,7 +67,10 @@ def first_passage(
         result = timed_first_passage(chain, target, method, tol)
     else:
         result = _solve(chain, target, method, tol)
-    select.check_reached(result.report, tol)
+    if tolerance.explicit:
+        tolerance.check(result.report.error, f"the passage by {result.report.method}")
+    if np.isinf(result.mean).any():
+        result._conditional = functools.partial(conditional_means, chain, target, method, tol)
     return result
 
 
@@ -69,11 +82,11 @@ def _solve(chain: DTMC | CTMC, target: np.ndarray, method: str, tol: float | Non
     reports, totals = [], None
     if doubtful.any():
         arriving = product(chain.moves, probability)[doubtful]
-        (chances, _), report = _totals(chain.moves, doubtful, arriving, method, tol)
+        (chances, _), report = totals_until_leaving(chain.moves, doubtful, arriving, method, tol)
         probability[doubtful] = np.minimum(chances, 1.0)  # 1 - 1e-20 may round upwards
         reports.append(report)
     if sure.any():
-        (mean[sure], totals), report = _totals(chain.moves, sure, np.ones(sure.sum()), method, tol)
+        (mean[sure], totals), report = totals_until_leaving(chain.moves, sure, np.ones(sure.sum()), method, tol)
         reports.append(report)
         _warn_of_overflow(chain, sure & np.isinf(mean))
     by_graph = Report("graph search", len(chain), 0.0, True, "no state needs an equation")
@@ -95,25 +108,6 @@ def fates(moves: sparse.csr_array, target: np.ndarray) -> tuple[np.ndarray, np.n
     backwards.data[target[backwards.indices]] = 0  # what follows a target does not matter
     backwards.eliminate_zeros()
     return hopeless, ~(target | reachable(backwards, hopeless))
-
-
-def _totals(
-    moves: sparse.csr_array, inside: np.ndarray, reward: np.ndarray, method: str, tol: float | None
-) -> tuple[tuple[np.ndarray, Totals], Report]:
-    """Return the mean reward earned until the chain leaves `inside`, and the solver for others."""
-    stopped = until_leaving(moves, inside)
-    exit_rates, reward = row_sums(stopped), np.append(reward, 0.0)
-
-    def solve(solver: Totals) -> tuple[np.ndarray, Totals]:
-        return solver.totals(reward)[:-1], solver
-
-    def iterate() -> tuple[tuple[np.ndarray, Totals], Report]:
-        solver = KrylovTotals(stopped, exit_rates, tol)
-        return solve(solver), Report("BiCGSTAB", len(reward), solver.error, True)
-
-    return select.directly_or_iteratively(
-        stopped, exit_rates, method, tol, directly=solve, iteratively=iterate, root=len(reward) - 1
-    )
 
 
 def _warn_of_overflow(chain: Chain, overflowed: np.ndarray) -> None:

@@ -53,6 +53,18 @@ def test_info(run, answer):
     assert "states,2\n" in run("info weather.csv --csv")[1]
 
 
+def test_visits_and_conditional_means(run, answer):
+    assert answer("visits fork.tra")["visits"] == [0.25, None, None]
+    assert answer("visits weather.csv --from sun --until =rain")["visits"] == pytest.approx([10, 0])
+    discounted = answer("visits fork.tra --discount 1 --by-label")
+    assert discounted["visits"] == pytest.approx([0.2, 0.8, 0.2])
+    assert "time" in run("visits fork.tra --plot visits.svg")[1]
+    assert "--discount -1" in run("visits fork.tra --discount=-1")[2]
+    won = "passage fork.tra --target won --conditional"
+    assert answer(won)["conditional_mean"] == [0.25, 0, None]
+    assert answer(f"{won} --initial init")["conditional_mean"] == 0.25
+
+
 def test_stationary_in_each_style(run, answer):
     result = answer("stationary weather.csv")
     assert result["states"] == ["sun", "=rain"]

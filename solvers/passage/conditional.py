@@ -1,0 +1,74 @@
+"""The mean passage time, given that a target is reached.
+
+With h the chance of arriving, E[T; T < inf] is the total of the reward h on the way. Where h
+underflows, it is found again in a larger unit from the states at which it is known.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from chains.chain import Chain
+from chains.ingest import row_of_entries
+from chains.limits import require
+from chains.timed import TimedChain
+from solvers.elimination.graphs import product, reachable
+from solvers.passage.totals import totals_until_leaving
+
+_SMALLEST = 1e-280  # of the chances that are taken from one elimination
+_SMALLEST_BY_ITERATION = 1e-3  # as its error is absolute
+_STEPS_A_MOVE = 10  # what one pass counts as against the limit
+
+
+def conditional_means(
+    chain: Chain, target: np.ndarray, method: str, tol: float | None
+) -> tuple[np.ndarray, float]:
+    """Return the means, which are nan where no target can be reached, and their relative error."""
+    moves, lengths = _sojourns(chain, target)
+    pending = reachable(sparse.csr_array(moves.T), target) & ~target
+    # The chance is mantissa * 2**exponent, and `times` holds the conditional means.
+    mantissa, exponent = target.astype(float), np.zeros(len(target), dtype=np.int64)
+    times, error, work = np.where(target, 0.0, np.nan), 0.0, 0
+    while pending.any():
+        rows = moves[pending]
+        work += _STEPS_A_MOVE * rows.nnz
+        require("the conditional means of passages this unlikely", steps=work)
+        border = np.zeros(len(target), dtype=bool)
+        border[rows.indices] = True
+        border &= mantissa > 0
+        known = np.zeros(len(target))
+        known[border] = np.ldexp(mantissa[border], exponent[border] - exponent[border].max())
+        # The unit is one in which the likeliest next move has a chance of about 1.
+        unit = np.frexp((product(rows, known) / product(rows, np.ones(len(known)))).max())[1]
+        known = np.ldexp(known, min(-int(unit), 900))
+        scale = exponent[border].max() + max(int(unit), -900)
+        (chances, solver), report = totals_until_leaving(
+            moves, pending, product(rows, known), method, tol
+        )
+        reward = product(rows, known * np.where(known > 0, times, 0.0))
+        known[pending] = chances
+        # A timer with an infinite mean must not meet a chance of 0.
+        reward += lengths[pending][:, known > 0] @ known[known > 0]
+        endless = reachable(sparse.csr_array(rows[:, pending].T), np.isinf(reward))
+        totals = solver.totals(np.append(np.where(endless, 0.0, reward), 0.0))[:-1]
+        least = _SMALLEST_BY_ITERATION if report.proven else _SMALLEST
+        sound = chances >= least * chances.max()
+        settled = np.flatnonzero(pending)[sound]
+        times[settled] = np.where(endless, np.inf, totals)[sound] / chances[sound]
+        mantissa[settled], powers = np.frexp(chances[sound])
+        exponent[settled], pending[settled] = powers + scale, False
+        error += 2 * report.error / (chances[sound].min() if report.proven else 1.0)
+    return times, error
+
+
+def _sojourns(chain: Chain, target: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Return the moves between sojourns, and the matrix that takes h to E[length; arrival]."""
+    if not isinstance(chain, TimedChain):
+        return chain.moves, sparse.eye_array(len(chain), format="csr")
+    from solvers.timed.layout import Layout, only
+    from solvers.timed.sojourns import follow_timers
+
+    layout = Layout.of(chain, stopped=target)
+    timed = layout.timer_of >= 0
+    onward = follow_timers(layout, ~target).onward().tocsr()
+    lengths = follow_timers(layout, timed, 1).onward().tocsr() + sparse.diags_array(1.0 * ~timed)
+    return only(onward, onward.indices != row_of_entries(onward)), sparse.csr_array(lengths)
