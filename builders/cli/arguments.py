@@ -96,7 +96,9 @@ def in_flags(message: str) -> str:
         r"\b(kind|form|encoding|method|initial)=([\"'])([\w-]*)\2", r"--\1 \3", message
     )
     message = re.sub(r"\b(encoding|method|initial|sheet)=(\.\.\.)?(?=[\s,;:]|$)", r"--\1", message)
-    return re.sub(r"\b(tol|discount)=(?=[-\d])", r"--\1 ", message).replace("`initial`", "--initial")
+    return re.sub(r"\b(tol|discount)=(?=[-\d])", r"--\1 ", message).replace(
+        "`initial`", "--initial"
+    )
 
 
 def _add_initial(parser: argparse.ArgumentParser, default: str) -> None:
@@ -118,7 +120,8 @@ def _add_states(
         action="extend",
         required=required,
         metavar="STATES",
-        help=f"{meaning}: names, labels, or conditions such as n=0,up=true; not:STATES for all others",
+        help=f"{meaning}: names, labels, or conditions such as n=0,up=true; "
+        "not:STATES for all others",
     )
 
 

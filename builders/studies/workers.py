@@ -93,7 +93,9 @@ def evaluate(
             for point in points:
                 futures.append(pool.submit(_on_worker, job, point, allowed))
             for future in as_completed(futures):
-                if not future.cancelled() and isinstance(fault := future.exception(), FaultyMeasure):
+                if not future.cancelled() and isinstance(
+                    fault := future.exception(), FaultyMeasure
+                ):
                     raise fault
                 advance(1)
     except BaseException:  # Ctrl-C leaves nothing queued on the caller's executor

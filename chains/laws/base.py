@@ -37,7 +37,9 @@ def has_time_unit(values: Any) -> bool:
         kinds = set(map(type, values))
     else:
         kinds = {type(values)}
-    return any(issubclass(kind, timedelta | date | np.timedelta64 | np.datetime64) for kind in kinds)
+    return any(
+        issubclass(kind, timedelta | date | np.timedelta64 | np.datetime64) for kind in kinds
+    )
 
 
 def elementwise(function: ArrayFunction, points: ArrayLike, name: str = "x") -> Any:

@@ -80,7 +80,9 @@ class Mixture(TimeLaw):
         return probs, tails
 
     def _rule(self, breaks: Array, upto: float, degree: int | None = None) -> tuple[Array, Array]:
-        nodes, weights = zip(*(part._rule(breaks, upto, degree) for part in self.parts), strict=True)
+        nodes, weights = zip(
+            *(part._rule(breaks, upto, degree) for part in self.parts), strict=True
+        )
         points = np.concatenate(nodes)
         masses = np.concatenate([p * each for p, each in zip(self.probs, weights, strict=True)])
         order = np.argsort(points, kind="stable")
@@ -90,5 +92,5 @@ class Mixture(TimeLaw):
     def _sample(self, rng: np.random.Generator, count: int) -> Array:
         chosen, times = rng.choice(len(self.parts), count, p=self.probs), np.empty(count)
         for number, part in enumerate(self.parts):
-            times[chosen == number] = part.rvs(np.count_nonzero(chosen == number), rng)
+            times[chosen == number] = part.rvs(int(np.sum(chosen == number)), rng)
         return times

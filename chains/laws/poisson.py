@@ -38,7 +38,7 @@ def log_poisson(k: ArrayLike, mean: ArrayLike) -> Array:
 
 def padded(count: int) -> int:
     """A count so far past the given one that Poisson laws with smaller means have died out."""
-    return int(poisson_window(np.float64(count), 1e-22)[1])
+    return int(poisson_window(np.array(float(count)), 1e-22)[1])
 
 
 def poisson_mixture(means: Array, weights: Array, count: int) -> tuple[Array, Array]:

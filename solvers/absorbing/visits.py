@@ -114,6 +114,8 @@ class Visits:
 
     def __repr__(self) -> str:
         shown = range(min(len(self), _STATES_SHOWN))
-        text = described("Visits", self.report, [(repr(self.states[i]), self.values[i]) for i in shown])
+        text = described(
+            "Visits", self.report, [(repr(self.states[i]), self.values[i]) for i in shown]
+        )
         more = len(self) - len(shown)
         return f"{text}\n  and {more:,} more states" if more else text

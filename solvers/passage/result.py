@@ -121,4 +121,6 @@ class PassageFrom:
 
     def __repr__(self) -> str:
         state = self._passage.states[self._position]
-        return f"<passage from {state!r}: probability {self.probability:.10g}, mean {self.mean:.10g}>"
+        return (
+            f"<passage from {state!r}: probability {self.probability:.10g}, mean {self.mean:.10g}>"
+        )

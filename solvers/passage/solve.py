@@ -86,7 +86,9 @@ def _solve(chain: DTMC | CTMC, target: np.ndarray, method: str, tol: float | Non
         probability[doubtful] = np.minimum(chances, 1.0)  # 1 - 1e-20 may round upwards
         reports.append(report)
     if sure.any():
-        (mean[sure], totals), report = totals_until_leaving(chain.moves, sure, np.ones(sure.sum()), method, tol)
+        (mean[sure], totals), report = totals_until_leaving(
+            chain.moves, sure, np.ones(sure.sum()), method, tol
+        )
         reports.append(report)
         _warn_of_overflow(chain, sure & np.isinf(mean))
     by_graph = Report("graph search", len(chain), 0.0, True, "no state needs an equation")

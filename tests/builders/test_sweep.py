@@ -127,7 +127,10 @@ def test_other_processes_give_the_same_table():
             def _pdf(self, x):
                 return np.exp(-x)
 
-        for model, laws in (MG1(0.5, 1.0), {"service": [1.0, Local(a=0)]}), (MG1(0.5, Local(a=0)), {}):
+        for model, laws in (
+            (MG1(0.5, 1.0), {"service": [1.0, Local(a=0)]}),
+            (MG1(0.5, Local(a=0)), {}),
+        ):
             with pytest.raises(ChainError, match=r"service = .* cannot be pickled"):
                 sweep(model, laws, arrival_rate=[0.1], executor=pool)
 

@@ -57,7 +57,7 @@ class LatticeSums:
         self._at_far = float(pmf(np.array([far]))[0])
         points = np.round(mesh.panel_rule(self._edges[:-1], self._edges[1:])[0])
         values = pmf(points.ravel()).reshape(points.shape) if points.size else points
-        self._alive = (values > 1e-305).all(axis=1)
+        self._alive = values.min(axis=1) > 1e-305
         logs = np.log(np.where(self._alive[:, None], values, 1.0))
         self._offset = logs[:, :1]
         basis = self._basis(points, np.arange(len(points)))
