@@ -19,7 +19,6 @@ from builders.closed_forms.numerics.atoms import partial_sums, rough_points
 from builders.closed_forms.numerics.exponentials import exp_sum
 from builders.closed_forms.numerics.inversion import Inverter
 from builders.closed_forms.numerics.laws import Cdf, InvertedCdf
-from builders.closed_forms.numerics.piecewise import Piecewise, gauss_rule
 from builders.closed_forms.numerics.transforms import Transform, lst, residual_lst
 from chains.errors import NoClosedForm
 from chains.laws import TimeLaw
@@ -27,6 +26,9 @@ from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.atoms import Atoms
 from chains.numerics.lattice import SAME_INSTANT
+from chains.numerics.piecewise import Piecewise, panel_rule
+
+_RULE_ORDER = 20  # enough for the products of a few polynomials of a `Piecewise`
 
 
 class Renewals(ABC):
@@ -178,7 +180,8 @@ class InvertedRenewals(Renewals):
 
     def rule(self, upto: float, breaks: Array) -> tuple[Array, Array]:
         edges = np.concatenate([self._table.edges, self._D - self._table.edges, breaks])
-        nodes, weights = gauss_rule(np.unique(np.clip(edges, 0.0, min(upto, self._D))))
+        edges = np.unique(np.clip(edges, 0.0, min(upto, self._D)))
+        nodes, weights = map(np.ravel, panel_rule(edges[:-1], edges[1:], _RULE_ORDER))
         return nodes, weights * self._density(nodes)[:, 0]
 
     @property

@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 import math
+from array import array
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from builders.rules.builder import RateBuilder
+from builders.rules.space import Space
+from builders.simulation.estimates import Estimate
+from builders.simulation.laws import EstimatedLaw
+from builders.simulation.results import SimulatedTrajectory
 from builders.simulation.samplers import Sampler, Visit, draws
+from builders.simulation.short_runs import short_runs
 from chains.errors import InvalidModel
 from chains.limits import require
+from chains.numerics.lattice import SAME_INSTANT
 
-_ROUNDING = 1 + 1e-12  # three services of 0.1 make D = 0.3, and do not exceed it
+_ROUNDING = 1 + 10 * SAME_INSTANT  # three services of 0.1 make D = 0.3, and do not exceed it
 
 
 class State(NamedTuple):
@@ -41,6 +49,17 @@ class DPolicySampler(Sampler):
         super().__init__(DPolicy(), rng)
         self._queue = queue
         self._service = draws(lambda size: queue.service.rvs(size, rng))
+        self._readings, self._work = [math.inf], array("d")
+
+    def trajectory(
+        self, start: Callable[[], object], times: np.ndarray, runs: int | None, confidence: float
+    ) -> WorkTrajectory:
+        """Simulate independent runs, and read the work of each as well as its state."""
+        order = np.argsort(times)
+        self._readings = [*(times[order] * _ROUNDING).tolist(), math.inf]
+        seen = short_runs(self, start, times, runs)
+        work = np.frombuffer(self._work).reshape(seen.shape)[:, np.argsort(order)]
+        return WorkTrajectory(self.space(), times, seen, confidence, work)
 
     def visits(self, state: Any) -> Iterator[Visit]:
         if not isinstance(state, State) or state.busy != (state.customers > 0):
@@ -54,7 +73,13 @@ class DPolicySampler(Sampler):
         services = deque(service() for _ in range(state.customers))
         busy, gathered = state.busy, 0.0
         arrival, departure = exponential() * gap, services[0] if busy else math.inf
+        cleared = sum(services)  # when a busy server would finish, were nobody else to come
+        readings = iter(self._readings)
+        due = next(readings)
         while True:
+            while due < departure and due < arrival:
+                self._work.append(max(cleared - due / _ROUNDING, 0.0) if busy else gathered)
+                due = next(readings)
             number = known((len(services), busy)) or self._number(State(len(services), busy))
             if departure <= arrival:
                 yield number, departure
@@ -64,7 +89,40 @@ class DPolicySampler(Sampler):
             else:
                 yield number, arrival
                 services.append(service())
-                gathered += services[-1]
+                gathered, cleared = gathered + services[-1], cleared + services[-1]
                 if not busy and gathered > threshold:
-                    busy, departure = True, arrival + services[0]
+                    busy, departure, cleared = True, arrival + services[0], arrival + gathered
                 arrival += exponential() * gap
+
+
+class WorkTrajectory(SimulatedTrajectory):
+    """The simulated D-policy at several times. Each ``[i]`` has `work` and `mean_work` too."""
+
+    _shown = (*SimulatedTrajectory._shown, "mean_work")
+
+    def __init__(
+        self, space: Space, times: np.ndarray, seen: np.ndarray, confidence: float, work: np.ndarray
+    ) -> None:
+        super().__init__(space, times, seen, confidence)
+        self._work = work
+
+    @property
+    def work(self) -> list[EstimatedLaw]:
+        """The law of the unfinished work at each time."""
+        return [snapshot.work for snapshot in self]
+
+    @cached_property
+    def mean_work(self) -> Estimate:
+        """The mean of the unfinished work."""
+        first, second = self._work.sum(axis=0), (self._work**2).sum(axis=0)
+        size = np.divide(second, first, out=np.ones_like(first), where=first > 0)
+        return self._batches.mean(np.add.reduceat(self._work, self._edges[:-1]), size)
+
+    def __getitem__(self, position: Any) -> Any:
+        seen, work, times = self._seen[:, position], self._work[:, position], self.times[position]
+        if seen.ndim > 1:
+            return WorkTrajectory(self._space, times, seen, self.confidence, work)
+        snapshot, rounding = super().__getitem__(position), (_ROUNDING - 1) * (times + work.max())
+        snapshot.work = EstimatedLaw(work, np.ones(len(work)), self._edges, self._batches, rounding)
+        snapshot.mean_work = snapshot.work.mean()
+        return snapshot

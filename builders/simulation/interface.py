@@ -100,8 +100,12 @@ def simulate(
     if not len(times) or (sampler.model._slotted and (times % 1).any()):
         kind = "a whole number of slots" if sampler.model._slotted else "a time"
         raise ChainError(f"t={t!r} must be {kind}, or a list of one or more")
-    seen = short_runs(sampler, start, times, runs)
-    trajectory = SimulatedTrajectory(sampler.space(), times, seen, confidence)
+    trajectory: SimulatedTrajectory
+    if isinstance(sampler, DPolicySampler):
+        trajectory = sampler.trajectory(start, times, runs, confidence)
+    else:
+        seen = short_runs(sampler, start, times, runs)
+        trajectory = SimulatedTrajectory(sampler.space(), times, seen, confidence)
     return trajectory if np.ndim(t) else trajectory[0]
 
 

@@ -24,7 +24,7 @@ def contents_at(store: Store, times: Array) -> list["Content"]:
         horizon = Horizon(store, end, times[chosen].max())
         values, errors, level = horizon.refine(partial(_summary, horizon, times[chosen]))
         for place, row, error in zip(np.flatnonzero(chosen), values, errors, strict=True):
-            found[place] = Content(horizon, float(times[place]), row, error, level)
+            found[int(place)] = Content(horizon, float(times[place]), row, error, level)
     return [found[place] for place in range(len(times))]
 
 

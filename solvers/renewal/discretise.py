@@ -119,7 +119,7 @@ def interpolate(values: Array, places: Array, low: Array | int = 0, size: int = 
         _binomials(places - first, points),
         _binomials(first + points - 1 - places, points),
     )
-    return sum(values[..., first + k] * (ahead[k] * behind[-1 - k]) for k in range(points))
+    return np.sum([values[..., first + k] * (ahead[k] * behind[-1 - k]) for k in range(points)], 0)
 
 
 def interpolate_in_triangles(table: Array, first: int, t: float, x: Array, size: int) -> Array:

@@ -26,7 +26,7 @@ _CELLS_BETWEEN_JUMPS = 8
 _COARSEST_FAR_GRID = 2**12
 
 
-def renewed(source: Series | float, mass: float, law: TimeLaw, terms: Terms) -> Series:
+def renewed(source: Series, mass: float, law: TimeLaw, terms: Terms) -> Series:
     """Solve X = source + mass * (X with the residual of a time added), for a mass below 1."""
     return source / (1 - mass * terms.of(law, residual=True))
 

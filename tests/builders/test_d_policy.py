@@ -101,7 +101,7 @@ def test_the_chain_agrees_with_the_formulas(service, load, D):
     for name in TIMES:
         ours, theirs = getattr(s, name), getattr(formulas, name)
         assert ours.mean() == pytest.approx(theirs.mean(), rel=2e-8)
-    assert s.mean_queue_length == pytest.approx(s.throughput * s.mean_response_time, rel=1e-10)
+    assert s.expect(lambda state: state.customers) == pytest.approx(s.mean_queue_length, rel=2e-8)
 
 
 @pytest.mark.parametrize("service", [Gamma(0.5, 1), Discrete([1, 2.5], [0.5, 0.5])], ids=repr)

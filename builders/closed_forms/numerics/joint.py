@@ -18,6 +18,7 @@ from builders.closed_forms.numerics.inversion import Inverter, octaves, time_sca
 from chains.laws import Gamma, TimeLaw, Uniform
 from chains.laws.base import Array
 from chains.limits import require
+from chains.numerics.poisson import poisson_window
 from chains.progress import progress
 from chains.report import GRID_TOL, Report, checked_tol
 
@@ -64,7 +65,7 @@ def complement_table(law: TimeLaw, s: Array, shifts: Array) -> Array:
 
 def poisson_reach(mean: float) -> float:
     """A count that a Poisson or binomial variable with this mean passes with chance below 1e-17."""
-    return mean + 9 * math.sqrt(mean) + 25
+    return mean if mean > 1e18 else float(poisson_window(np.array(mean), 1e-17)[1])
 
 
 def _size(joint: Joint, horizon: float, least: int, most: float) -> int:

@@ -13,11 +13,13 @@ import numpy as np
 from builders.measures.d_policy.times import Workload
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
-from chains.numerics.convolution import convolve, renewal
+from chains.numerics.convolution import resized
 from chains.numerics.poisson import poisson_window
+from solvers.mg1_type.lumped import LumpedSeries
+from solvers.mg1_type.process import Jumps, Process
+from solvers.mg1_type.steady import SteadyLevels
 from solvers.renewal.sums import PartialSums
 
-_DIRECT_PRODUCTS = 1e9  # direct sums keep the digits of the far tail, and are worth this much work
 _BLOCK, _FLOOR = 4096, 1e-30
 
 
@@ -39,21 +41,40 @@ class QueueLength:
         """The probabilities that the server starts with 0, 1, 2, ... customers."""
         return np.trim_zeros(self._starting, "b")
 
-    @cached_property
-    def idle(self) -> Array:
-        """The probabilities of an idle server with 0, 1, 2, ... customers."""
-        return (1 - self._queue.load) * np.trim_zeros(self._waiting, "b")
+    def table(self, count: int, order: int) -> tuple[Array, Array]:
+        """A `LevelTable` by the number of customers, with the server idle and with it busy."""
+        queue, cut = self._queue, max(count, len(self._early))
+        # The fresh services make an ordinary queue, on top of those who came during the first N.
+        rows, beyond = self._ordinary.table(cut - 1, order)
+        ordinary = LumpedSeries.of(rows[:, :1, None], 1, cut, beyond[:, :1, None])
+        arrived = LumpedSeries.of(self._arrived[:, None, None], 0, cut, np.zeros((order + 1, 1, 1)))
+        later = arrived @ ordinary
+        idle, early = ((1 - queue.load) * resized(x, cut) for x in (self._waiting, self._early))
+        busy = queue.idle.probabilities((later.terms(cut)[:, 0, 0] + early - idle)[1:])
+        terms = np.column_stack([idle, np.append(0.0, busy)])[:, None]
+        joint = LumpedSeries.of(terms, 0, cut, np.pad(later.tail, ((0, 0), (0, 0), (1, 0))))
+        joint = joint.recut(count, order)
+        return joint.terms(count)[:, 0], joint.tail[:, 0]
 
-    def table(self, count: int) -> Array:
-        """The probabilities of 0, ..., count - 1 customers."""
-        queue = self._queue
-        more = queue.service.poisson_weights(queue.rate, count)[1]
-        # As many departures fall across the cut above k as there are services that leap it.
-        leaps = convolve(more, self._arrived, count, _DIRECT_PRODUCTS)
-        later = convolve(leaps, renewal(more, count, _DIRECT_PRODUCTS), count, _DIRECT_PRODUCTS)
-        probs = np.append(self._arrived.sum() * self._waiting[0], later[:-1])
-        probs[: len(self._early)] += self._early[:count]
-        return queue.idle.probabilities((1 - queue.load) * probs)
+    @cached_property
+    def _ordinary(self) -> SteadyLevels:
+        """The queue with no threshold: state 0 is empty, and state 1 the phase of the levels."""
+
+        def jump(source: int, rise: int, weight: float) -> Jumps:
+            return Jumps(np.array([source]), np.array([1]), np.array([rise]), np.array([weight]))
+
+        rate = self._queue.rate
+        process = Process(
+            boundary=1,
+            below=np.array([0]),
+            start=jump(0, 0, 1.0),
+            moves=jump(0, 0, rate),
+            timer_of=np.array([-1, 0]),
+            keeps=jump(1, 1, rate),
+            rings=jump(1, -1, 1.0),
+            laws=(self._queue.service,),
+        )
+        return SteadyLevels(process)
 
     def _per_arrival(self, idle: PartialSums) -> Array:
         """Four laws on 0, 1, 2, ..., the first three as shares of the arrivals up to the start.

@@ -1,18 +1,18 @@
 """The steady state of the D-policy queue. Each field is computed when it is first asked for."""
 
-from functools import cached_property, partial
-from numbers import Real
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from builders.measures.d_policy.queue_length import QueueLength
-from builders.measures.d_policy.times import QUEUE, RESPONSE, WAIT, WORK, Workload
+from builders.measures.d_policy.times import RESPONSE, WAIT, WORK, Workload
 from chains.distribution import Distribution, described
-from chains.laws import Counting, Law, Tabulated
+from chains.laws import Law
 from chains.laws.base import Array
 from chains.laws.estimated import EstimatedTable
+from chains.levels import LevelStates
 from chains.states import ColumnStates
+from chains.tail import Tail
 
 _SHOWN = (
     "mean_queue_length",
@@ -27,7 +27,7 @@ _SHOWN = (
 class DPolicySteadyState(Distribution):
     """The long-run laws and means of `DPolicyMG1`.
 
-    As a `Distribution` it is over the states (customers, busy), listed as far as they matter.
+    As a `Distribution` it is over the states (customers, busy).
     The error in `report` is the one to which every field is refined; a law's own report may give
     a smaller one.
     """
@@ -62,8 +62,8 @@ class DPolicySteadyState(Distribution):
 
     @cached_property
     def mean_queue_length(self) -> float:
-        """The mean number in the system."""
-        return self._queue.moment(QUEUE, 1)
+        """The mean number in the system, by Little's law."""
+        return self._queue.rate * self.mean_response_time
 
     @cached_property
     def mean_waiting_time(self) -> float:
@@ -78,8 +78,9 @@ class DPolicySteadyState(Distribution):
     @cached_property
     def queue_length(self) -> Law:
         """The law of the number in the system."""
-        moments = partial(self._queue.moment, QUEUE)
-        return Counting(self._customers.table, self._customers.report, moments)
+        law: Law = self.marginal("customers")
+        law.report = self._customers.report
+        return law
 
     @property
     def at_departures(self) -> Law:
@@ -108,46 +109,27 @@ class DPolicySteadyState(Distribution):
         """The law of the time in the system, first come first served."""
         return self._queue.law(RESPONSE)
 
-    def prob(self, event: Any = None, /, **fields: Any) -> float:
-        """Return the probability of so many ``customers``, of a ``busy`` server, or of both."""
-        count: Any = fields.get("customers")
-        busy = fields.get("busy")
-        listed = isinstance(count, list | set | frozenset | range | np.ndarray)
-        simple = (listed or isinstance(count, Real | None)) and _is_flag(busy)
-        if event is not None or not simple or fields.keys() - {"customers", "busy"}:
-            return super().prob(event, **fields)
-        if count is None:
-            return 1.0 if busy is None else self.utilization if busy else 1 - self.utilization
-        probs = self._by_server(np.unique(list(count) if listed else count))
-        return float((probs if busy is None else probs[:, int(busy)]).sum())
-
-    def marginal(self, field: Any = None) -> Any:
-        """Return the law of a field, or of a function of the state."""
-        return self.queue_length if field == "customers" else super().marginal(field)
-
-    def expect(self, f: Any) -> float:
-        """Return the mean of `f`: a function of the state, a field name, a mapping or an array."""
-        is_count = isinstance(f, str) and f == "customers"
-        return self.mean_queue_length if is_count else super().expect(f)
-
     @cached_property
-    def probabilities(self) -> Array:  # type: ignore[override]
-        """The probability of each of `states`."""
-        last = self.queue_length.isf(max(self._queue.idle.tolerance.target / 100, 1e-12))
-        return self._by_server(np.arange(last + 1)).ravel()
+    def _tail(self) -> Tail:  # type: ignore[override]
+        phases = ColumnStates({"customers": np.zeros(2, int), "busy": np.array([False, True])})
+        none = np.zeros(0, int)
+        states = LevelStates(phases.take(none), phases, (1, 0), (none, np.zeros(2), 1.0))
+        return Tail(states, np.zeros(0), self._table)
 
-    @cached_property
-    def states(self) -> ColumnStates:  # type: ignore[override]
-        """The pairs (customers, busy), up to where the tail is well below the tolerance."""
-        customers, busy = np.divmod(np.arange(len(self.probabilities)), 2)
-        return ColumnStates({"customers": customers, "busy": busy == 1})
-
-    def _by_server(self, counts: Array) -> Array:
-        """For each count, its probability with the server idle and with the server busy."""
-        waiting = self._customers.idle
-        idle = Tabulated(np.arange(len(waiting)), waiting).pmf(counts)
-        busy = np.where(counts > 0, self.queue_length.pmf(counts) - idle, 0.0)
-        return np.column_stack([idle, self._queue.idle.probabilities(busy)])
+    def _table(self, count: int, order: int) -> tuple[Array, Array]:
+        if count != 1 or order > 1:
+            return self._customers.table(count, order)
+        # The means give this much, without the table that a large D makes costly.
+        empty, load = self._queue.prob_empty, self._queue.load
+        waiting = empty * self._queue.idle.moments(1)[0, 1]
+        beyond = np.array(
+            [
+                [empty * (self._queue.idle.mean_count - 1), load],
+                [waiting, self.mean_queue_length - waiting],
+            ]
+        )
+        beyond[1] -= beyond[0]
+        return np.array([[empty, 0.0]]), beyond[: order + 1]
 
     @cached_property
     def _customers(self) -> QueueLength:
@@ -155,7 +137,3 @@ class DPolicySteadyState(Distribution):
 
     def __repr__(self) -> str:
         return described("SteadyState", self.report, [(n, getattr(self, n)) for n in _SHOWN])
-
-
-def _is_flag(value: Any) -> bool:
-    return value is None or (isinstance(value, Real | np.bool_) and value in (0, 1))

@@ -1,4 +1,4 @@
-"""The workload and the customers' times in the steady state of the D-policy, and all moments.
+"""The workload and the customers' times in the steady state of the D-policy.
 
 A customer's time is the workload that it finds, with its own service for the response time, and
 if the server is idle, the delay until the server starts.
@@ -20,7 +20,7 @@ from solvers.renewal.delay import DelayedSums
 from solvers.renewal.discretise import Grid, Moments
 from solvers.renewal.equation import GridCdf, Rough, renewed, with_times
 
-WORK, WAIT, RESPONSE, QUEUE = "workload", "waiting time", "response time", "queue length"
+WORK, WAIT, RESPONSE = "work", "waiting time", "response time"
 
 
 class Workload:
@@ -47,7 +47,8 @@ class Workload:
 
     def law(self, what: str) -> Law:
         """The law of `WORK`, `WAIT` or `RESPONSE`."""
-        cdf, moment, pmf = (partial(f, what) for f in (self._cdf, self.moment, self._pmf))
+        cdf, pmf = partial(self._cdf, what), partial(self._pmf, what)
+        moment = partial(self.moment, what)
         least = self.service.support()[0] if what == RESPONSE else 0.0
         return Estimated(f"the {what}", cdf, moment, pmf, self.report, self.idle.tolerance, least)
 
@@ -101,25 +102,19 @@ class Workload:
         return self.idle.probabilities(probs * (self.service.sf(limit - x) if what == WAIT else 1))
 
     def moment(self, what: str, n: int) -> float:
-        """Moment n of any of the four laws. The sums run over all levels, with no truncation."""
-        unit = 1.0 if what == QUEUE else 1 / self.rate
-        return nth_moment(partial(self._moment_series, what, n), n, unit)
+        """Moment n of one of the laws. The sums run over all levels, with no truncation."""
+        return nth_moment(partial(self._moment_series, what, n), n, 1 / self.rate)
 
     def _moment_series(self, what: str, order: int) -> Series:
         """The moment generating function, with the mean gap between arrivals as unit of time."""
         terms = Moments(1 / self.rate, order)
-        s, spread = Series([0.0, 1.0], order + 1), renewed(1.0, self.load, self.service, terms)
+        s = Series([0.0, 1.0], order + 1)
         # Column r is the series in the idle workload, weighted by C(K + r - 1, r), which is also
         # term r of the series of K gaps.
         scales = taylor_terms(lambda n: (self.rate * self.D) ** n, order + 1)
         table = self.prob_empty * self.idle.moments(order) * np.array(scales)[:, None]
         columns = [Series(column) for column in table.T]
-        idle = columns[0] + self.prob_empty
-        work = idle * spread
-        if what == QUEUE:  # the series of `QueueLength` in s = z - 1, where z^K = (1 - s / z)^-K
-            factorial = (s / (1 + s)).polynomial(columns) + (work - idle) * (1 + s)
-            exp = Series(taylor_terms(lambda n: 1.0, order + 1))
-            return exp.compose(list((factorial + self.prob_empty).terms))
+        work = renewed(columns[0] + self.prob_empty, self.load, self.service, terms)
         if what == RESPONSE:
             return work * terms.of(self.service) + s.polynomial([0.0, *columns[1:]])
         # For its wait, an arrival finds a sum or an empty system, and is the first of the K itself.

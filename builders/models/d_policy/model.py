@@ -1,7 +1,6 @@
 """The M/G/1 queue with D-policy."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +54,8 @@ class DPolicyMG1:
     _formulas = "d_policy.DPolicyFormulas"
 
     def __post_init__(self) -> None:
-        if changed := [n for n in _RULES if isinstance(getattr(self, n, None), Callable | tuple)]:
+        rules = {name: getattr(self, name, None) for name in _RULES}
+        if changed := [n for n, rule in rules.items() if callable(rule) or isinstance(rule, tuple)]:
             raise InvalidModel(
                 f"{type(self).__name__} defines {' and '.join(changed)}, which would be ignored: "
                 "the state of the D-policy is an amount of work, so it is not solved from rules. "

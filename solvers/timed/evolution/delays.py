@@ -8,6 +8,7 @@ from numpy.polynomial import legendre
 
 from chains.laws import TimeLaw
 from chains.numerics.lattice import SAME_INSTANT
+from chains.numerics.piecewise import halve_panels
 from solvers.timed.evolution.panels import gauss_rule, moment_matrix
 
 PIECE_ORDER = 16
@@ -85,10 +86,9 @@ def _pieces(
     law: TimeLaw, edges: np.ndarray, scale: float, accuracy: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Halve the pieces between `edges` until each is a polynomial with the right mass."""
-    rule = gauss_rule(PIECE_ORDER)
-    lows, highs = edges[:-1], edges[1:]
-    starts, kept, misplaced = [], [], 0.0
-    while len(lows):
+    rule, misplaced = gauss_rule(PIECE_ORDER), []
+
+    def examine(lows: np.ndarray, highs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         widths = highs - lows
         density = law.pdf(lows[:, None] + widths[:, None] * rule.nodes)
         density = np.where(np.isfinite(density), density, 0.0)
@@ -104,12 +104,11 @@ def _pieces(
         noise = NOISE * (1 + highs * np.ptp(density, axis=1))
         resolved = error <= np.maximum(accuracy, noise)
         done = resolved | (len(lows) > MOST_HALVINGS)
-        starts.append(lows[done])
-        kept.append(moments[done])
-        misplaced += float(error[done & ~resolved].sum())
-        middles = (lows + widths / 2)[~done]
-        lows, highs = np.append(lows[~done], middles), np.append(middles, highs[~done])
-    return np.concatenate(starts), np.vstack(kept), misplaced
+        misplaced.append(float(error[done & ~resolved].sum()))
+        return done, moments
+
+    edges, moments = halve_panels(edges, examine)
+    return edges[:-1], moments, sum(misplaced)
 
 
 @cache
