@@ -11,6 +11,7 @@ from chains.errors import ChainError
 from chains.labelled import by_label, is_series
 from chains.report import Report
 from chains.states import ListedStates, States, as_column
+from chains.tables import aligned
 from chains.validation import rounding_slack
 
 if TYPE_CHECKING:
@@ -237,8 +238,7 @@ class Trajectory:
 
 def described(title: str, report: Report, rows: list[tuple[str, Any]]) -> str:
     """Lay out a result for its ``repr``: how it was computed, then named numbers."""
-    width = max((len(name) for name, _ in rows), default=0)
-    lines = (f"  {name:<{width}}  {value:.10g}" for name, value in rows)
+    lines = aligned([(name, f"{value:.10g}") for name, value in rows], indent="  ")
     return "\n".join([f"{title}: {report!r}", *lines])
 
 

@@ -40,6 +40,14 @@ def test_imports_go_down_and_the_routes_stay_apart(folder, forbidden):
     assert [(str(path), name) for path, name in found if re.match(forbidden, name)] == []
 
 
+def test_plots_do_not_import_what_they_plot():
+    for path in (ROOT / "chains/plots").glob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        assert not re.search(r"^from chains(\.(chain|distribution|laws)\b| import)", text, re.M), (
+            path
+        )
+
+
 def test_solvers_know_nothing_of_queues():
     for path in (ROOT / "solvers").rglob("*.py"):
         assert not re.search(r"customer|server|queueing", path.read_text(encoding="utf-8")), path

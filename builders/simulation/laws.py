@@ -40,6 +40,11 @@ class EstimatedLaw:
         sizes = np.array([below[-1] for below in self._below])
         self._batches = dataclasses.replace(batches, sizes=sizes)
 
+    @property
+    def discrete(self) -> bool:
+        """Whether only whole numbers were seen."""
+        return bool(np.all(self._values == np.round(self._values)))
+
     def pmf(self, x: Any) -> Estimate:
         """P(X = x)."""
         return self._batches.probability(self._up_to(x, "right") - self._up_to(x, "left"))
@@ -102,10 +107,9 @@ class EstimatedLaw:
 
     def plot(self, ax: Any = None, log: bool = False) -> Any:
         """Draw the pmf of whole numbers, or else the cdf (the tail if `log`), with intervals."""
-        from builders.simulation.plots import plot_estimated_law
+        from chains.plots import plot_law
 
-        whole = bool(np.all(self._values == np.round(self._values)))
-        return plot_estimated_law(self, whole, ax, log)
+        return plot_law(self, ax, log)
 
     def __repr__(self) -> str:
         low, high = self.support()

@@ -4,57 +4,32 @@ from __future__ import annotations
 
 from collections import defaultdict
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from builders.simulation.estimates import Estimate
-from builders.simulation.plots import draw_intervals, draw_marks
-from builders.studies.measures import field_means, offers
-from builders.studies.optimum import Optimum
-from builders.studies.sweeps import Sweep
+from builders.studies.measures import field_means, is_missing, offers
 from builders.studies.tables import cell_text, setting
 from chains.errors import ChainError, NoClosedForm
-from chains.plots.canvas import FAINT, INK, PALETTE, axes_for, plain_text, whole_ticks
+from chains.plots.canvas import FAINT, PALETTE, axes_for, plain_text, whole_ticks
+from chains.plots.intervals import draw_intervals
+from chains.plots.law import ESTIMATE_STYLE, EXACT_STYLE, plot_law
+
+if TYPE_CHECKING:
+    from builders.studies.optimum import Optimum
+    from builders.studies.sweeps import Sweep
 
 _MOST_MARKS = 45
 _MOST_IN_LEGEND = 12
-_FORMULA = {"label": "closed form", "color": INK, "marker": "o", "ms": 7, "mfc": "none", "ls": ""}
-_SIMULATION = {"label": "simulation", "color": PALETTE[1], "zorder": 3}
 
 
 def plot_laws(results: dict[str, Any], name: str | None, log: bool, ax: Any) -> Any:
     """One law by each route: the pmf of a count, or else the cdf (the tail if `log`)."""
     name, laws = _laws(results, name)
-    law = laws["chain"]
-    ax = axes_for(ax)
-    low, high = law.ppf(1e-6 if log else 1e-3), law.ppf(1 - (1e-6 if log else 2e-3))
-    if law.discrete and low == round(low) and high == round(high):
-        function, label = "pmf", "probability"
-        low = 0 if 0 <= low <= high / 4 else low
-        marks = np.arange(low, high + 1, (high - low) // _MOST_MARKS + 1)
-        points = np.arange(low, high + 1, (high - low) // 2000 + 1)
-        if len(points) == len(marks):
-            ax.bar(points, law.pmf(points), color=PALETTE[0], alpha=0.35, label="chain")
-        else:
-            ax.plot(points, law.pmf(points), color=PALETTE[0], label="chain")
-        whole_ticks(ax.xaxis)
-    else:
-        function, label = ("sf", "P(X > x)") if log else ("cdf", "P(X ≤ x)")
-        points = np.linspace(low, high, 121)
-        marks = points[3::6]
-        ax.plot(points, getattr(law, function)(points), color=PALETTE[0], label="chain")
-    if "closed form" in laws:
-        ax.plot(marks, getattr(laws["closed form"], function)(marks), **_FORMULA)
-    if "simulation" in laws:
-        estimate = getattr(laws["simulation"], function)(marks)
-        shown = estimate.value > 0 if log else slice(None)
-        draw_marks(ax, marks[shown], estimate[shown], **_SIMULATION)
-    # A legend lists lines before bars, whatever the order of drawing.
-    handles, labels = ax.get_legend_handles_labels()
-    order = sorted(range(len(labels)), key=lambda i: labels[i] != "chain")
-    ax.legend([handles[i] for i in order], [labels[i] for i in order], frameon=False)
-    return _finished(ax, name, label, log, legend=False)
+    ax = plot_law(laws.pop("chain"), ax, log, label="chain", overlays=laws)
+    ax.set_xlabel(_caption(name))
+    return ax
 
 
 def _laws(results: dict[str, Any], name: str | None) -> tuple[str, dict[str, Any]]:
@@ -67,8 +42,9 @@ def _laws(results: dict[str, Any], name: str | None) -> tuple[str, dict[str, Any
         try:
             is_field = name in chain.states.fields and not hasattr(type(chain), name)
             laws[route] = result.marginal(name) if is_field else getattr(result, name)
-        except (NoClosedForm, AttributeError):
-            continue
+        except (NoClosedForm, AttributeError) as error:
+            if not is_missing(error, result):
+                raise
     if not hasattr(laws.get("chain"), "cdf"):
         raise ChainError(f"{name!r} is no law of this model: name one such as 'queue_length'")
     return name, laws
@@ -89,9 +65,9 @@ def plot_rows(records: list[dict[str, Any]], measure: str, log: bool, ax: Any) -
     ax.plot(*columns("chain"), color=PALETTE[0], label="chain", marker="." * (len(rows) < 3))
     step = len(rows) // _MOST_MARKS + 1
     if formula := columns("closed_form", step=step):
-        ax.plot(*formula, **_FORMULA)
+        ax.plot(*formula, label="closed form", **EXACT_STYLE)
     if simulated := columns("simulation", "low", "high", step=step):
-        draw_intervals(ax, *simulated, **_SIMULATION)
+        draw_intervals(ax, *simulated, label="simulation", **ESTIMATE_STYLE)
     return _finished(ax, "time", measure, log)
 
 

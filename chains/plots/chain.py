@@ -1,14 +1,18 @@
 """The picture of a chain: its state diagram, or the pattern of its matrix."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chains.chain import DTMC, Chain
 from chains.errors import TooLarge
 from chains.ingest import row_of_entries
 from chains.plots.canvas import axes_for, check_kind, shades, state_text, whole_ticks
 from chains.plots.diagram import draw_diagram
+
+if TYPE_CHECKING:
+    from chains.chain import Chain
 
 _MOST_STATES_DRAWN, _MOST_MOVES_DRAWN = 60, 400
 _SMALL_STATES, _SMALL_MOVES = 20, 40
@@ -38,7 +42,7 @@ def _draw_sparsity(chain: Chain, ax: Any) -> Any:
     """One pixel for each entry, or for each square block of a large chain."""
     from matplotlib.colors import ListedColormap, LogNorm
 
-    size, is_discrete = len(chain), isinstance(chain, DTMC)
+    size, is_discrete = len(chain), hasattr(chain, "stay")
     matrix = chain.matrix if is_discrete else chain._graph
     block = -(-size // _MOST_PIXELS)
     side = -(-size // block)

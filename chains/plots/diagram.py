@@ -1,15 +1,19 @@
 """State diagrams: networkx holds and lays out the graph, and the arrows are drawn to scale."""
 
+from __future__ import annotations
+
 import textwrap
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chains.chain import Chain
 from chains.plots.canvas import INK, PALETTE, axes_for, plain_text
 from chains.plots.distribution import state_heading
 from chains.plots.placement import place_states
+
+if TYPE_CHECKING:
+    from chains.chain import Chain
 
 # In the units of `place_states`.
 _RADIUS, _MARGIN, _LOOP_LABEL = 0.2, 0.3, 0.52
@@ -42,7 +46,7 @@ def draw_diagram(chain: Chain, ax: Any) -> Any:
     return ax
 
 
-def _draw_moves(pen: "_Pen", chain: Chain, graph: Any, loops: dict[int, complex]) -> None:
+def _draw_moves(pen: _Pen, chain: Chain, graph: Any, loops: dict[int, complex]) -> None:
     labelled = graph.number_of_edges() <= _MOST_MOVES_LABELLED
     drawn: Counter[tuple[int, int]] = Counter()
     for a, b, move in graph.edges(data=True):
@@ -64,7 +68,7 @@ def _style(timer: int | None) -> dict[str, Any]:
     return {"color": PALETTE[1 + timer % (len(PALETTE) - 1)], "linestyle": (0, (4, 1.6))}
 
 
-def _explain(pen: "_Pen", chain: Chain) -> None:
+def _explain(pen: _Pen, chain: Chain) -> None:
     from matplotlib.lines import Line2D
 
     if (heading := state_heading(chain.states)) != "state":

@@ -1,13 +1,17 @@
 """The picture of a probability for each state."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chains.distribution import Distribution
 from chains.plots.canvas import axes_for, next_colour, state_text
 from chains.plots.masses import draw_masses
 from chains.states import NumberedStates, States
+
+if TYPE_CHECKING:
+    from chains.distribution import Distribution
 
 _MOST_NAMES = 40
 _NUMBERS = (int, float, np.integer, np.floating)

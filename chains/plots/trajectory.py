@@ -1,11 +1,12 @@
 """The picture of a distribution over time: a curve for each state, or a heat map."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from chains.distribution import Trajectory
 from chains.errors import ChainError
 from chains.plots.canvas import (
     PALETTE,
@@ -17,6 +18,9 @@ from chains.plots.canvas import (
     whole_ticks,
 )
 from chains.plots.distribution import main_field, numeric_states, state_heading, visible_count
+
+if TYPE_CHECKING:
+    from chains.distribution import Trajectory
 
 _MOST_CURVES = len(PALETTE)
 _MOST_NAMES, _MOST_ROWS, _MOST_MARKERS = 40, 600, 25
