@@ -18,7 +18,6 @@ from solvers.kernels import bicgstab as kernels
 _RELAXATION = 0.75
 _MOST_REDUCTION = 1e-9  # by one run in doubles, whose own residual drifts from the true one
 _MARGIN = 5.0  # the true residual is a few times the preconditioned one
-_PATIENCE = 60  # iterations without progress, beyond as many as have brought some
 _ROUNDS = 8
 
 
@@ -43,7 +42,7 @@ class Equations:
 
     def __init__(self, moves: sparse.csr_array, exit_rates: np.ndarray) -> None:
         self.size = size = len(exit_rates)
-        require("iteration on this chain", memory=12 * moves.nnz + 320 * size)
+        require("iteration on this chain", memory=12 * moves.nnz + 400 * size)
         self._moves = moves.indptr, moves.indices, moves.data
         down = kernels.count_moves_down(moves.indptr, moves.indices)
         self.lower, self.upper = (
@@ -75,6 +74,12 @@ class Approximation:
 
     Its methods yield 1 for each iteration, so that a thread pool can count them and stop them.
 
+    Parameters
+    ----------
+    patience
+        BiCGSTAB has stalled after this many iterations without progress, and as many more as
+        have brought some; or after 20 times as many in all.
+
     Attributes
     ----------
     pairs
@@ -90,10 +95,12 @@ class Approximation:
         self,
         equations: Equations,
         constant: np.ndarray,
+        patience: int,
         guess: np.ndarray | None = None,
         transposed: bool = False,
     ) -> None:
         self._equations, self._constant, self._transposed = equations, constant, transposed
+        self._patience = patience
         self.pairs, self.iterations, self.stalled = np.zeros((equations.size, 2)), 0, False
         self.residual = Residual(constant, *np.zeros((2, equations.size)))
         if guess is not None:
@@ -104,23 +111,20 @@ class Approximation:
         """The solution, rounded to doubles."""
         return self.pairs[:, 0]
 
-    def refine(self, allowed: np.ndarray, most: float = math.inf) -> Iterator[float]:
+    def refine(self, allowed: np.ndarray) -> Iterator[float]:
         """Improve until the residual is within `allowed`, or stops falling."""
         least = math.inf
         for _ in range(_ROUNDS):
             before = self.pairs.copy(), self.residual
-            yield from self.improve(allowed, most)
+            yield from self.improve(allowed)
             if not (excess := largest_ratio(self.residual.bounds(), allowed)) < least:
                 self.pairs, self.residual = before
             if self.stalled or not 1 < excess < least / 2:
                 return
             least = excess
 
-    def improve(self, allowed: np.ndarray, most: float = math.inf) -> Iterator[float]:
-        """Run BiCGSTAB (van der Vorst, 1992) once, in the norm that `allowed` weighs.
-
-        It counts as stalled after `most` iterations, those of earlier runs included.
-        """
+    def improve(self, allowed: np.ndarray) -> Iterator[float]:
+        """Run BiCGSTAB (van der Vorst, 1992) once, in the norm that `allowed` weighs."""
         equations, transposed = self._equations, self._transposed
         back, forward = (equations.upper, equations.lower)[:: -1 if transposed else 1]
         left, step, image, left_image, work = np.zeros((5, equations.size))
@@ -140,7 +144,7 @@ class Approximation:
         direction, least, squares, unmet = left.copy(), first, first, 1
         done = progressed = 0
         while unmet and rho and _MOST_REDUCTION**2 * first < squares < math.inf:
-            if done > 2 * progressed + _PATIENCE or self.iterations >= most:
+            if done > 2 * progressed + self._patience or self.iterations >= 20 * self._patience:
                 self.stalled = True
                 return
             multiply(direction, image)

@@ -8,6 +8,7 @@ from chains.report import Tolerance
 
 # Without a tolerance from the user, a result that cannot be brought to 1e-12 is taken up to here.
 _TOLERABLE = 1e-6
+_PATIENCE = 500  # the residual stands still while a rare target is being felt
 _ROUNDING = 2.0**-52
 
 
@@ -55,7 +56,7 @@ class KrylovTotals:
         """Return the totals, and the largest residual as a share of `yardstick`."""
         from solvers.bicgstab import Approximation, largest_ratio
 
-        totals = Approximation(self._equations, np.append(reward, 0.0))
+        totals = Approximation(self._equations, np.append(reward, 0.0), _PATIENCE)
         with progress("iterating", unit="iteration") as advance:
             for done in totals.refine(np.append(target * yardstick, 1.0)):
                 advance(done)

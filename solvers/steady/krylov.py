@@ -25,7 +25,7 @@ _FIRST_REDUCTION = 1e-7  # of the residual, before the size of each probability 
 _RELATIVE_ERROR = 1e-5  # allowed in every state, however unlikely
 _USUAL_SLACK = 50  # a typical residual is this much further within its limit than the worst
 _ROUNDS = 30
-_MOST_ITERATIONS = 1000  # by then the multilevel method would have been quicker
+_PATIENCE = 60  # the multilevel cycles are there for what takes long
 _THREADED_FROM = 20_000
 _ROUNDING = 2.0**-51  # of the weights, of their sum, and of the division by it
 
@@ -38,15 +38,17 @@ def solve_with_bound(
     equations = Equations(moves, exit_rates)
     threads = thread_count() if size >= _THREADED_FROM else 1
     with ThreadPool(min(threads, 2), advance) as pool, np.errstate(all="ignore"):
-        weights = Approximation(equations, np.zeros(size), 1 / (size * exit_rates), transposed=True)
-        pool.run([weights.improve(np.full(size, _FIRST_REDUCTION / size), _MOST_ITERATIONS)])
+        scale = np.full(size, 1 / size)  # of the flow through each state
+        weights = Approximation(equations, np.zeros(size), _PATIENCE, scale / exit_rates, True)
+        pool.run([weights.improve(_FIRST_REDUCTION * scale)])
         if weights.stalled or not 0 < weights.values.sum() < math.inf:
             return None
 
         # The times take the second core. Until they are known, the root's flow hints at them.
         times = _TimesToRoot(equations, exit_rates, weights.values)
-        allowed = _allowed(weights.residual, _USUAL_SLACK * target, 4 * times.jumps_in_a_cycle)
-        pool.run([weights.improve(allowed, _MOST_ITERATIONS), times.search()])
+        scale = _rescaled(scale, weights.residual)
+        allowed = _allowed(scale, _USUAL_SLACK * target, 4 * times.jumps_in_a_cycle)
+        pool.run([weights.improve(allowed), times.search()])
         if (bound := times.bound()) is None:
             return None
 
@@ -58,11 +60,12 @@ def solve_with_bound(
                 probabilities, dropped = _normalised(weights, total)
                 error = (float(np.sum(residuals * bound)) / total + dropped) * (1 + 1e-6)
                 if 0 <= error <= target and probabilities.min() >= 0:
-                    reason = f"{weights.iterations} iterations"
+                    reason = f"{weights.iterations} iteration{'s' * (weights.iterations != 1)}"
                     return probabilities, Report(METHOD, size, error + _ROUNDING, True, reason)
             if weights.stalled:
                 break
-            pool.run([weights.improve(_allowed(weights.residual, target, jumps), _MOST_ITERATIONS)])
+            scale = _rescaled(scale, weights.residual)
+            pool.run([weights.improve(_allowed(scale, target, jumps))])
     return None
 
 
@@ -82,11 +85,11 @@ class _TimesToRoot:
         self._reward = 1 + exit_rates / self._pace
         constant = self._reward.copy()
         constant[root] -= 2 * weights.sum() / weights[root]
-        self._times = Approximation(equations, constant)
+        self._times = Approximation(equations, constant, _PATIENCE)
 
     def search(self) -> Iterator[float]:
         """Iterate until every state's equation holds within half its reward."""
-        return self._times.refine(self._reward / 2, _MOST_ITERATIONS)
+        return self._times.refine(self._reward / 2)
 
     def bound(self) -> np.ndarray | None:
         """Return t / c, which is at least the true mean times; None if the search failed."""
@@ -108,9 +111,13 @@ def _flows(residual: Residual) -> np.ndarray:
     return np.maximum(residual.sizes, TRUSTED_FLOW * residual.sizes.sum()) / 2
 
 
-def _allowed(residual: Residual, target: float, jumps: float) -> np.ndarray:
+def _rescaled(scale: np.ndarray, residual: Residual) -> np.ndarray:
+    """The flows, except where they have cancelled to the rounding error of the last `scale`."""
+    return np.maximum(_flows(residual), 1e-15 * scale)
+
+
+def _allowed(flows: np.ndarray, target: float, jumps: float) -> np.ndarray:
     """Residuals that meet both aims, if the root is never more than `jumps` away."""
-    flows = _flows(residual)
     return np.minimum(target / 2 * (flows + flows.mean()), _RELATIVE_ERROR / 10 * flows) / jumps
 
 

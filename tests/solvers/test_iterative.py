@@ -1,4 +1,4 @@
-"""The iterative stationary solver: right within its estimate, or it raises."""
+"""The iterative stationary solver: right within its reported error, or it raises."""
 
 import functools
 
@@ -75,12 +75,13 @@ CASES = {
         *side_by_side(two_peaks(12, 0.01, 90.0), two_peaks(12, 0.3, 3.5), queue(6, 0.8))
     ),
     "one-way rings": lambda: in_any_order(*side_by_side(ring(14), ring(16), queue(10, 0.5))),
+    "a steep tail": lambda: side_by_side(queue(20, 0.01), queue(20, 0.1), queue(20, 0.3)),
     "underflow": lambda: side_by_side(*[queue(14, 1e-10)] * 3),
     "two states": lambda: queue(2, 3.0),
 }
 
 
-WELL_COUPLED = ["3-D", "4-D", "shuffled", "tandem", "no structure", "one-way rings", "two states"]
+BARELY_COUPLED = ["one weak link", "a slow field", "a valley", "four peaks"]
 
 
 def solve_and_compare(case):
@@ -96,7 +97,7 @@ def solve_and_compare(case):
 def test_the_report_covers_the_error(case):
     report = solve_and_compare(case)
     assert report.proven == (report.method == "BiCGSTAB iteration")
-    assert report.proven or case not in WELL_COUPLED
+    assert report.proven or case in BARELY_COUPLED
 
 
 @pytest.mark.parametrize("case", ["shuffled", "one-way rings", "underflow", "two states"])
