@@ -51,6 +51,19 @@ def tuned_splu(Q):
     return solve
 
 
+def pardiso(Q):
+    from pypardiso import PyPardisoSolver
+
+    solver = PyPardisoSolver()
+
+    def solve():
+        others = solver.solve(Q[1:, 1:].T.tocsr(), -Q[[0], 1:].toarray()[0])
+        solver.free_memory(everything=True)  # or the next call would reuse the factors
+        return _normalised(others)
+
+    return solve
+
+
 def solve_banded(Q):
     def solve():
         bands = np.zeros((3, Q.shape[0] - 1))
@@ -66,6 +79,29 @@ def quantecon(P):
     from quantecon import gth_solve
 
     return lambda: gth_solve(P)
+
+
+def gth(stack):
+    import solvers
+
+    return lambda: solvers.gth(stack)
+
+
+def dense_lu(Q):
+    """One generator or a stack, with the first balance equation replaced by the total."""
+    total = np.eye(Q.shape[-1])[0]
+
+    def solve():
+        equations = np.swapaxes(Q, -1, -2).copy()
+        equations[..., 0, :] = 1
+        return np.linalg.solve(equations, total)
+
+    return solve
+
+
+def one_by_one(prepare, stack):
+    calls = [prepare(matrix) for matrix in stack]
+    return lambda: np.array([call() for call in calls])
 
 
 def product(rates):

@@ -47,9 +47,19 @@ def dense(block):
     return (P,), against(w.exact_dense(P))
 
 
-def grid(side):
-    rates = w.tandem(side)
+def grid(side, network=w.tandem):
+    rates = network(side)
     return (w.generator(rates),), partial(w.imbalance, rates)
+
+
+def small_generators():
+    rates = np.random.default_rng(0).random((2000, 20, 20)) ** 4 * (1 - np.eye(20))
+    exact = np.array([w.exact_dense(each) for each in rates])
+    return (rates - rates.sum(axis=2, keepdims=True) * np.eye(20),), against(exact)
+
+
+def each(name, prepare, target=None):
+    return Entry(name, partial(run.one_by_one, prepare), target)
 
 
 def kanban():
@@ -105,6 +115,7 @@ SPLU, QUANTECON = (
     partial(Entry, "tuned splu", run.tuned_splu),
     partial(Entry, "QuantEcon", run.quantecon),
 )
+PARDISO = partial(Entry, "PARDISO", run.pardiso)
 EXPM, STORM = partial(Entry, "expm_multiply", run.expm_multiply), partial(Entry, "Storm", run.storm)
 BUILD = partial(Entry, "discreteMarkovChain", run.discrete_markov_chain)
 PLAIN, ARRAYS = Entry("queuechains", run.plain_rules), Entry("queuechains", run.array_rules)
@@ -121,8 +132,31 @@ TARGETS = [
     Row("birth-death, 1e6 states", [OURS, SPSOLVE(10), BANDED(1)], partial(line, 10**6)),
     Row("M/D/1//2000, embedded", [OURS, SPSOLVE(10)], partial(skip_free, 2000)),
     Row("dense, nearly decomposable, 1,000", [OURS, QUANTECON(5)], partial(dense, 500)),
-    Row("tandem 300x300", [OURS, SPLU(4)], partial(grid, 300)),
-    Row("tandem 1000x1000", [OURS, SPLU(5)], partial(grid, 1000)),
+    Row("tandem 300x300", [OURS, SPLU(4), PARDISO()], partial(grid, 300)),
+    Row("tandem 1000x1000", [OURS, SPLU(5), PARDISO(3)], partial(grid, 1000)),
+    Row(
+        "tandem 60x60x60, direct",
+        [Entry("queuechains", partial(run.stationary, method="direct")), PARDISO(2.7)],
+        partial(grid, 60, w.three_in_tandem),
+    ),
+    Row(
+        "2,000 chains of 20 states, one by one",
+        [
+            each("queuechains", run.stationary),
+            each("numpy.linalg.solve", run.dense_lu, 0.33),
+            each("QuantEcon", run.quantecon),
+        ],
+        small_generators,
+    ),
+    Row(
+        "2,000 chains of 20 states, as one stack",
+        [
+            Entry("queuechains", run.gth),
+            Entry("numpy.linalg.solve", run.dense_lu, 2),
+            each("QuantEcon", run.quantecon),
+        ],
+        small_generators,
+    ),
     by_iteration("iteration, tandem 60x60x60", partial(cube, 60), 1000),
     by_iteration("iteration, Kanban, 2,546,432 states", kanban, 250),
     Row(
@@ -219,7 +253,6 @@ GROWTH = [
 ]
 
 SMALL = [
-    Row("small: dense, 20 states", [OURS, QUANTECON()], partial(dense, 10)),
     Row(
         "small: transient, 20 states",
         [OURS_IN_TIME, Entry("expm", run.expm)],
