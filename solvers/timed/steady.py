@@ -10,11 +10,12 @@ from chains.chain import DTMC
 from chains.distribution import Distribution, initial_vector
 from chains.errors import ChainError, InvalidChain, NotUnique, ToleranceNotMet
 from chains.ingest import row_of_entries, row_sums
-from chains.report import Report, checked_tol
+from chains.report import Report, Tolerance
 from chains.structure import closed_classes
 from chains.timed import TimedChain
-from solvers.elimination.select import check_reached, rounding_error
+from solvers.elimination.select import rounding_error
 from solvers.steady.solve import not_unique, stationary
+from solvers.timed.iterative import is_worth_iterating, iterate
 from solvers.timed.layout import Layout
 from solvers.timed.phases import Phases, in_phases, without_loops
 from solvers.timed.repeats import rising_order
@@ -35,7 +36,7 @@ def timed_steady_state(
     chain: TimedChain, initial: Any = None, method: str = "auto", tol: float | None = None
 ) -> TimedSteadyState:
     """Return the time averages of `chain`. The parameters are those of `stationary`."""
-    checked_tol(tol)
+    tolerance = Tolerance.of(tol)
     start = None if initial is None else initial_vector(chain.states, initial)
     classes = closed_classes(chain._graph)
     if len(classes) == 1:
@@ -45,6 +46,8 @@ def timed_steady_state(
     layout = Layout.of(chain)
     if phases := in_phases(layout):
         time, rings, report = _by_phases(phases, start, method, tol)
+    elif iterated := _by_iteration(layout, classes, method, tol):
+        time, rings, report = iterated
     elif (order := rising_order(layout)) is None:
         time, rings, report = _by_embedding(layout, classes, start, method, tol)
     else:
@@ -54,7 +57,7 @@ def timed_steady_state(
         time, rings, report = _by_embedding(layout.renumbered(order), classes, start, method, tol)
         time, rings = time[position], rings[position]
     report = dataclasses.replace(report, states=len(chain), proven=False)
-    check_reached(report, tol)
+    tolerance.check(report.error, f"{report.method} on {len(chain):,} states")
     return TimedSteadyState(Distribution(time, chain.states, report), rings)
 
 
@@ -94,6 +97,24 @@ def _by_phases(
         np.bincount(phases.state_of, time * phases.ring_rates),
         dataclasses.replace(report, method=f"phases, {report.method}", reason=reason),
     )
+
+
+def _by_iteration(
+    layout: Layout, classes: list[np.ndarray], method: str, tol: float | None
+) -> tuple[np.ndarray, np.ndarray, Report] | None:
+    """None if the embedded chain is better formed, or has to be."""
+    if len(classes) > 1 or method not in ("auto", "iterative"):
+        return None
+    (members,) = classes
+    recurrent = layout if len(members) == len(layout) else layout.renumbered(members)
+    if not is_worth_iterating(recurrent):
+        return None
+    time, rings = np.zeros((2, len(layout)))
+    try:
+        time[members], rings[members], report = iterate(recurrent, tol)
+    except ToleranceNotMet:
+        return None
+    return time, rings, report
 
 
 def _by_embedding(
