@@ -122,7 +122,7 @@ def _as_executor(executor: Any, job: Job, points: Sequence[Point]) -> Executor:
             f"executor = {executor!r} cannot run anything: give a concurrent.futures executor, "
             "such as ProcessPoolExecutor(), or a Dask Client"
         )
-    if isinstance(executor, ProcessPoolExecutor):
+    if type(executor) is ProcessPoolExecutor:  # a subclass may have its own way to pickle
         given = [*job.family.fixed().items(), *(pair for point in points for pair in point.items())]
         for name, value in {id(value): (name, value) for name, value in given}.values():
             _require_picklable(value, name)

@@ -13,6 +13,7 @@ from chains.plots.masses import draw_masses
 
 # The picture ends where the tail is this small, on a linear and on a logarithmic axis.
 _TAIL = {False: 1e-3, True: 1e-9}
+_COMPARED_TAIL = 1e-6
 # A heavy tail is cut at this many times the stretch that holds nine tenths of the probability.
 _REACH = {False: 4, True: 30}
 _MOST_STEMS, _MOST_MARKS = 80, 45
@@ -40,7 +41,12 @@ def plot_law(
     """
     estimated = is_estimate(_mean(law))
     low, high = _seen_span(law, bool(log)) if estimated else _span(law, bool(log))
+    if overlays and log:  # far out, nothing is simulated and an inversion has no digits
+        reports = [getattr(each, "report", None) for each in (law, *overlays.values())]
+        tail = max([_COMPARED_TAIL, *(30 * report.error for report in reports if report)])
+        high = min(high, float(law.isf(min(tail, 0.1))))
     ax = axes_for(ax)
+    bars_before = len(ax.containers)
     points = _points(law, low, high) if law.discrete else None
     # Many samples all have the same mass, which shows nothing.
     few = points is not None and len(points) <= _MOST_STEMS
@@ -51,7 +57,7 @@ def plot_law(
         function = _draw_curve(ax, law, low, high, log, cumulative=estimated or bool(overlays))
         marks = np.linspace(low, high, 41)[1::2]
     if overlays:
-        handles = [(ax.containers or ax.lines)[-1]]
+        handles = [(ax.containers[bars_before:] or ax.lines)[-1]]
         handles += [
             _overlay(ax, marks, getattr(each, function)(marks), log) for each in overlays.values()
         ]

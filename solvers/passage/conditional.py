@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from chains.chain import Chain
+from chains.errors import ToleranceNotMet
 from chains.ingest import row_of_entries
 from chains.limits import require
 from chains.timed import TimedChain
 from solvers.elimination.graphs import product, reachable
 from solvers.passage.totals import totals_until_leaving
 
-_SMALLEST = 1e-280  # of the chances that are taken from one elimination
-_SMALLEST_BY_ITERATION = 1e-3  # as its error is absolute
+_SMALLEST = 1e-200  # of the chances that are taken from one elimination
 _STEPS_A_MOVE = 10  # what one pass counts as against the limit
 
 
@@ -36,11 +36,8 @@ def conditional_means(
         border[rows.indices] = True
         border &= mantissa > 0
         known = np.zeros(len(target))
-        known[border] = np.ldexp(mantissa[border], exponent[border] - exponent[border].max())
-        # The unit is one in which the likeliest next move has a chance of about 1.
-        unit = np.frexp((product(rows, known) / product(rows, np.ones(len(known)))).max())[1]
-        known = np.ldexp(known, min(-int(unit), 900))
-        scale = exponent[border].max() + max(int(unit), -900)
+        scale = exponent[border].max()
+        known[border] = np.ldexp(mantissa[border], exponent[border] - scale)
         (chances, solver), report = totals_until_leaving(
             moves, pending, product(rows, known), method, tol
         )
@@ -50,8 +47,13 @@ def conditional_means(
         reward += lengths[pending][:, known > 0] @ known[known > 0]
         endless = reachable(sparse.csr_array(rows[:, pending].T), np.isinf(reward))
         totals = solver.totals(np.append(np.where(endless, 0.0, reward), 0.0))[:-1]
-        least = _SMALLEST_BY_ITERATION if report.proven else _SMALLEST
-        sound = chances >= least * chances.max()
+        # The error of iteration is absolute, so it settles only the largest chances.
+        sound = chances >= min(1.0 if report.proven else _SMALLEST, chances.max() / 1000)
+        if chances[sound].min() < 1e-305:
+            raise ToleranceNotMet(
+                "the conditional means depend on a move whose chance is below 1e-300, which a "
+                "double cannot hold: leave out that move, or make it likelier"
+            )
         settled = np.flatnonzero(pending)[sound]
         times[settled] = np.where(endless, np.inf, totals)[sound] / chances[sound]
         mantissa[settled], powers = np.frexp(chances[sound])

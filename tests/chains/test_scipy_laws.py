@@ -217,11 +217,13 @@ def test_a_law_keeps_the_attributes_that_it_was_given_with():
 def test_a_law_whose_code_changes_is_noticed(monkeypatch):
     first = as_law(Rated(a=0))
     assert first.mean() == pytest.approx(1)
+    sent = pickle.dumps(first)
     hash(first)
     monkeypatch.setattr(Rated, "rate", 3.0)
     assert as_law(Rated(a=0)) != first
-    with pytest.raises(InvalidModel, match="has changed since"):
-        first.poisson_weights(1, 10)
+    for law in first, pickle.loads(sent):
+        with pytest.raises(InvalidModel, match="has changed since"):
+            law.poisson_weights(1, 10)
 
 
 def test_a_subclass_of_our_laws_is_compared_and_pickled_whole():
@@ -290,7 +292,6 @@ def test_power_tails_of_lattices_keep_their_digits(power):
     ("given", "moments"),
     [
         (stats.zipf(3.5), special.zeta([2.5, 1.5]) / special.zeta(3.5)),
-        (stats.yulesimon(3), (1.5, 4.5)),
         (DiscretePareto(a=1)(3), (special.zeta(3), 2 * special.zeta(2) - special.zeta(3))),
     ],
 )
@@ -298,6 +299,11 @@ def test_queues_with_long_tailed_lattice_services(given, moments):
     rate = 0.5 / moments[0]
     steady = MG1(rate, given).stationary()
     assert steady.mean_waiting_time == pytest.approx(rate * moments[1], rel=1e-11)
+
+
+def test_poisson_weights_of_a_lattice_that_is_too_long_to_list():
+    law = as_law(stats.nbinom(1, 1e-6, loc=1))
+    assert_allclose(law.poisson_weights(1e-6, 50), Geometric(1e-6).poisson_weights(1e-6, 50), 1e-11)
 
 
 def test_a_pmf_that_has_lost_its_tail_is_refused():

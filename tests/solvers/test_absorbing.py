@@ -164,6 +164,13 @@ def test_passage_by_name():
         win["drawn"]
 
 
+def test_conditional_means_of_slow_and_of_rare_endings():
+    slow = CTMC([[0, 1, 1e-200, 0], [1, 0, 0, 1e-200], [0] * 4, [0] * 4])
+    assert_allclose(first_passage(slow, 2).conditional_mean[:2], 1e200, rtol=1e-14)
+    rare = CTMC([[0, 1e-250, 0, 1], [0, 0, 1e-250, 2], [0] * 4, [0] * 4])
+    assert_allclose(first_passage(rare, 2).conditional_mean[:2], [1.5, 0.5], rtol=1e-14)
+
+
 @pytest.mark.parametrize(("last", "down", "method"), [(120, 10**9, "auto"), (30, 2, "iterative")])
 def test_conditional_means_of_unlikely_passages(last, down, method):
     """The length of the game for a gambler who wins against the odds."""

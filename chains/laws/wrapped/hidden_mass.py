@@ -52,7 +52,7 @@ def scan(law: Law, edges: Array, is_complete: Callable[[Array], bool]) -> Array:
     density = law.pdf(edges)
     bulk = edges[np.argmax(density * (edges - low))] - low
     per_octave = 16
-    while not is_complete(edges) and per_octave <= _FINEST_SCAN:
+    while per_octave <= _FINEST_SCAN and len(edges) <= mesh.MOST_PANELS and not is_complete(edges):
         grid = low + bulk * 2.0 ** np.arange(-12, 24, 1 / per_octave)
         grid = grid[(grid > edges[0]) & (grid < high * (1 - 1e-14))]
         finer = np.union1d(edges, grid)

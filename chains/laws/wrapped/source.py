@@ -108,10 +108,14 @@ class Wrapped(TimeLaw):
 
     def _refusal(self, fault: str) -> InvalidModel:
         return InvalidModel(
-            f"the {'pmf' if self.discrete else 'density'} of {self!r} {fault}; check it. If a "
-            "narrow part was missed, define its cdf too, or give the law as a scipy.stats.Mixture "
-            "or as Empirical(samples)"
+            f"the {'pmf' if self.discrete else 'density'} of {self!r} {fault}; check that its "
+            "class has a formula for it. If a narrow part was missed, define its cdf too, or give "
+            "the law as a scipy.stats.Mixture or as Empirical(samples)"
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # In another process a user's global variables may have other values.
+        return type(self), self._arguments(), {"_witnesses": self._witnesses}
 
     def __repr__(self) -> str:
         return self._source.text
