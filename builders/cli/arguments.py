@@ -172,7 +172,7 @@ def _number(text: str) -> float:
 def _size(text: str) -> float:
     parts = _SIZE.fullmatch(text.strip())
     if not parts or math.isnan(number(parts[1])):
-        raise argparse.ArgumentTypeError(f"{text!r} is no size such as 2e8 or 16G")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 2e8 or 16G")
     return number(parts[1]) * 1024.0 ** " KMGT".index(parts[2].upper() or " ")
 
 
@@ -182,7 +182,7 @@ def _times(text: str) -> list[float]:
     first, last, *rest = map(_number, text.split(":"))
     step = rest[0] if rest else 1.0
     if len(rest) > 1 or step <= 0 or last < first:
-        raise argparse.ArgumentTypeError(f"{text!r} is no range such as 0:100:10")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a range such as 0:100:10")
     try:
         require(f"the range {text}", memory=1000 * (last - first) / step)
     except ChainError as error:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import solvers
-from builders.cli.output import Answer, Table
+from builders.cli.output import Answer, Columns
 from builders.cli.selection import selected, start_vector
 from chains import CTMC, DTMC, ChainError, Distribution, NotUnique, Trajectory, structure
 from chains.plots.canvas import axes_for
@@ -45,7 +45,7 @@ def stationary(chain: DTMC | CTMC, options: Namespace) -> Answer:
         ) from None
     heading, names, probabilities = _grouped(chain, result.probabilities, options)
     result = Distribution(probabilities, names, result.report)
-    table = Table(heading, names, {"probability": probabilities})
+    table = Columns(heading, names, {"probability": probabilities})
     document = {f"{heading}s": names, "probabilities": probabilities}
     return Answer(document, table, result.plot, result.report)
 
@@ -55,7 +55,7 @@ def transient(chain: DTMC | CTMC, options: Namespace) -> Answer:
     result = solvers.transient(chain, start_vector(chain, options.initial), times, options.tol)
     heading, names, rows = _grouped(chain, result.probabilities, options)
     result = Trajectory(result.times, rows, names, result.report)
-    table = Table(heading, names, {f"t={t}": row for t, row in zip(times, rows, strict=True)})
+    table = Columns(heading, names, {f"t={t}": row for t, row in zip(times, rows, strict=True)})
     document = {"times": times, f"{heading}s": names, "probabilities": rows}
     return Answer(document, table, (result if len(times) > 1 else result[0]).plot, result.report)
 
@@ -67,7 +67,7 @@ def passage(chain: DTMC | CTMC, options: Namespace) -> Answer:
         columns = {"probability": result.probability, "mean": result.mean}
         if options.conditional:
             columns["conditional_mean"] = result.conditional_mean
-        table = Table("state", chain.states, columns)
+        table = Columns("state", chain.states, columns)
         document = {"states": chain.states, **columns}
         return Answer(document, table, lambda: _plot_by_start(result), result.report)
     start, times = start_vector(chain, options.initial), _times(options)
@@ -82,7 +82,7 @@ def passage(chain: DTMC | CTMC, options: Namespace) -> Answer:
             float(np.average(means, weights=weights[weights > 0])) if len(means) else np.nan
         )
     rows = facts | {f"cdf({t})": value for t, value in zip(times, cdf, strict=True)}
-    table = Table("measure", ListedStates(list(rows)), {"value": np.array(list(rows.values()))})
+    table = Columns("measure", ListedStates(list(rows)), {"value": np.array(list(rows.values()))})
     return Answer(facts | {"times": times, "cdf": cdf}, table, law.plot, law.report)
 
 
@@ -99,7 +99,7 @@ def visits(chain: DTMC | CTMC, options: Namespace) -> Answer:
     column = "visits" if isinstance(chain, DTMC) else "time"
     document = {f"{heading}s": names, "visits": values}
     plot = partial(_plot_by_state, names, values, f"mean {column}, where finite")
-    return Answer(document, Table(heading, names, {column: values}), plot, result.report)
+    return Answer(document, Columns(heading, names, {column: values}), plot, result.report)
 
 
 COMMANDS: dict[str, Callable[[DTMC | CTMC, Namespace], Answer]] = {

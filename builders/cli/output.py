@@ -19,7 +19,7 @@ from chains.tables import aligned, printable
 _PICTURE_FORMATS = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 
 
-class Table(NamedTuple):
+class Columns(NamedTuple):
     """Named rows of numbers."""
 
     heading: str
@@ -31,7 +31,7 @@ class Answer(NamedTuple):
     """What a command found. Without a table, the document's items are the rows."""
 
     document: dict[str, Any]
-    table: Table | None
+    table: Columns | None
     plot: Callable[[], Any]
     report: Report | None = None
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from builders.simulation.estimates import Estimate
 from builders.studies.measures import Measure, Measures, OfLaw, is_missing, named, usual_measures
-from builders.studies.tables import Table, describe
+from builders.studies.tables import StudyTable, describe
 from chains.errors import ChainError, InvalidModel, NoClosedForm, ToleranceNotMet, TooLarge
 
 if TYPE_CHECKING:
@@ -162,7 +162,7 @@ def _with_error(name: str, value: Any, measure: Measure, result: Any) -> tuple[f
     return number, float(error * size)
 
 
-class Comparison(Table):
+class Comparison(StudyTable):
     """The table of `compare`. Iterating gives each row as a dict.
 
     Attributes

@@ -46,7 +46,7 @@ def _laws(results: dict[str, Any], name: str | None) -> tuple[str, dict[str, Any
             if not is_missing(error, result):
                 raise
     if not hasattr(laws.get("chain"), "cdf"):
-        raise ChainError(f"{name!r} is no law of this model: name one such as 'queue_length'")
+        raise ChainError(f"{name!r} is not a law of this model: name one such as 'queue_length'")
     return name, laws
 
 
@@ -73,10 +73,10 @@ def plot_rows(records: list[dict[str, Any]], measure: str, log: bool, ax: Any) -
 
 def plot_sweep(table: Sweep, measure: str, x: str | None, kind: str, ax: Any) -> Any:
     if kind not in ("lines", "heatmap"):
-        raise ChainError(f"kind={kind!r} is no picture of a sweep: give 'lines' or 'heatmap'")
+        raise ChainError(f"kind={kind!r} is not a way to draw a sweep: give 'lines' or 'heatmap'")
     if measure not in table.measures or table[measure].dtype == object:
         raise ChainError(
-            f"{measure!r} is no column of numbers; the measures are {', '.join(table.measures)}"
+            f"{measure!r} is not a column of numbers; the measures are {', '.join(table.measures)}"
         )
     x, others = _roles(table, x)
     if kind == "heatmap":
@@ -146,7 +146,7 @@ def _roles(table: Sweep, x: str | None) -> tuple[str, list[str]]:
     if x is None and varied:
         x = max(varied, key=lambda name: len({repr(row[name]) for row in table}))
     if x is None or x not in table.parameters:
-        raise ChainError(f"x={x!r} is no parameter of this study; it has {table.parameters}")
+        raise ChainError(f"x={x!r} is not a parameter of this study; it has {table.parameters}")
     return x, [name for name in varied if name != x]
 
 

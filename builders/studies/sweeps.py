@@ -15,7 +15,7 @@ import numpy as np
 from builders.simulation.estimates import Estimate
 from builders.studies.families import Family, Point, count, listed, refuse_too_many
 from builders.studies.measures import Measure, Measures, field_means, named, offers
-from builders.studies.tables import Table, setting
+from builders.studies.tables import StudyTable, setting
 from builders.studies.workers import FaultyMeasure, Job, Outcome, evaluate, stationary
 from chains.errors import ChainError, ChainWarning
 from chains.progress import progress
@@ -120,7 +120,7 @@ def _read_usual(result: Any) -> dict[str, Any]:
     return usual
 
 
-class Sweep(Table):
+class Sweep(StudyTable):
     """The table of a sweep: ``table["N"]`` is a column and ``table[0]`` a row, as a dict.
 
     Attributes

@@ -13,7 +13,7 @@ from chains.tables import aligned, printable
 _MOST_ROWS = 60
 
 
-class Table(ABC):
+class StudyTable(ABC):
     """A subclass supplies its cells and the lines around them."""
 
     @abstractmethod

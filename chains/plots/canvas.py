@@ -79,4 +79,4 @@ def shades() -> Any:
 
 def check_kind(kind: str, kinds: tuple[str, ...]) -> None:
     if kind not in kinds:
-        raise ChainError(f"kind={kind!r} is no picture: choose from {', '.join(map(repr, kinds))}")
+        raise ChainError(f"kind={kind!r} is unknown: choose from {', '.join(map(repr, kinds))}")

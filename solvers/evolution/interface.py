@@ -11,7 +11,7 @@ from chains.distribution import Distribution, Trajectory, initial_vector, state_
 from chains.errors import ChainError
 from chains.limits import require
 from chains.numerics.times import checked_times
-from chains.report import GRID_TOL, Report, Tolerance, checked_tol
+from chains.report import GRID_TOL, Report, Tolerance
 from solvers.evolution.process import ROUNDOFF, Functional, Process
 from solvers.evolution.select import solve_transient
 
@@ -134,7 +134,7 @@ def _readings(
     if not len(times):
         return functional.blank(0, size), Report("no steps", size, 0.0, True)
     if not isinstance(chain, DTMC | CTMC):
-        return _timed_readings(chain, start, times, functional, checked_tol(tol, GRID_TOL))
+        return _timed_readings(chain, start, times, functional, Tolerance.of(tol, GRID_TOL).target)
 
     increasing = bool((times[1:] > times[:-1]).all())
     distinct, position = (times, None) if increasing else np.unique(times, return_inverse=True)

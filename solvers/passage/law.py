@@ -17,7 +17,7 @@ from solvers.passage.totals import Totals
 _NEARLY_ONE = 1 - 1e-6
 
 
-class Moments:
+class PassageMoments:
     """Moments of the time from the states that surely arrive. Each takes one more substitution."""
 
     def __init__(
@@ -78,7 +78,7 @@ class PassageLaw(Law):
         target: np.ndarray,
         hopeless: np.ndarray,
         probability: np.ndarray,
-        moments: Moments,
+        moments: PassageMoments,
         report: Report,
         tol: float | None,
         start: np.ndarray,

@@ -15,7 +15,7 @@ from chains.timed import TimedChain
 from solvers.elimination import select
 from solvers.elimination.graphs import product, reachable
 from solvers.passage.conditional import conditional_means
-from solvers.passage.law import Moments, PassageLaw
+from solvers.passage.law import PassageLaw, PassageMoments
 from solvers.passage.result import FirstPassage
 from solvers.passage.totals import totals_until_leaving
 
@@ -75,7 +75,7 @@ def first_passage(
 
 
 def _solve(chain: DTMC | CTMC, target: np.ndarray, method: str, tol: float | None) -> FirstPassage:
-    hopeless, sure = fates(chain.moves, target)
+    hopeless, sure = prob0_and_prob1(chain.moves, target)
     doubtful = ~(target | hopeless | sure)
     probability = (target | sure).astype(float)
     mean = np.where(target, 0.0, np.inf)
@@ -94,15 +94,18 @@ def _solve(chain: DTMC | CTMC, target: np.ndarray, method: str, tol: float | Non
     by_graph = Report("graph search", len(chain), 0.0, True, "no state needs an equation")
     worst = max(reports, key=lambda report: report.error, default=by_graph)
     report = dataclasses.replace(worst, states=len(chain))
-    moments = Moments(chain, target, sure, mean[sure], totals)
+    moments = PassageMoments(chain, target, sure, mean[sure], totals)
     law_from = functools.partial(
         PassageLaw, chain, target, hopeless, probability.copy(), moments, report, tol
     )
     return FirstPassage(probability, mean, chain.states, report, law_from)
 
 
-def fates(moves: sparse.csr_array, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the states that cannot reach a target, and the other non-targets that must."""
+def prob0_and_prob1(moves: sparse.csr_array, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the states that cannot reach a target, and the other non-targets that must.
+
+    These are the Prob0 and Prob1 sets of model checking.
+    """
     backwards = moves.T.tocsr()
     hopeless = ~reachable(backwards, target)
     if not hopeless.any():

@@ -14,9 +14,9 @@ from chains.report import GRID_TOL, Report
 from chains.timed import TimedChain
 from solvers.elimination.graphs import lumped
 from solvers.elimination.select import rounding_error
-from solvers.passage.law import Moments, PassageLaw
+from solvers.passage.law import PassageLaw, PassageMoments
 from solvers.passage.result import FirstPassage
-from solvers.passage.solve import fates, first_passage
+from solvers.passage.solve import first_passage, prob0_and_prob1
 from solvers.timed.layout import Layout
 from solvers.timed.phases import Phases, in_phases, without_loops
 from solvers.timed.repeats import rising_order
@@ -34,7 +34,9 @@ def timed_first_passage(
     layout = Layout.of(chain, stopped=target)
     if phases := in_phases(layout):
         return _by_phases(chain, phases, target, method, tol)
-    hopeless, sure = fates(sparse.csr_array(layout.keeps + layout.drops + layout.rings), target)
+    hopeless, sure = prob0_and_prob1(
+        sparse.csr_array(layout.keeps + layout.drops + layout.rings), target
+    )
     equations = PassageEquations(layout, target, bool(hopeless.any()), method, tol)
     probability = (target | sure).astype(float)
     if (doubtful := ~(target | hopeless | sure)).any():
@@ -115,8 +117,8 @@ class PassageEquations:
             self.report = Report(method, len(self._layout), error, False, solved.reason)
 
 
-class TimedMoments(Moments):
-    """`Moments` from the equations of a timed chain."""
+class TimedMoments(PassageMoments):
+    """`PassageMoments` from the equations of a timed chain."""
 
     def __init__(
         self, moves: CTMC, target: np.ndarray, sure: np.ndarray, equations: PassageEquations
@@ -137,7 +139,7 @@ class TimedPassageLaw(PassageLaw):
         target: np.ndarray,
         hopeless: np.ndarray,
         probability: np.ndarray,
-        moments: Moments,
+        moments: PassageMoments,
         report: Report,
         tol: float | None,
         start: np.ndarray,

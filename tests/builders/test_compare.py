@@ -30,7 +30,7 @@ def test_three_routes_agree():
     assert table.plot(ax=ax) is ax
     assert [bar.get_height() for bar in ax.patches[:3]] == pytest.approx([0.5, 0.25, 0.125])
     assert len(table.plot("waiting_time", log=True).get_legend().get_texts()) == 3
-    with pytest.raises(ChainError, match="no law"):
+    with pytest.raises(ChainError, match="not a law"):
         table.plot("throughput")
 
 

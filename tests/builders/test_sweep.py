@@ -185,7 +185,7 @@ def test_pictures():
     assert first.get_xydata() == pytest.approx(np.array([[1, 1], [2, 1.5], [3, 2]]))
     cells = table.plot("utilization", kind="heatmap").collections[0].get_array()
     assert np.asarray(cells) == pytest.approx(np.array([[0.2] * 3, [0.5] * 3]))
-    with pytest.raises(ChainError, match="no column of numbers"):
+    with pytest.raises(ChainError, match="not a column of numbers"):
         table.plot("cost")
 
 
