@@ -36,7 +36,7 @@ class Snapshot(Distribution):
         truncation: Truncation[Any] | None = None,
     ) -> None:
         super().__init__(probabilities, space.states, report)
-        self._space, self._truncation = space, truncation
+        self._space, self._mass, self._truncation = space, probabilities, truncation
 
     def expect(self, f: Any) -> float:
         """Return the mean of `f`: a function of the state, a field name, a mapping or an array."""
@@ -57,17 +57,17 @@ class Snapshot(Distribution):
         """The law of the number in the system."""
         if self._truncation is not None:
             return self._truncation.law(self, attrgetter("customers"))
-        return self._count_law(self._space.customers, self.probabilities)
+        return self._count_law(self._space.customers, self._mass)
 
     @cached_property
     def mean_queue_length(self) -> float:
         """The mean number in the system."""
-        return float(self.probabilities @ self._space.customers)
+        return float(self._mass @ self._space.customers)
 
     @cached_property
     def utilization(self) -> float:
         """The mean share of the servers at work; for one server, the chance that it is busy."""
-        return float(self.probabilities @ self._space.in_use)
+        return float(self._mass @ self._space.in_use)
 
     def _count_law(self, counts: np.ndarray, probabilities: np.ndarray) -> Law:
         values, group = np.unique(counts, return_inverse=True)
@@ -105,12 +105,25 @@ class SteadyState(Snapshot):
             solved.distribution.report,
             solved.truncation,
         )
-        self._all_flows, self._tol = solved.flows, solved.tol
+        self._all_flows, self._tol, self._window = solved.flows, solved.tol, solved.window
+        if solved.window is not None:
+            self._tail = solved.window.tail
+            del self.probabilities, self.states  # the tail lists them, if they are ever read
 
     @property
     def model(self) -> Any:
         """The model, with its parameters as they were when it was solved."""
         return self._space.model
+
+    @cached_property
+    def queue_length(self) -> Law:
+        """The law of the number in the system."""
+        return super().queue_length if self._window is None else self._window.in_time()
+
+    @cached_property
+    def mean_queue_length(self) -> float:
+        """The mean number in the system."""
+        return self._mean_count(self._space.customers)
 
     @cached_property
     def throughput(self) -> float:
@@ -120,6 +133,9 @@ class SteadyState(Snapshot):
     @cached_property
     def at_departures(self) -> Law:
         """The law of the number that a departure leaves behind."""
+        if self._window is not None:
+            left = self._space.customers[self._flows.target]
+            return self._window.at_events(left, self._per_departure(self._departures))
         if self._truncation is not None:
             return self._truncation.law(
                 self,
@@ -137,7 +153,7 @@ class SteadyState(Snapshot):
     @cached_property
     def mean_waiting_time(self) -> float:
         """The mean time in the system but not in service."""
-        waiting = self.probabilities @ self._space.waiting
+        waiting = self._mean_count(self._space.waiting)
         warn_of_group_service(self._space, self._flows, self._departures)
         return float(self._per_departure(waiting))
 
@@ -173,7 +189,14 @@ class SteadyState(Snapshot):
     @cached_property
     def _left_behind(self) -> np.ndarray:
         """The share of the departures that lead to each state."""
-        return np.bincount(self._flows.target, self._per_departure(self._departing), len(self))
+        return np.bincount(
+            self._flows.target, self._per_departure(self._departing), len(self._space)
+        )
+
+    def _mean_count(self, customers: np.ndarray) -> float:
+        """The mean of a count that grows with the level as the number in the system does."""
+        above = 0.0 if self._window is None else self._window.customers_above
+        return float(self._mass @ customers) + above
 
     def _per_departure(self, amount: Any) -> Any:
         if not self.throughput:
@@ -185,7 +208,7 @@ class SteadyState(Snapshot):
 
     def _part_of_cycle(self, mask: np.ndarray) -> float:
         # The probability of a part may underflow, as the idle time does in deep overload.
-        share = float(self.probabilities @ mask)
+        share = float(self._mass @ mask)
         if math.isinf(self.mean_cycle) and share < 1e-290 and mask.any():
             raise ChainError(
                 "in the long run the server never switches, or less often than a double can "

@@ -21,7 +21,7 @@ LevelTable = Callable[[int, int], tuple[np.ndarray, np.ndarray]]
 NEGLIGIBLE = 1e-17
 _FIRST_LEVELS = 128
 _MORE_LEVELS, _MOST_STATES = 2**16, 2**22  # how far a light tail is listed
-_HEAVY_TAIL_STATES = 2**13
+_HEAVY_TAIL_STATES = 2**12
 _MOST_DEGREE = 2
 
 
@@ -56,20 +56,15 @@ class Tail:
         """The levels that are listed: all that matter of a light tail, the bulk of a heavy one."""
         count = _FIRST_LEVELS
         while (left := self.beyond(count)) > NEGLIGIBLE:
-            decay = left / self.beyond(count // 2)
-            more = (
-                count / 2 * math.log(NEGLIGIBLE / left) / math.log(decay) if decay < 1 else np.inf
-            )
-            if (
-                more <= _MORE_LEVELS
-                and count + more <= _MOST_STATES / self._size
-                and (count * self._size < _HEAVY_TAIL_STATES or self._is_geometric(count))
-            ):
+            decay, more = left / self.beyond(count // 2), math.inf
+            if decay < 1:
+                more = count / 2 * math.log(NEGLIGIBLE / left) / math.log(decay)
+            heavy = _HEAVY_TAIL_STATES * (1 if left < 0.05 else 64) // self._size
+            is_near = more <= _MORE_LEVELS and count + more <= _MOST_STATES / self._size
+            if is_near and (count < heavy or self._is_geometric(count)):
                 count += math.ceil(min(max(1.1 * more, count / 4), 7 * count))
-            elif count * self._size < (
-                _HEAVY_TAIL_STATES if left < 0.05 else 64 * _HEAVY_TAIL_STATES
-            ):
-                count *= 4
+            elif count < heavy:
+                count = min(4 * count, heavy)
             else:
                 return count
         small = np.cumsum(self.table(count, 0)[0][::-1, : self._size].sum(axis=1)) + left

@@ -1,7 +1,7 @@
 """The wait in the slotted queue with vacations, by a recursion over the age of the vacation.
 
-A customer who comes during a vacation waits for the rest of it, and for the work that has come since
-it began. The same recursion on generating functions gives the moments, heavy tails or not.
+A customer who comes during a vacation waits for the rest of it, and for the work that has come
+since it began. The same recursion on generating functions gives the moments, heavy tails or not.
 """
 
 import math
@@ -10,20 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from chains.laws import Counting, Law, TimeLaw
+from builders.results import SteadyState
+from builders.rules.solved import Solved
+from chains.laws import Counting, Law
 from chains.limits import require
-from chains.report import Report
 
 _FLOOR = 1e-300  # keeps clear of subnormal numbers, on which arithmetic is very slow
 _MOMENTS = 4
 
 
-class SlottedWait:
-    """The slots after that of an arrival, for the probabilities `up` and `down` in a slot."""
+class DiscreteVacationSteadyState(SteadyState):
+    """The steady state of `DiscreteVacationQueue`. Times run from the end of the arrival slot."""
 
-    def __init__(self, up: float, down: float, vacation: TimeLaw, report: Report) -> None:
-        self._up, self._down, self._vacation, self._report = up, down, vacation, report
-        self._spare = (down - up) / down
+    def __init__(self, solved: Solved) -> None:
+        super().__init__(solved)
+        self._up, self._down = self.model.arrival_prob, self.model.service_prob
+        self._vacation, self._spare = self.model.vacation, (self._down - self._up) / self._down
 
     @cached_property
     def waiting_time(self) -> Law:
@@ -101,7 +103,7 @@ class SlottedWait:
             else math.inf
             for n in range(1, _MOMENTS + 1)
         }
-        return Counting(table, self._report, moments)
+        return Counting(table, self.report, moments)
 
 
 def _filtered(numerator: Any, denominator: Any, series: np.ndarray) -> np.ndarray:

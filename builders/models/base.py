@@ -1,47 +1,47 @@
 """What the built-in models share."""
 
 import dataclasses
+import math
 from importlib import import_module
-from typing import Any, ClassVar
+from typing import Any
 
-from builders.results import SteadyState
 from builders.rules.builder import Builder
-from builders.rules.steady import Solved
+from builders.rules.declarations import is_varied
 from chains.errors import InvalidModel, NoClosedForm, UnstableModel
 
-_RULES = "start", "moves", "timer", "level", "customers", "busy", "departures"
 
+class ClosedForm:
+    """The member `closed_form` of a dataclass of parameters, from ``"module.Class"``.
 
-def formulas_of(model: Any, kind: Any) -> Any:
-    """Load the formulas that the dataclass `kind` names, with the parameters of `model`.
-
-    This is the only way from a model to its closed form, which its chain must never use.
+    The formulas are named and not imported, so that the chain can never use what checks it.
     """
-    module, name = kind._formulas.split(".")
-    formulas = getattr(import_module(f"builders.closed_forms.{module}"), name)
-    return formulas(**{f.name: getattr(model, f.name) for f in dataclasses.fields(kind)})
+
+    def __init__(self, formulas: str) -> None:
+        self._module, self._name = formulas.split(".")
+        self.__doc__ = "The model's formulas, with the same methods and result fields."
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        vars(self).setdefault("_owner", owner)  # a subclass may state it again
+
+    def __get__(self, model: Any, kind: type | None = None) -> Any:
+        if model is None:
+            return self
+        owner = vars(self)["_owner"]
+        if is_varied(model, "closed_form"):
+            raise NoClosedForm(
+                f"{type(model).__name__} changes a rule of {owner.__name__}, so its formulas do "
+                "not apply: check it with simulate() instead"
+            )
+        formulas = getattr(import_module(f"builders.closed_forms.{self._module}"), self._name)
+        return formulas(**{f.name: getattr(model, f.name) for f in dataclasses.fields(owner)})
 
 
 class BuiltIn(Builder):
-    """A model with formulas, to be mixed into a frozen dataclass of its parameters.
+    """A model to be mixed into a frozen dataclass of its parameters.
 
-    What is known about the model (its formulas, load and special results) is set aside once a
-    subclass overrides a rule. The subclass is then solved like any user's policy.
+    It is solved from its rules, like any policy. It only adds the checks of its parameters, and
+    the fields of its results. A subclass that overrides a rule has neither.
     """
-
-    _formulas: ClassVar[str]  # "module.Class" within builders.closed_forms
-    _result: ClassVar[type[SteadyState]] = SteadyState
-
-    @property
-    def closed_form(self) -> Any:
-        """The model's formulas, with the same methods and result fields."""
-        original = self._original
-        if self._varied:
-            raise NoClosedForm(
-                f"{type(self).__name__} changes a rule of {original.__name__}, so its formulas do "
-                "not apply: check it with simulate() instead"
-            )
-        return formulas_of(self, original)
 
     @property
     def load(self) -> float:
@@ -49,42 +49,25 @@ class BuiltIn(Builder):
         raise NotImplementedError
 
     @property
-    def _always_stable(self) -> bool:
-        return False
-
-    @property
-    def _load(self) -> float | None:
-        if self._varied:
-            return None
-        return 0.0 if self._always_stable else self.load
-
-    @property
-    def _original(self) -> Any:
-        return next(c for c in type(self).__mro__ if "_formulas" in vars(c))
-
-    @property
-    def _varied(self) -> bool:
-        kind, original = type(self), self._original
-        return any(getattr(kind, r, None) is not getattr(original, r, None) for r in _RULES)
+    def _room(self) -> float:
+        """The most customers that the system can hold."""
+        return getattr(self, "capacity", None) or math.inf
 
     def _require_stable(self) -> None:
-        if self._load is not None and self._load >= 1:
+        if self._room == math.inf and self.load >= 1 and not is_varied(self, "_result"):
             raise UnstableModel(
-                f"{self!r} has load {self._load:.6g}, so its queue grows without end: a steady "
+                f"{self!r} has load {self.load:.6g}, so its queue grows without end: a steady "
                 "state needs a load below 1. transient() and build(max_level=...) still work"
             )
-
-    def _steady_state(self, solved: Solved) -> SteadyState:
-        return SteadyState(solved) if self._varied else self._result(solved)
 
     def _keep(self, **parameters: Any) -> None:
         """Store checked parameters on the frozen instance."""
         for name, value in parameters.items():
             object.__setattr__(self, name, value)
 
-    def _check_start(self, customers: int, busy: bool, most_idle: float, most: float) -> None:
+    def _check_start(self, customers: int, busy: bool, most_idle: float = 0) -> None:
         """Refuse a start that the model has no state for."""
-        low, high = (1, most) if busy else (0, most_idle)
+        low, high = (1, self._room) if busy else (0, most_idle)
         if not low <= customers <= high:
             raise InvalidModel(
                 f"customers={customers} is no {'busy' if busy else 'idle'} start of {self!r}: "

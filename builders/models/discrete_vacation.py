@@ -4,20 +4,19 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
-from builders.models.base import BuiltIn
-from builders.models.long_vacations import LongVacationSteadyState
-from builders.models.tagged import passage_law
-from builders.results import Snapshot, SteadyState
+from builders.measures.slotted_vacations import DiscreteVacationSteadyState
+from builders.models.base import BuiltIn, ClosedForm
+from builders.results import Snapshot
 from builders.rules.arrays import on_arrays
+from builders.rules.batch import Batch
 from builders.rules.builder import SlotBuilder
-from builders.rules.graph import CUT
-from chains.chain import DTMC
+from builders.rules.declarations import is_varied
+from chains.chain import Chain
 from chains.errors import ChainError, UnstableModel
 from chains.laws import Deterministic, Discrete, Geometric, Law, TimeLaw, as_law, parameters
 from chains.numerics.times import checked_times
@@ -33,33 +32,6 @@ class State(NamedTuple):
     customers: Any
     residual: Any
     busy: Any
-
-
-class DiscreteVacationSteadyState(SteadyState):
-    """The steady state of `DiscreteVacationQueue`. Times run from the end of the arrival slot."""
-
-    @cached_property
-    def waiting_time(self) -> Law:
-        """The law of the slots until the customer is first in line and the server is busy."""
-        return self._time_until((self._space.customers <= 1) & (self._space.serving > 0))
-
-    @cached_property
-    def response_time(self) -> Law:
-        """The law of the slots up to the customer's departure."""
-        return self._time_until(self._space.customers == 0)
-
-    def _time_until(self, targets: np.ndarray) -> Law:
-        """Follow one customer in the chain that counts nobody who arrives after it."""
-        model, held, busy = self._space.model, self._space.customers, self._space.serving > 0
-        moves = self._space.moves.where(self._space.moves.target != CUT)
-        source, target, chance = moves.where(held[moves.target] <= held[moves.source])
-        # A later arrival takes the place of an uneventful slot, and never that of a departure.
-        chance = np.where(busy[source], chance, chance / (1 - model.arrival_prob))
-        matrix = sparse.coo_array((chance, (source, target)), shape=(len(self),) * 2)
-        chain = DTMC(matrix + sparse.diags_array(busy * model.arrival_prob))
-        arrivals = self._flows.where(held[self._flows.target] > held[self._flows.source])
-        entry = np.bincount(arrivals.target, arrivals.weight, minlength=len(self))
-        return passage_law(chain, targets, entry, self.report)
 
 
 @dataclass(frozen=True)
@@ -86,7 +58,8 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
     service_prob: float
     vacation: Any
 
-    _formulas = "discrete_vacation.DiscreteVacationFormulas"
+    repeats_from = 2
+    closed_form = ClosedForm("discrete_vacation.DiscreteVacationFormulas")
     _result = DiscreteVacationSteadyState
 
     def __post_init__(self) -> None:
@@ -111,6 +84,13 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
         return self.arrival_prob / self.service_prob
 
     @property
+    def countdown(self) -> str | None:
+        """The residual, which the steady state sums out where it would make too many states."""
+        longest, slack = _longest(self.vacation), max(1 - self.load, 1e-300)
+        levels = self.arrival_prob * max(longest, 40 * self.vacation.mean()) + 40 / slack
+        return "residual" if longest * levels > _MOST_COMBINATIONS else None
+
+    @property
     def start(self) -> dict[State, float]:
         """An empty queue, as a vacation begins."""
         return self._fresh_vacation(0)
@@ -118,7 +98,7 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
     @on_arrays
     def moves(self, s: State) -> Iterator[tuple[Any, Any]]:
         """A busy slot holds an arrival, a departure or nothing; a vacation slot counts down."""
-        up, down, leaves = self.arrival_prob, self.service_prob, _fresh_vacation(self.vacation)
+        up, down, leaves = self.arrival_prob, self.service_prob, _next_vacation(self.vacation)
         yield State(s.customers + 1, 0, True), up * s.busy
         yield State(s.customers - 1, 0, True), down * (s.busy & (s.customers > 1))
         yield leaves, down * (s.busy & (s.customers == 1))
@@ -138,34 +118,19 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
         """The number of customers."""
         return s.customers
 
-    def stationary(
-        self, *, tol: float | None = None, max_level: float | None = None, method: str = "auto"
-    ) -> Any:
-        """Return the steady state; for long vacations, with the residual summed out."""
-        self._require_stable()
-        if math.isinf(self.vacation.mean()) and not self._varied:
-            raise UnstableModel(
-                f"the vacation {self.vacation!r} has an infinite mean, so there is no steady "
-                "state: give a law with a finite mean, or ask for transient(t)"
-            )
-        if max_level is None and method == "auto" and not self._varied:
-            longest = _longest(self.vacation)
-            levels = self.arrival_prob * max(longest, 40 * self.vacation.mean()) + 40 / (
-                1 - self.load
-            )
-            if longest * levels > _MOST_COMBINATIONS:
-                return LongVacationSteadyState(self, tol)
-        return super().stationary(tol=tol, max_level=max_level, method=method)
+    def build(self, max_level: float | None = None) -> Chain:
+        """Return the chain, in which an endless vacation is cut; see `SlotBuilder.build`."""
+        return SlotBuilder.build(self._tabled(), max_level)
 
     def transient(self, t: Any, initial: Any = None, **options: Any) -> Any:
         """Return the distribution after `t` slots; see `SlotBuilder.transient`."""
-        beyond, model = int(checked_times(t).max(initial=0)) + 1, self
+        beyond, model = int(checked_times(t).max(initial=0)) + 1, self._tabled()
         if isinstance(initial, Snapshot) and getattr(initial._space.model, "_shortened", False):
             raise ChainError(
                 "initial is a transient in which the vacations that outlast its horizon were cut "
                 "short, so it cannot be continued: ask for all the times in one call"
             )
-        if not self._varied and _longest(self.vacation) > max(beyond, 200):
+        if not is_varied(self, "_result") and _longest(self.vacation) > max(beyond, 200):
             # All vacations that outlast the horizon look alike.
             model = self._with_vacation(_capped(self.vacation, beyond))
             model._keep(_shortened=True)
@@ -173,8 +138,24 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
 
     def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
         """Return the law of the slots until the queue, starting with `customers`, is empty."""
-        model = self if self._varied else self._with_vacation(Deterministic(1))
+        model = (
+            self._tabled() if is_varied(self, "_result") else self._with_vacation(Deterministic(1))
+        )
         return SlotBuilder.busy_period(model, customers, tol=tol)
+
+    def _require_stable(self) -> None:
+        super()._require_stable()
+        if math.isinf(self.vacation.mean()) and not is_varied(self, "_result"):
+            raise UnstableModel(
+                f"the vacation {self.vacation!r} has an infinite mean, so there is no steady "
+                "state: give a law with a finite mean, or ask for transient(t)"
+            )
+
+    def _tabled(self) -> Self:
+        """The model in which a vacation too long for a table is cut short."""
+        longest = _longest(self.vacation)
+        is_whole = isinstance(self.vacation, Discrete) or longest < _LONGEST_TABLE
+        return self if is_whole else self._with_vacation(_capped(self.vacation, longest))
 
     def _with_vacation(self, vacation: TimeLaw) -> Self:
         model = copy.copy(self)
@@ -186,8 +167,20 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
         return {state._replace(customers=customers): p for state, p in fresh.items()}
 
     def _initial(self, customers: int, busy: bool) -> Any:
-        self._check_start(customers, busy, most_idle=math.inf, most=math.inf)
+        self._check_start(customers, busy, most_idle=math.inf)
         return State(customers, 0, True) if busy else self._fresh_vacation(customers)
+
+
+@lru_cache(maxsize=8)
+def _next_vacation(law: TimeLaw) -> Batch | dict[State, float]:
+    """The move to a fresh vacation. No table holds all of a heavy tail."""
+    if isinstance(law, Discrete) or _longest(law) < _LONGEST_TABLE:
+        return _fresh_vacation(law)
+    return Batch(law, _on_vacation)
+
+
+def _on_vacation(slots: int) -> State:
+    return State(0, slots, False)
 
 
 @lru_cache(maxsize=8)

@@ -1,38 +1,21 @@
 """The M/G/1 queue that a fixed number of sources feed."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from builders.measures.admitted import among_admitted
-from builders.models.firings import at_departures, counted
-from builders.models.one_server import (
-    LimitedSteadyState,
-    OneServer,
-    State,
-    service_timer,
-    with_finite_mean,
-)
+from builders.measures.departure_chain import at_departures, counted, steady_state
+from builders.measures.one_server import FiniteSourceSteadyState
+from builders.models.base import ClosedForm
+from builders.models.one_server import OneServer, State, service_timer, with_finite_mean
 from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
-from builders.rules.graph import Edges
-from builders.rules.space import explore
-from builders.rules.steady import Solved
+from builders.rules.declarations import is_varied
 from chains.chain import DTMC, Chain
-from chains.distribution import Distribution
-from chains.laws import Law, parameters
+from chains.laws import parameters
 from chains.timed import Timer
-from solvers.elimination.select import check_reached
-from solvers.steady import stationary
-
-_FEW_SOURCES = 200  # with more, the solver tries the recursion by itself
-
-
-class FiniteSourceSteadyState(LimitedSteadyState):
-    """The steady state of `FiniteSourceMG1`."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +38,7 @@ class FiniteSourceMG1(OneServer):
     arrival_rate: float
     service: Any
 
-    _formulas = "finite_source.FiniteSourceFormulas"
+    closed_form = ClosedForm("finite_source.FiniteSourceFormulas")
     _result = FiniteSourceSteadyState
 
     def __post_init__(self) -> None:
@@ -87,7 +70,7 @@ class FiniteSourceMG1(OneServer):
         Its states are 0, ..., sources - 1. With `max_level`, the steps above it are left out. A
         subclass that changes a rule gets its timed chain instead.
         """
-        if self._varied:
+        if is_varied(self, "_result"):
             return super().build(max_level)
         chain = at_departures(self.sources, self.arrival_rate, self.service).chain
         if max_level is None:
@@ -100,39 +83,10 @@ class FiniteSourceMG1(OneServer):
         self, *, tol: float | None = None, max_level: float | None = None, method: str = "auto"
     ) -> SteadyState:
         """Return the long-run distribution and the queue measures; see `RateBuilder.stationary`."""
-        if self._varied or max_level is not None:
+        if is_varied(self, "_result") or max_level is not None:
             return super().stationary(tol=tol, max_level=max_level, method=method)
-        chain, all_waiting, row_error = at_departures(self.sources, self.arrival_rate, self.service)
-        # The recursion is the quickest at any size, but needs steps that have not underflowed.
-        few = method == "auto" and len(chain) <= _FEW_SOURCES
-        if few and all(chain.moves.diagonal(step).all() for step in (-1, 1)):
-            method = "recursion"
-        solved = stationary(chain, method=method, tol=tol)
-        left, levels = solved.probabilities, np.arange(self.sources)
-        # A level is left upwards as often as a departure comes down to it.
-        time = np.append(left / (self.arrival_rate * (self.sources - levels)), left @ all_waiting)
-        error = solved.report.error + row_error * (1 + left @ np.abs(levels - left @ levels))
-        method = f"chain at departures, {solved.report.method}"
-        report = replace(solved.report, method=method, error=float(error), proven=False)
-        check_reached(report, tol)
-        space, interval = explore(self, [self.start], self.sources), time.sum()
-        arrivals, departures = (
-            edges._replace(weight=left[np.minimum(edges.source, edges.target)] / interval)
-            for edges in (space.moves, space.rings)
-        )
-        flows = Edges(*map(np.append, arrivals, departures))
-        distribution = Distribution(time / interval, space.states, report)
-        return self._steady_state(Solved(space, distribution, flows, tol))
-
-    def _wait(self, steady: SteadyState) -> Callable[..., Law]:
-        levels = np.arange(self.sources)
-        rates = self.arrival_rate * (self.sources - levels)
-        return partial(among_admitted, self.service, steady.at_departures.pmf(levels), rates)
+        return FiniteSourceSteadyState(steady_state(self, method, tol))
 
     @property
-    def _always_stable(self) -> bool:
-        return True
-
-    def _initial(self, customers: int, busy: bool) -> State:
-        self._check_start(customers, busy, most_idle=0, most=self.sources)
-        return State(customers, busy)
+    def _room(self) -> int:
+        return self.sources

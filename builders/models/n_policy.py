@@ -1,19 +1,14 @@
 """The M/G/1 queue whose server starts when N customers have gathered."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from builders.measures.workload import after_gathering
-from builders.models.levels import Levels
+from builders.measures.one_server import NPolicySteadyState
+from builders.models.base import ClosedForm
 from builders.models.one_server import OneServer, State, service_timer, with_finite_mean
-from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
-from chains.laws import Law, parameters
+from chains.laws import parameters
 from chains.timed import Timer
 
 
@@ -39,7 +34,8 @@ class NPolicyMG1(OneServer):
     service: Any
     N: int
 
-    _formulas = "n_policy.NPolicyFormulas"
+    closed_form = ClosedForm("n_policy.NPolicyFormulas")
+    _result = NPolicySteadyState
 
     def __post_init__(self) -> None:
         self._keep(
@@ -53,6 +49,11 @@ class NPolicyMG1(OneServer):
         """The arrival rate times the mean service time."""
         return self.arrival_rate * self.service.mean()
 
+    @property
+    def repeats_from(self) -> int:
+        """The level from which the server is always busy."""
+        return max(self.N, 2)
+
     @on_arrays
     def moves(self, s: State) -> Iterator[tuple[State, Any]]:
         """An arrival, which starts the server if it is the N-th."""
@@ -64,23 +65,6 @@ class NPolicyMG1(OneServer):
         """The service under way."""
         return service_timer(s, self.service)
 
-    def _levels(self) -> Levels:
-        return Levels(self.arrival_rate, self.service, partial(tails_of_constant, self.N))
-
-    def _wait(self, steady: SteadyState) -> Callable[..., Law]:
-        return partial(after_gathering, self.arrival_rate, self.service, self.N)
-
     @property
-    def _gathering(self) -> int:
-        return self.N
-
-    def _initial(self, customers: int, busy: bool) -> State:
-        self._check_start(customers, busy, most_idle=self.N - 1, most=math.inf)
-        return State(customers, busy)
-
-
-def tails_of_constant(value: int, count: int, order: int) -> np.ndarray:
-    """Return the table of tails, as from `poisson_tails`, of a count that is always `value`."""
-    from scipy.special import comb
-
-    return np.asarray(comb(float(value) - np.arange(count), np.arange(order + 1)[:, None]))
+    def _most_idle(self) -> int:
+        return self.N - 1

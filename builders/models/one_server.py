@@ -2,21 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-from builders.measures.waiting import WaitingSteadyState
 from builders.models.base import BuiltIn
-from builders.models.endless import EndlessSteadyState
-from builders.models.levels import Levels
-from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.builder import RateBuilder
-from builders.rules.busy_period import BusyPeriod
-from chains.laws import Law, TimeLaw, as_law, parameters
-from chains.report import checked_tol
+from chains.laws import TimeLaw, as_law, parameters
 from chains.timed import Timer
-from solvers.elimination.select import check_reached
 
 
 class State(NamedTuple):
@@ -30,77 +22,20 @@ class OneServer(BuiltIn, RateBuilder):
     """A queue that starts empty, and whose level is its number of customers."""
 
     start = State(0, False)
-    _result: ClassVar[type[SteadyState]] = WaitingSteadyState
-    _endless_result: ClassVar[type[EndlessSteadyState]] = EndlessSteadyState
 
     @on_arrays
     def level(self, s: State) -> Any:
         """The number of customers."""
         return s.customers
 
-    def stationary(
-        self, *, tol: float | None = None, max_level: float | None = None, method: str = "auto"
-    ) -> SteadyState:
-        """Return the long-run distribution and the queue measures; see `RateBuilder.stationary`.
-
-        A queue with endless room is not truncated, unless `max_level` or `method` is given.
-        """
-        levels = None if self._varied else self._levels()
-        if levels is None or max_level is not None or method != "auto":
-            return super().stationary(tol=tol, max_level=max_level, method=method)
-        checked_tol(tol)
-        self._require_stable()
-        result = self._endless_result(self, levels, self._gathering, tol)
-        check_reached(result.report, tol)
-        return result
-
-    def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
-        """Return the law of the time until the server, starting with `customers`, falls idle."""
-        levels = None if self._varied else self._levels()
-        if levels is None:
-            return super().busy_period(customers, tol=tol)
-        return _Descent(self, self._starts(None, customers, True), tol, levels)
-
-    def _levels(self) -> Levels | None:
-        """The chain by its repeating rows, if the room is endless."""
-        return None
+    def _initial(self, customers: int, busy: bool) -> State:
+        self._check_start(customers, busy, self._most_idle)
+        return State(customers, busy)
 
     @property
-    def _gathering(self) -> int:
-        """About how many customers gather before the server starts."""
-        return 1
-
-
-class LimitedSteadyState(WaitingSteadyState):
-    """The steady state of a queue with limited room, whose server starts at the first arrival.
-
-    In deep overload the chance of an empty queue underflows, and the busy period is inf.
-    """
-
-    @cached_property
-    def mean_idle_period(self) -> float:
-        """The mean time from the end of one busy period to the start of the next."""
-        source, _, rate = self._space.moves
-        return 1 / float(rate[self._space.customers[source] == 0].sum())
-
-    @cached_property
-    def mean_busy_period(self) -> float:
-        """The mean time for which the server works once it has started."""
-        return self.utilization * self.mean_cycle
-
-
-class _Descent(BusyPeriod):
-    """A busy period whose moments need no truncation, since the rows of the chain repeat."""
-
-    def __init__(
-        self, model: OneServer, starts: dict[Any, float], tol: float | None, levels: Levels
-    ) -> None:
-        super().__init__(model, starts, tol)
-        self._levels = levels
-
-    def _grown_moment(self, order: int) -> float:
-        (start,) = self._starts
-        return self._levels.descent_moment(start.customers, order)
+    def _most_idle(self) -> float:
+        """The most customers that can be there while the server is idle."""
+        return 0
 
 
 def service_timer(s: State, service: TimeLaw) -> Iterator[Timer]:

@@ -1,21 +1,16 @@
 """The M/M/1 queue with multiple vacations, in continuous time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from builders.measures.workload import with_vacations
-from builders.models.levels import Levels
+from builders.measures.one_server import VacationSteadyState
+from builders.models.base import ClosedForm
 from builders.models.one_server import OneServer, State, with_finite_mean
-from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
-from chains.laws import Exponential, Law, parameters
+from chains.laws import parameters
 from chains.timed import Timer
-from solvers.timed.weights import poisson_tails
 
 
 @dataclass(frozen=True)
@@ -40,7 +35,10 @@ class VacationMM1(OneServer):
     service_rate: float
     vacation: Any
 
-    _formulas = "vacation_mm1.VacationMM1Formulas"
+    repeats_from = 2
+    closed_form = ClosedForm("vacation_mm1.VacationMM1Formulas")
+    _result = VacationSteadyState
+    _most_idle = math.inf
 
     def __post_init__(self) -> None:
         self._keep(
@@ -65,22 +63,3 @@ class VacationMM1(OneServer):
         """The vacation, after which the server serves, or leaves again if nobody is there."""
         back = State(s.customers, s.customers > 0)
         yield Timer("vacation", self.vacation, then=back, where=~s.busy)
-
-    def _levels(self) -> Levels:
-        return Levels(self.arrival_rate, Exponential(self.service_rate), self._during_vacation)
-
-    def _during_vacation(self, count: int, order: int) -> np.ndarray:
-        return poisson_tails(self.vacation, self.arrival_rate, count, order)[1]
-
-    def _wait(self, steady: SteadyState) -> Callable[..., Law]:
-        return partial(
-            with_vacations, self.arrival_rate, Exponential(self.service_rate), self.vacation
-        )
-
-    @property
-    def _gathering(self) -> int:
-        return math.ceil(min(self.arrival_rate * self.vacation.median(), 1e300))
-
-    def _initial(self, customers: int, busy: bool) -> State:
-        self._check_start(customers, busy, most_idle=math.inf, most=math.inf)
-        return State(customers, busy)

@@ -9,7 +9,10 @@ import numpy as np
 from builders.results import QueueTrajectory, SteadyState
 from builders.rules import checks, misreadings
 from builders.rules.busy_period import BusyPeriod
+from builders.rules.declarations import stated
 from builders.rules.evolving import solve_transient
+from builders.rules.repetition.search import declared_level
+from builders.rules.repetition.solve import solve_rules
 from builders.rules.space import explore
 from builders.rules.steady import solve_stationary, stationary_space
 from builders.rules.truncation.budget import LARGE
@@ -19,6 +22,7 @@ from chains.distribution import Distribution
 from chains.errors import InvalidModel, NoClosedForm
 from chains.laws import Law
 from chains.laws.parameters import whole
+from chains.limits import require
 
 
 class Builder:
@@ -27,7 +31,8 @@ class Builder:
     A subclass sets `start` and defines `moves`. The other rules are optional. Two more may be
     added: ``in_use(s)``, the share of the servers at work, whose mean is the utilization; and
     ``in_service(s)``, the number of customers who are being served. Both default to what `busy`
-    says.
+    says. ``repeats_from`` is the level from which the rules are the same but for a shift; it is
+    otherwise found by looking. A subclass that overrides a rule must state it again.
 
     Attributes
     ----------
@@ -76,14 +81,23 @@ class Builder:
         Moves above `max_level` are left out. Without it, the truncation is the one that
         `stationary` would use.
         """
-        if max_level is None:
-            return stationary_space(self).chain()
-        return explore(self, list(self._starts()), _checked_max_level(max_level)).chain()
+        starts = list(self._starts())
+        if max_level is not None:
+            return explore(self, starts, _checked_max_level(max_level)).chain()
+        if (level := declared_level(self)) is not None:  # the states may end there
+            require(f"{type(self).__name__}, up to its repeats_from,", states=level)
+            space = explore(self, starts, max(level, *map(self.level, starts)))
+            if not space.is_cut:
+                return space.chain()
+        return stationary_space(self).chain()
 
     def stationary(
         self, *, tol: float | None = None, max_level: float | None = None, method: str = "auto"
     ) -> SteadyState:
         """Return the long-run distribution and the queue measures.
+
+        Rules that repeat from some level on are solved without a truncation, unless `max_level` or
+        `method` is given.
 
         Parameters
         ----------
@@ -104,8 +118,11 @@ class Builder:
             If no truncation within the `limits` meets `tol`. The message says which would work.
         """
         self._require_stable()
+        result = stated(self, "_result") or SteadyState
+        if max_level is None and method == "auto":
+            return result(solve_rules(self, tol))
         level = None if max_level is None else _checked_max_level(max_level)
-        return self._steady_state(solve_stationary(self, tol, level, method))
+        return result(solve_stationary(self, tol, level, method))
 
     def transient(
         self,
@@ -156,16 +173,8 @@ class Builder:
             f"no formulas are known for {type(self).__name__}: check it with simulate() instead"
         )
 
-    @property
-    def _load(self) -> float | None:
-        """The load, where it is known that the model is stable if and only if it is below 1."""
-        return None
-
     def _require_stable(self) -> None:
         """Raise `UnstableModel` if the parameters alone show it."""
-
-    def _steady_state(self, solved: Any) -> SteadyState:
-        return SteadyState(solved)
 
     def _defines(self, rule: str) -> bool:
         own = getattr(self, rule)
@@ -246,6 +255,8 @@ class SlotBuilder(Builder):
     """A model in discrete time: as `RateBuilder`, with probabilities and no timer.
 
     `moves` yields every outcome of one slot, staying put included, so they sum to 1.
+    ``countdown`` may name a field that counts down the slots of a long time. The steady state then
+    sums that field out, so it costs nothing however large it gets.
     """
 
     _slotted = True

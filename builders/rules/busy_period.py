@@ -9,6 +9,8 @@ import numpy as np
 
 import solvers
 from builders.rules.evolving import Evolved, solve_transient
+from builders.rules.repetition.search import Exact
+from builders.rules.repetition.solve import find_repetition, idle_states
 from builders.rules.snapshot import snapshot
 from builders.rules.space import Space
 from builders.rules.steady import SteadyQuestion
@@ -21,11 +23,13 @@ from chains.distribution import initial_vector
 from chains.errors import InvalidChain, UnstableModel
 from chains.laws import Computed
 from chains.report import DEFAULT_TOL, GRID_TOL, Report, Tolerance
+from solvers.mg1_type.passage import passage_moment
+from solvers.mg1_type.process import NotMG1Type
 from solvers.passage.result import FirstPassage
 
 
 class BusyPeriod(Computed):
-    """A passage time in a model, with the truncation grown anew for each question.
+    """A passage time in a model, truncated anew for each question unless the rules repeat.
 
     In overload the period may never end: `cdf` then stays below 1, and the moments are inf.
     """
@@ -99,9 +103,21 @@ class BusyPeriod(Computed):
             previous = defect
         return 0.0
 
+    @cached_property
+    def _repetition(self) -> Exact | None:
+        return find_repetition(self._restarting, self._starts, self._tolerance)
+
     def _grown_moment(self, order: int) -> float:
-        if self._model._load is not None and self._model._load >= 1:
+        try:
+            if (exact := self._repetition) is not None:
+                idle = idle_states(self._model, exact)
+                moment = passage_moment(exact.repetition.process, idle, order)
+                self._note_error(order * exact.steady.report.error, self._tolerance, "this moment")
+                return moment
+        except UnstableModel:
             return math.inf
+        except NotMG1Type:
+            pass
         question = _Moment(self._restarting, self._starts, self._tolerance, None, order=order)
         try:
             cycles, error = grow(question)

@@ -12,6 +12,7 @@ from chains.timed import TimedChain
 from solvers.timed.steady import timed_steady_state
 
 if TYPE_CHECKING:
+    from builders.rules.repetition.window import Window
     from builders.rules.truncation.measures import Truncation
 
 
@@ -23,6 +24,7 @@ class Solved(NamedTuple):
     flows: Edges  # how often each move and each ring happens, a unit of time
     tol: float | None = None  # what the user asked for
     truncation: "Truncation[Any] | None" = None  # if states were cut off
+    window: "Window | None" = None  # if the space stands for infinitely many states
 
 
 def solve_space(

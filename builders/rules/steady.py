@@ -41,8 +41,8 @@ def solve_stationary(
     """
 
     def inspect(space: Space) -> None:
-        is_plain = space.is_cut and space.outline is None and len(space) < _STATES_FOR_A_SHORTCUT
-        if shortcut is not None and is_plain and (solved := shortcut(space)) is not None:
+        is_small = space.is_cut and len(space) < _STATES_FOR_A_SHORTCUT
+        if shortcut is not None and is_small and (solved := shortcut(space)) is not None:
             raise _Answered(solved)
 
     tolerance = Tolerance.of(tol, ceiling=CEILING)

@@ -16,6 +16,7 @@ from builders.models.mmc import MMc
 from builders.models.n_policy import NPolicyMG1
 from builders.models.nt_policy import NTPolicyQueue
 from builders.models.vacation_mm1 import VacationMM1
+from builders.rules.declarations import is_varied
 from builders.simulation import queues
 from builders.simulation.d_policy import DPolicySampler
 from builders.simulation.estimates import checked_confidence
@@ -111,7 +112,7 @@ def simulate(
 
 def _result_class(model: Any) -> type[SimulatedSteadyState]:
     """Customers are followed only in a built-in model: a user's order of service is not known."""
-    if not getattr(model, "_varied", False):
+    if not is_varied(model, "_result"):
         for kind in type(model).__mro__:
             if kind in _FOLLOWED:
                 return _FOLLOWED[kind]

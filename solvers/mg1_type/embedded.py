@@ -25,6 +25,12 @@ class Stay(NamedTuple):
     expiry: LumpedSeries
     time: LumpedSeries
 
+    def covers(self, cut: int, order: int) -> bool:
+        return cut <= self.time.cut and order <= self.time.order
+
+    def recut(self, cut: int, order: int) -> "Stay":
+        return Stay(self.expiry.recut(cut, order), self.time.recut(cut, order))
+
 
 class Embedded:
     """The sojourns of a `Process`; `power` is as for `Subordinated`."""
@@ -35,19 +41,20 @@ class Embedded:
         self.untimed = process.timer_of < 0
         self._phase_of = np.arange(len(self.untimed)) - process.boundary
         self._stays: dict[int, Stay] = {}
+        self._crossings: dict[tuple[bytes, int], Stay] = {}
         self._within: dict[int, tuple[Array | sparse.csr_array, ...]] = {}
 
     def stay(self, cut: int, order: int, power: int = 0) -> Stay:
         """Return the timed sojourns that begin in each phase."""
         known, size = self._stays.get(power), self.process.phases
-        if known is None or known.time.cut < cut or known.time.order < order:
+        if known is None or not known.covers(cut, order):
             parts = (
                 (timer.phases, timer.phases, timer.among_phases(cut, order, power))
                 for timer in self.timers
                 if len(timer.phases)
             )
             known = self._stays[power] = _assembled(parts, (size, size), cut, order)
-        return Stay(known.expiry.recut(cut, order), known.time.recut(cut, order))
+        return known.recut(cut, order)
 
     def onward(self, cut: int, order: int, power: int = 0) -> LumpedSeries:
         """Return where the sojourn that begins in each phase leads."""
@@ -75,6 +82,9 @@ class Embedded:
 
     def crossing(self, begun: Array, cut: int, order: int, power: int = 0) -> Stay:
         """Return the part in the levels of the sojourns `begun` in the boundary, as one row."""
+        key = begun.tobytes(), power
+        if (known := self._crossings.get(key)) and known.covers(cut, order):
+            return known.recut(cut, order)
         parts = (
             (
                 np.zeros(1, int),
@@ -84,7 +94,8 @@ class Embedded:
             for timer in self.timers
             if timer.crosses and begun[timer.states].any()
         )
-        return _assembled(parts, (1, self.process.phases), cut, order)
+        self._crossings[key] = _assembled(parts, (1, self.process.phases), cut, order)
+        return self._crossings[key]
 
     def crossing_each(self, timer: Subordinated, cut: int, order: int) -> LumpedSeries:
         """Return where each sojourn of `timer` leads that runs on from the boundary."""

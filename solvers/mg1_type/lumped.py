@@ -151,13 +151,18 @@ def convolve(a: Array, b: Array) -> Array:
         return np.convolve(a.ravel(), b.ravel())[:, None, None]
     require(WHAT, steps=work / _PRODUCTS_A_STEP, memory=40 * (count + other) * rows * columns)
     result = np.zeros((count + other - 1, rows, columns))
-    if other <= _FEW_TERMS:
-        for k in range(other):
-            result[k : k + count] += convolve(a, b[k : k + 1])
+    if min(count, other) <= _FEW_TERMS:
+        for k in range(min(count, other)):
+            part = convolve(a, b[k : k + 1]) if other < count else convolve(a[k : k + 1], b)
+            result[k : k + len(part)] += part
         return result
     # Scaling both factors up keeps the products of small terms from being subnormal.
     scales = [2.0 ** min(480 - int(np.frexp(factor.max())[1]), 1000) for factor in (a, b)]
-    _add_by_toeplitz(result, a * scales[0], b * scales[1])
+    a, b = a * scales[0], b * scales[1]
+    if b.size <= a.size:
+        _add_by_toeplitz(result, a, b)
+    else:
+        _add_by_toeplitz(result.mT, b.mT, a.mT)
     return result / scales[0] / scales[1]
 
 

@@ -45,10 +45,12 @@ class SteadyLevels:
             raise NotMG1Type(f"the chain may end in any of {len(reached):,} classes: truncate it")
         self._begun = np.zeros(process.boundary)
         self._known = LumpedSeries.zero((1, 2 * process.phases), 1, 1)
+        moments = np.zeros((2, process.phases))
         for members in reached:
             begun = np.zeros(process.boundary)
             begun[members] = solved.probabilities[members]
-            levels, within = self._levels(begun, 1, 1), solver.embedded.within_boundary()[1]
+            visits = solver.visits(partial(solver.embedded.leaving, begun), 1, 1)
+            levels, within = self._levels(begun, visits), solver.embedded.within_boundary()[1]
             time = product(begun, within.sum(axis=1)) + levels.moments[0, 0, : process.phases].sum()
             if math.isinf(time):
                 raise UnstableModel(
@@ -57,11 +59,12 @@ class SteadyLevels:
                 )
             self._begun += begun * (begun.sum() / time)
             self._known += levels.mapped(partial(np.multiply, begun.sum() / time))
+            moments += visits.moments[:, 0] * (begun.sum() / time)
         held = np.flatnonzero(self._begun)
         self.expiries, self.time = (
             self._begun[held] @ within[held] for within in solver.embedded.within_boundary()
         )
-        self.report = self._report(solved.report)
+        self.report = self._report(solved.report, moments)
 
     def table(self, count: int, order: int) -> tuple[Array, Array]:
         """Return the first `count` levels, and the binomial moments of the excess over `count`.
@@ -70,15 +73,18 @@ class SteadyLevels:
         """
         known = self._known
         if known.cut < count or known.order < order:
-            known = self._levels(self._begun, max(count, 1), order)
+            leaving = partial(self._solver.embedded.leaving, self._begun)
+            known = self._levels(
+                self._begun, self._solver.visits(leaving, max(count, 1), max(order, 1))
+            )
             if known.cut >= self._known.cut:
                 self._known = known
         known = known.recut(count, order)
         return known.terms(count)[:, 0], known.tail[:, 0]
 
-    def _levels(self, begun: Array, count: int, order: int) -> LumpedSeries:
-        embedded = self._solver.embedded
-        visits = self._solver.visits(partial(embedded.leaving, begun), count, order)
+    def _levels(self, begun: Array, visits: LumpedSeries) -> LumpedSeries:
+        """The time and the expiries, from the sojourns `begun` in the boundary and above it."""
+        embedded, count, order = self._solver.embedded, visits.cut, visits.order
         untimed = embedded.untimed[embedded.process.boundary :]
         levels = visits.mapped(lambda rows: _side_by_side(np.where(untimed, rows, 0.0), 0))
         if embedded.timers:
@@ -89,11 +95,10 @@ class SteadyLevels:
             )
         return levels
 
-    def _report(self, boundary: Report) -> Report:
+    def _report(self, boundary: Report, moments: Array) -> Report:
         """Rounding in R is magnified by the number of steps that a unit of mass takes up there."""
         solver, process = self._solver, self._solver.process
         timers = solver.embedded.timers
-        moments = solver.visits(partial(solver.embedded.leaving, self._begun), 1, 1).moments[:, 0]
         length = solver.embedded.stay(1, 0).time.moments[0].sum(axis=1) if timers else 0.0
         length = length + solver.embedded.untimed[process.boundary :]
         visits = moments[1] if np.isfinite(moments[1]).all() else moments[0]

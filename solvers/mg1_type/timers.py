@@ -71,6 +71,7 @@ class Subordinated:
             self.rate = float(exits[member].max() or 1 / self.law.isf(self.law.sf(0.0) / 2))
             self.rate *= APERIODIC_MARGIN if (source != target)[is_phase[source]].any() else 1.0
             stay = np.where(member, self.rate - exits, 0.0)
+        require(f"one time of {self.law!r}", states=self.rate * float(self.law.median()))
         held = np.flatnonzero(stay)
         steps = Jumps(
             np.append(keeps.source, held),
@@ -84,8 +85,8 @@ class Subordinated:
             steps.between(sources, targets).renumbered(place, place)
             for sources, targets in [(~is_phase,) * 2, (~is_phase, is_phase), (is_phase,) * 2]
         )
+        self._steps = steps.renumbered(*[np.cumsum(member) - 1] * 2)
         self._leaks = leaks[member] > 0
-        self._leaks[self._entering.totals()[0]] = True
         self._table: tuple[Array, Array] = np.zeros(0), np.zeros((0, 0))
 
     @property
@@ -116,7 +117,8 @@ class Subordinated:
                 steps, np.arange(size), partial(self._terms, power)
             )
             return self.states[rows], self.states[columns], values[:, 0], values[:, 1]
-        fates = Fates.of(steps, np.zeros(size, dtype=bool), self._leaks[:size])
+        leaks = self._leaks[:size] | np.isin(np.arange(size), self._entering.totals()[0])
+        fates = Fates.of(steps, np.zeros(size, dtype=bool), leaks)
         sums = power_sums(LumpedSeries.constant(steps, 0, 0), fates, partial(self._weights, power))
         expiry, time = sums.tail[0].reshape(2, size, size)
         rows, columns = np.nonzero(expiry + time)
@@ -134,6 +136,25 @@ class Subordinated:
 
         There is one row for each state, or a single row if `begun` says how often each begins one.
         """
+        size, count = len(self.states), len(self.phases)
+        if size <= MOST_DENSE and (self._within.target <= self._within.source).any():
+            # The stay in the boundary has no bound, so it is summed in strides with the rest.
+            step = self._steps.series((size + count,) * 2, 0, cut, order)
+            sums = power_sums(
+                step, _fates_of(self._steps, self._leaks), partial(self._weights, power)
+            )
+            rows = np.eye(size) if begun is None else begun[None]
+            expiry, time = (
+                half.mapped(lambda terms: product(rows, terms[:, :size, size:]))
+                for half in _halves(sums)
+            )
+            return expiry, time
+        return self._by_steps(begun, cut, order, power)
+
+    def _by_steps(
+        self, begun: Array | None, cut: int, order: int, power: int
+    ) -> tuple[LumpedSeries, LumpedSeries]:
+        """Follow the sojourns until they have left the boundary, and sum the rest in strides."""
         size, count = len(self.states), len(self.phases)
         step = self._among.series((count, count), 0, cut, order)
         doors, place = np.unique(self._entering.totals()[0]), np.zeros(size, dtype=int)
@@ -163,9 +184,7 @@ class Subordinated:
 
     @cached_property
     def _fates(self) -> Fates:
-        count = len(self.phases)
-        total, rise = self._among.series((count, count), 0, 0, 1).tail
-        return Fates.of(total, rise.any(axis=1), self._leaks[len(self.states) :])
+        return _fates_of(self._among, self._leaks[len(self.states) :])
 
     def _tails(self, count: int, order: int) -> tuple[Array, Array]:
         """The table of `poisson_tails` for the number of steps during the timer."""
@@ -203,6 +222,11 @@ class Subordinated:
         each, beyond = self._weights(power, 0, max(count, 255), 0)
         later = np.cumsum(np.hstack([beyond, each[:, :0:-1]]), axis=1)[:, ::-1]
         return Weights(np.ascontiguousarray(each.T), np.ascontiguousarray(later.T))
+
+
+def _fates_of(steps: Jumps, leaks: Array) -> Fates:
+    total, rise = steps.series((len(leaks),) * 2, 0, 0, 1).tail
+    return Fates.of(total, rise.any(axis=1), leaks)
 
 
 def _halves(both: LumpedSeries) -> tuple[LumpedSeries, LumpedSeries]:

@@ -293,7 +293,7 @@ def test_models_are_values():
         (lambda: VacationMM1(1, 1, 2.0).stationary(), chains.UnstableModel, "load 1"),
         (lambda: MG1(0.99, 1.0).stationary(tol=1e-15), chains.ToleranceNotMet, "tol=1e-15"),
         (lambda: MG1(1 - 1e-15, 1.0).stationary(), chains.TooLarge, "load"),
-        (lambda: MG1(0.5, 1.0, capacity=10**9).stationary(), chains.TooLarge, "states"),
+        (lambda: MG1(0.5, 1.0, capacity=10**9).build(), chains.TooLarge, "states"),
         (lambda: NPolicyMG1(0.5, 1.0, 10**9).stationary(), chains.TooLarge, "states"),
         (lambda: VacationMM1(0.5, 1.0, 1e300).stationary(), chains.TooLarge, "states"),
         (lambda: FiniteSourceMG1(10**9, 1e-9, 1.0).stationary(), chains.TooLarge, "sources"),

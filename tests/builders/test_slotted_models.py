@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from builders import DiscreteVacationQueue, NTPolicyQueue, VacationMM1
-from builders.models.long_vacations import LongVacationSteadyState
 from chains import (
     DTMC,
     ChainError,
@@ -82,6 +81,10 @@ def test_nt_policy_transients():
     assert late.mean_queue_length == pytest.approx(model.stationary().mean_queue_length, rel=1e-10)
 
 
+class Summed(DiscreteVacationQueue):
+    countdown = "residual"
+
+
 vacations = st.one_of(
     st.integers(1, 12),
     st.floats(0.05, 1).map(Geometric),
@@ -96,7 +99,8 @@ def test_vacations_equal_their_closed_form_with_and_without_the_residual(load, d
     model = DiscreteVacationQueue(load * down, down, vacation)
     want = model.closed_form.stationary()
     assert_same_steady_state(model.stationary(method="direct"), want)
-    assert_same_steady_state(LongVacationSteadyState(model, None), want)
+    assert_same_steady_state(model.stationary(), want)
+    assert_same_steady_state(Summed(**vars(model)).stationary(), want)
 
 
 @pytest.mark.parametrize("busy", [True, False])

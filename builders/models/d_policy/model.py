@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from builders.measures.d_policy.steady import DPolicySteadyState
 from builders.measures.d_policy.times import Workload
 from builders.measures.d_policy.transient import over_time
-from builders.models.base import formulas_of
+from builders.models.base import ClosedForm
 from builders.models.d_policy.chain import fitted_step, work_chain
 from chains.chain import CTMC
 from chains.errors import InvalidModel, UnstableModel
@@ -51,7 +51,7 @@ class DPolicyMG1:
     service: Any
     D: float
 
-    _formulas = "d_policy.DPolicyFormulas"
+    closed_form = ClosedForm("d_policy.DPolicyFormulas")
 
     def __post_init__(self) -> None:
         rules = {name: getattr(self, name, None) for name in _RULES}
@@ -69,11 +69,6 @@ class DPolicyMG1:
     def load(self) -> float:
         """The work that arrives in a unit of time."""
         return self.arrival_rate * self.service.mean()
-
-    @property
-    def closed_form(self) -> Any:
-        """The paper's formulas, with the same methods and result fields."""
-        return formulas_of(self, DPolicyMG1)
 
     def stationary(self, *, tol: float | None = None) -> DPolicySteadyState:
         """Return the long-run laws and means.

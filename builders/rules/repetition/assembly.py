@@ -205,7 +205,7 @@ def _by_timer(
 
 
 def _with_unit_rows(moves: Jumps, keeps: Jumps, size: int) -> tuple[Jumps, Jumps]:
-    """The checks allow the probabilities of a slot to miss 1 by rounding; a timer would add it up."""
+    """The checks let the probabilities of a slot miss 1 by rounding, which a timer adds up."""
     totals = sum(np.bincount(s, w, size) for s, _, w in (moves.totals(), keeps.totals()))
     scale = np.where(np.abs(totals - 1) > 1e-14, totals, 1.0)
     ending, keeping = (

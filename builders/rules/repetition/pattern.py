@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Pattern:
         levels = space.levels
         ends = np.append(np.flatnonzero(np.diff(levels, prepend=-1)), len(levels))
         ends = ends[ends >= np.searchsorted(levels, middle)][: LONGEST_PERIOD + 2]
-        blocks = [rows[a:b] for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        blocks = [rows[a:b] for a, b in pairwise(ends)]
         for period, block in enumerate(blocks[1:], start=1):
             if len(block) == len(blocks[0]):
                 moved, first = (part[np.lexsort(part.T)] for part in (block, blocks[0]))

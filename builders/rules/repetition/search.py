@@ -17,11 +17,12 @@ from builders.rules.declarations import stated
 from builders.rules.region import Region
 from builders.rules.repetition.answers import Examiner
 from builders.rules.repetition.assembly import NotClosed, OddLevel, Repetition, assemble
+from builders.rules.repetition.coding import Coding
 from builders.rules.repetition.pattern import LONGEST_PERIOD, Pattern
 from builders.rules.space import Explorer, Space
 from builders.rules.vectorised import Unsuited
 from chains.errors import InvalidModel, TooLarge, UnstableModel
-from chains.limits import current_limits, require
+from chains.limits import current_limits
 from chains.report import Tolerance
 from solvers.mg1_type.drift import NearlyUnstable
 from solvers.mg1_type.process import NotMG1Type
@@ -42,33 +43,43 @@ class Exact(NamedTuple):
     steady: SteadyLevels
 
 
-class Search:
-    """The search in one model. Each method gives an `Exact`, all the states if they end, or None."""
+def declared_level(model: Any) -> float | None:
+    """Return the model's `repeats_from`. A value that is no level is taken for something else."""
+    level = stated(model, "repeats_from")
+    is_level = (
+        isinstance(level, Real) and not isinstance(level, bool) and 0 <= float(level) < np.inf
+    )
+    return float(level) if is_level else None
 
-    def __init__(self, model: Any, starts: Mapping[Any, float], tolerance: Tolerance) -> None:
+
+class Search:
+    """The search in one model. It gives an `Exact`, all the states if they end, or None."""
+
+    def __init__(
+        self, model: Any, starts: Mapping[Any, float], tolerance: Tolerance, declared: float | None
+    ) -> None:
         self._model, self._starts, self._tolerance = model, starts, tolerance
         self._explorer: Explorer | None = None
         on_arrays = arrays.takes_arrays(model.moves)
         self._budget = _STATES_COMPARED * (_FASTER_ON_ARRAYS if on_arrays else 1)
         self._farthest = 1e9 if on_arrays else 1e6
         self._hopeless = not model._defines("level")
-        level = stated(model, "repeats_from")
-        valid = (
-            isinstance(level, Real) and not isinstance(level, bool) and 0 <= float(level) < np.inf
-        )
-        self._declared = float(level) if valid else None
+        within_reach = declared is not None and declared < current_limits().rule_states
+        self._declared = declared if within_reach else None
 
     def as_declared(self) -> Exact | Space | None:
         """Follow the model's `repeats_from`."""
         if self._declared is None or self._hopeless:
             return None
-        require(f"{type(self._model).__name__}, up to its repeats_from,", states=self._declared)
         return self._from(self._declared, margin=4)
 
     def at(self, space: Space) -> Exact | Space | None:
         """Look at the states of a truncation."""
         if self._hopeless:
             return None
+        if space.outline is not None:  # its levels are incomplete
+            worth_it = len(space) < self._budget and _growing_fields(space) == 1
+            return self._from(0.75 * space.max_level, space.max_level / 4) if worth_it else None
         try:
             return self._attempt(space, 0.0)
         except NotClosed:
@@ -98,6 +109,8 @@ class Search:
             expected = len(space) * (level + margin) / top
             if expected > min(max(2 * self._budget, 2 * first), current_limits().rule_states / 4):
                 break
+        else:
+            self._hopeless = True
         return None
 
     def _attempt(self, space: Space, level: float) -> Exact | None:
@@ -155,9 +168,10 @@ class Search:
         try:
             steady = SteadyLevels(process)
         except UnstableModel as error:
+            compared = self._compare(repetition, most)
             raise UnstableModel(
-                f"{type(self._model).__name__} is unstable: {error} ({self._compare(repetition, most)}"
-                "). Lower the load, use transient(), or pass max_level to accept a truncation"
+                f"{type(self._model).__name__} is unstable: {error} ({compared}). "
+                "Lower the load, use transient(), or pass max_level to accept a truncation"
             ) from None
         report = steady.report
         if report.error > self._tolerance.ceiling and not process.laws:
@@ -183,7 +197,14 @@ class Search:
             if len(odd := blocks[pattern.block_marks(blocks) != own]):
                 raise OddLevel(pattern.height(odd[-1] + 1))
         every = max(pattern.height(count - 1), repetition.space.max_level)
-        return f"{first}: compared at each level up to {every:,.0f}, then {probed}, and assumed elsewhere"
+        return f"{first}: compared up to level {every:,.0f}, then {probed}, and assumed elsewhere"
+
+
+def _growing_fields(space: Space) -> int:
+    """How many fields reach further in the top quarter of the levels than below it."""
+    rows = np.abs(Coding(space.graph.states[-1]).rows(space.graph.states))
+    top = space.levels > 0.75 * space.max_level
+    return int((rows[top].max(axis=0, initial=0) > rows[~top].max(axis=0)).sum())
 
 
 def _spaced(first: float, last: float, ratio: float) -> np.ndarray:

@@ -4,6 +4,8 @@ The window holds the boundary, the first level, and a second level in which all 
 lumped. Whatever does not grow with the level, such as a utilization or a flow, is exact on it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from builders.rules.graph import Edges, Graph
@@ -31,7 +33,7 @@ class Window:
         The distribution over all the states.
     """
 
-    def __init__(self, exact: Exact, hidden: str | None = None) -> None:
+    def __init__(self, model: Any, exact: Exact, hidden: str | None = None) -> None:
         (explored, pattern, bottom, boundary, process), steady = exact
         self.exact, self._report = exact, steady.report
         low, size = process.boundary, process.phases
@@ -41,7 +43,7 @@ class Window:
         raw = LevelStates(below, phases, shift, heights)
 
         # A rule of its own may count departures in a move of random size, so each size is an edge.
-        self._by_size = explored.model._defines("departures")
+        self._by_size = model._defines("departures")
         moves = Edges(
             *map(np.append, *(self._edges(process, j) for j in (process.moves, process.keeps)))
         )
@@ -58,7 +60,7 @@ class Window:
             pattern.examiner.timers,
             cut_levels=np.zeros(0),
         )
-        self.space = space = Space(explored.model, graph, float(graph.levels.max()))
+        self.space = space = Space(model, graph, float(graph.levels.max()))
 
         rows, padding = np.vstack(steady.table(1, 0)), np.zeros(len(ends) - low - 2 * size)
         time = np.concatenate([steady.time, rows[:, :size].ravel(), padding])
@@ -108,7 +110,7 @@ class Window:
         )
 
     def at_events(self, counts: np.ndarray, shares: np.ndarray) -> Law:
-        """Return the law of a count of customers, given for each edge with the share of one event."""
+        """Return the law of a count that is given for each edge, as is its share of the events."""
         process, flows = self.exact.repetition.process, self.flows
         spreads = process.moves.spreads + process.keeps.spreads
         if self._by_size and any(s.law.sf(s.first + _MOST_SIZES) > NEGLIGIBLE for s in spreads):
@@ -129,7 +131,7 @@ class Window:
         return self.tail.law(values[below], probs[below], terms, 1, self._report)
 
     def _edges(self, process: Process, jumps: Jumps) -> Edges:
-        """The jumps out of the boundary and the two levels; state i of level k is at i + k * size."""
+        """The jumps out of the boundary and the two levels, as if all levels were listed."""
         parts = [jumps[:4], *map(self._sizes, jumps.spreads)]
         source, target, rise, weight = map(np.concatenate, zip(*parts, strict=True))
         low, size = process.boundary, process.phases

@@ -5,20 +5,28 @@ random, gives each of the others from the one before, without a subtraction.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from builders.rules.graph import Edges
+from builders.rules.solved import Solved
+from builders.rules.space import explore
 from chains.chain import DTMC
+from chains.distribution import Distribution
 from chains.ingest import csr_from_arrays
 from chains.laws import TimeLaw
 from chains.limits import require
+from chains.report import Tolerance
 from chains.states import NumberedStates, States
+from solvers.steady import stationary
 from solvers.timed.series import series_rows
 from solvers.timed.weights import EPSILON, WEIGHT_ERROR, timer_weights
 
+_FEW_SOURCES = 200  # with more, the solver tries the recursion by itself
 _ENTRIES_AT_ONCE = 20_000_000
 
 
@@ -62,6 +70,31 @@ def at_departures(sources: int, rate: float, service: TimeLaw) -> AtDepartures:
         np.cumsum(added)[:sources],
         WEIGHT_ERROR + EPSILON * math.sqrt(sources) + lost,
     )
+
+
+def steady_state(model: Any, method: str, tol: float | None) -> Solved:
+    """Return the steady state at an arbitrary time, from that of the chain at departures."""
+    chain, all_waiting, row_error = at_departures(model.sources, model.arrival_rate, model.service)
+    # The recursion is the quickest at any size, but needs steps that have not underflowed.
+    few = method == "auto" and len(chain) <= _FEW_SOURCES
+    if few and all(chain.moves.diagonal(step).all() for step in (-1, 1)):
+        method = "recursion"
+    solved = stationary(chain, method=method, tol=tol)
+    left, levels = solved.probabilities, np.arange(model.sources)
+    # A level is left upwards as often as a departure comes down to it.
+    time = np.append(left / (model.arrival_rate * (model.sources - levels)), left @ all_waiting)
+    error = solved.report.error + row_error * (1 + left @ np.abs(levels - left @ levels))
+    method = f"chain at departures, {solved.report.method}"
+    report = replace(solved.report, method=method, error=float(error), proven=False)
+    Tolerance.of(tol).check(report.error, method)
+    space, interval = explore(model, [model.start], model.sources), time.sum()
+    arrivals, departures = (
+        edges._replace(weight=left[np.minimum(edges.source, edges.target)] / interval)
+        for edges in (space.moves, space.rings)
+    )
+    flows = Edges(*map(np.append, arrivals, departures))
+    distribution = Distribution(time / interval, space.states, report)
+    return Solved(space, distribution, flows, tol)
 
 
 def counted(count: int) -> States:

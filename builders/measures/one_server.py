@@ -1,0 +1,91 @@
+"""The steady states of the built-in models with one server, with the laws of their times."""
+
+from functools import cached_property
+
+import numpy as np
+
+from builders.measures.admitted import among_admitted
+from builders.measures.workload import after_gathering, with_vacations
+from builders.results import SteadyState
+from chains.laws import Exponential, Law
+
+
+class WaitingSteadyState(SteadyState):
+    """A steady state with the laws of the times, first come first served."""
+
+    @cached_property
+    def waiting_time(self) -> Law:
+        """The law of the time until service begins."""
+        return self._time(served=False)
+
+    @cached_property
+    def response_time(self) -> Law:
+        """The law of the time in the system."""
+        return self._time(served=True)
+
+    def _time(self, served: bool) -> Law:
+        raise NotImplementedError
+
+
+class NPolicySteadyState(WaitingSteadyState):
+    """The steady state of `NPolicyMG1`."""
+
+    def _time(self, served: bool) -> Law:
+        queue = self.model.arrival_rate, self.model.service, self.model.N
+        return after_gathering(*queue, served=served, tol=self._tol, origin=self.report)
+
+
+class VacationSteadyState(WaitingSteadyState):
+    """The steady state of `VacationMM1`."""
+
+    def _time(self, served: bool) -> Law:
+        queue = self.model.arrival_rate, Exponential(self.model.service_rate), self.model.vacation
+        return with_vacations(*queue, served=served, tol=self._tol, origin=self.report)
+
+
+class PromptSteadyState(WaitingSteadyState):
+    """The steady state of a queue whose server starts at the first arrival.
+
+    In deep overload the chance of an empty queue underflows, and the busy period is inf.
+    """
+
+    @cached_property
+    def mean_idle_period(self) -> float:
+        """The mean time from the end of one busy period to the start of the next."""
+        source, _, rate = self._space.moves
+        return 1 / float(rate[self._space.customers[source] == 0].sum())
+
+    @cached_property
+    def mean_busy_period(self) -> float:
+        """The mean time for which the server works once it has started."""
+        return self.utilization * self.mean_cycle
+
+    def _admitted(self, rates: np.ndarray, served: bool) -> Law:
+        """The time of those who find room, if they arrive at `rates` by the number present."""
+        queue = self.model.service, self.at_departures.pmf(np.arange(len(rates))), rates
+        return among_admitted(*queue, served=served, tol=self._tol, origin=self.report)
+
+
+class MG1SteadyState(PromptSteadyState):
+    """The steady state of `MG1`. Times are those of the customers who are admitted."""
+
+    @cached_property
+    def blocking_probability(self) -> float:
+        """The probability that an arrival finds no room."""
+        capacity = self.model.capacity
+        return 0.0 if capacity is None else self.prob(customers=capacity)
+
+    def _time(self, served: bool) -> Law:
+        rate, service, capacity = self.model.arrival_rate, self.model.service, self.model.capacity
+        if capacity is not None:
+            return self._admitted(np.full(capacity, rate), served)
+        return after_gathering(rate, service, 1, served=served, tol=self._tol, origin=self.report)
+
+
+class FiniteSourceSteadyState(PromptSteadyState):
+    """The steady state of `FiniteSourceMG1`."""
+
+    def _time(self, served: bool) -> Law:
+        return self._admitted(
+            self.model.arrival_rate * np.arange(self.model.sources, 0, -1), served
+        )
