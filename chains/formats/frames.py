@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from chains.chain import DTMC, Chain
+from chains.chain import DTMC
 from chains.errors import ChainWarning, InvalidChain
 from chains.formats.assembly import assemble
 from chains.formats.entries import Entries
-from chains.formats.names import name_from
+from chains.formats.names import is_numbered, name_from
 from chains.formats.numerals import number, underflows
 from chains.formats.options import Options
 from chains.formats.source import Source, shown
@@ -43,6 +42,10 @@ def read_frame(frame: Any, states: Any, kind: str, normalize: bool) -> tuple[Any
     options = Options(kind, normalize)
     if 0 in frame.shape:
         raise source.fault(f"it has shape {frame.shape}: give a row and a column for each state")
+    if _needs_no_rule(frame, kind):
+        names = frame.index.tolist()
+        own = as_states(None if is_numbered(names) else names, len(names))
+        return _in_order(frame.to_numpy(), own, states)
     source.require_room(min(frame.shape), frame.shape[0] * frame.shape[1] // 2)
     try:
         entries = _as_list(source, frame, options) or _as_matrix(source, frame, options)
@@ -51,18 +54,31 @@ def read_frame(frame: Any, states: Any, kind: str, normalize: bool) -> tuple[Any
         raise InvalidChain(_reworded(str(error))) from None
     for repair in source.repairs:
         warnings.warn(_reworded(repair), ChainWarning, stacklevel=4)
-    return _in_order(chain, states)
+    return _in_order(chain.matrix if isinstance(chain, DTMC) else chain.moves, chain.states, states)
 
 
-def _in_order(chain: Chain, states: Any) -> tuple[sparse.csr_array, States]:
+def _needs_no_rule(frame: Any, kind: str) -> bool:
+    """Whether the frame is an exact matrix with the same labels on both sides, as most are."""
+    rows, columns = frame.axes
+    if rows.name is not None or columns.name is not None or not rows.equals(columns):
+        return False
+    if not rows.is_unique or (values := frame.to_numpy()).dtype != float:
+        return False
+    with np.errstate(all="ignore"):
+        sums = values.sum(axis=1)
+        if kind == "dtmc":
+            return bool((np.abs(sums - 1) <= 1e-12).all())
+        return bool((np.abs(sums) < -1e-12 * values.diagonal()).all())
+
+
+def _in_order(matrix: Any, own: States, states: Any) -> tuple[Any, States]:
     """The frame's own labels in another order reorder it; other labels rename its states."""
-    matrix = chain.matrix if isinstance(chain, DTMC) else chain.moves
     if states is None:
-        return matrix, chain.states
-    wanted = as_states(states, len(chain))
-    if isinstance(chain.states, NumberedStates) or not all(x in chain.states for x in wanted):
+        return matrix, own
+    wanted = as_states(states, len(own))
+    if isinstance(own, NumberedStates) or not all(state in own for state in wanted):
         return matrix, wanted
-    order = [chain.states.index(state) for state in wanted]
+    order = [own.index(state) for state in wanted]
     return matrix[order][:, order], wanted
 
 

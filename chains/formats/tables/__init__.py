@@ -16,7 +16,7 @@ def read_table(sheet: Sheet, options: Options) -> Entries:
     if layout := None if form == "matrix" else find_edge_list(sheet, certain=form == "edges"):
         return read_list(sheet, layout, options)
     entries = matrix_entries(sheet.source, find_matrix(sheet), options)
-    sheet.check_decimal_marks(entries)
+    sheet.check_decimal_marks(entries, options.normalize)
     return entries
 
 
@@ -25,7 +25,7 @@ def read_list(sheet: Sheet, layout: EdgeLayout, options: Options) -> Entries:
         entries = read_pairs(sheet, layout, options)
     else:
         entries = read_edges(sheet, layout, layout.value)
-        sheet.check_decimal_marks(entries)
+        sheet.check_decimal_marks(entries, options.normalize)
     assert entries.states is not None
     entries = checked_edges(sheet.source, entries, entries.states, layout, options)
     if layout.looks_back:  # as it stands in the file, so that transpose=True does not undo it

@@ -9,12 +9,12 @@ from chains.formats.names import field_names, states_from
 from chains.formats.options import Options
 from chains.formats.source import Source, shown
 from chains.formats.tables.edge_layout import EdgeLayout, panel_fault
-from chains.formats.tables.spelling import refuse_misspelt
+from chains.formats.tables.spelling import mention_misspelt, refuse_misspelt
 from chains.formats.tables.totals import find_totals, is_named_total
 from chains.states import States
 
-# Totals come from melting a table, and nobody adds them to one that is larger.
-_MOST_WITH_TOTALS = 500
+# A larger list is the work of a program, which neither misspells nor adds totals.
+_MOST_STATES = 500
 
 
 def checked_edges(
@@ -26,15 +26,18 @@ def checked_edges(
     left, entered = (
         np.bincount(x, minlength=entries.size) > 0 for x in (entries.rows, entries.columns)
     )
-    starts, ends = np.flatnonzero(~entered), np.flatnonzero(~left)
-    if len(starts) and len(ends) and len(starts) + len(ends) <= _MOST_WITH_TOTALS:
-        refuse_misspelt(source, *([str(states[i]) for i in x.tolist()] for x in (starts, ends)))
+    starts, ends = np.flatnonzero(left & ~entered), np.flatnonzero(entered & ~left)
+    if len(starts) + len(ends) and entries.size <= _MOST_STATES:
+        groups = starts, ends, np.flatnonzero(left & entered)
+        first, last, others = ([str(states[i]) for i in each.tolist()] for each in groups)
+        refuse_misspelt(source, first, last)
+        mention_misspelt(source, first + last, others)
     are_rates = "ctmc" in (options.kind, layout.kind) or (entries.values < 0).any()
     if layout.value is None or are_rates or _are_shares(entries):
         return entries
     over_time = not (left & entered).any() and all(type(states[i]) is int for i in ends[:9])
     _refuse_false_weights(source, entries, layout, over_time and len(starts) > 1)
-    if options.keep_totals or entries.size > _MOST_WITH_TOTALS:
+    if options.keep_totals or entries.size > _MOST_STATES:
         return entries
     with np.errstate(all="ignore"):
         return _without_totals(source, entries, states, left, entered)
@@ -64,10 +67,12 @@ def _refuse_false_weights(
             )
     if layout.unknown_value:
         moves = entries.rows.astype(np.int64) * entries.size + entries.columns
-        if len(np.unique(moves)) < count:
+        counts_up = count > 4 and (np.diff(entries.values) == 1).all()
+        if counts_up or len(np.unique(moves)) < count:
             raise source.fault(
-                f"moves are listed more than once, so the column {shown(layout.unknown_value)} may "
-                "not hold weights: call it 'weight' to add them up, or remove it to count the lines"
+                f"the column {shown(layout.unknown_value)} may not hold weights, since "
+                f"{'it numbers the lines' if counts_up else 'moves are listed more than once'}: "
+                "call it 'weight' if it does, or remove it to count the lines"
             )
 
 

@@ -103,7 +103,7 @@ def _by_heading(source: Source, header: Row, below: list[Row]) -> EdgeLayout | N
     origin, target = (j + shift for j in ends)
     if not body or (len(body) <= len(header.words) and _any_fraction(body, origin)):
         return None
-    if named and is_named_total(header.words[named[0]]) and all(map(_ends_in_its_sum, body)):
+    if is_named_total(header.cell(header.last)) and all(map(_ends_in_its_sum, body)):
         return None  # the states are called Old and New, say
     leads_to_names = any(target in row.words for row in body)
     if _recurs(header, body, (origin, target) if named and leads_to_names else ()):
@@ -119,6 +119,7 @@ def _by_heading(source: Source, header: Row, below: list[Row]) -> EdgeLayout | N
             header.line,
         )
     value = next(iter(named or unknown), None)
+    heading = "" if value is None else header.words[value]
     return EdgeLayout(
         _first_edge(below, body, origin, target),
         origin,
@@ -127,7 +128,7 @@ def _by_heading(source: Source, header: Row, below: list[Row]) -> EdgeLayout | N
         len(header.cells) + shift,
         kind=others[value] if value is not None and others[value] in KINDS else None,
         action=next((j + shift for j in others if others[j] == "action"), None),
-        unknown_value=header.words[unknown[0]] if unknown else "",
+        unknown_value=heading if unknown or heading.lower() in ("x", "data") else "",
         looks_back=origin > target and side_of(header.words[ends[0]]) == Side.PREVIOUS,
     )
 
@@ -282,7 +283,7 @@ def _with_headings(source: Source, layout: EdgeLayout, header: Row, value: int) 
         return layout._replace(kind=content_of(third)) if content_of(third) in KINDS else layout
     contents = {content_of(first), content_of(second)}
     is_id_or_time = contents & {"subject", "time"} and content_of(third) not in WEIGHTS
-    if layout.is_guess and len(contents) == 2 and is_id_or_time:
+    if layout.is_guess and ((len(contents) == 2 and is_id_or_time) or headings.names_states(third)):
         raise panel_fault(source, f"the headings {_listed(header)} suggest", header.line)
     if order_of(first, second) < 0:
         layout = layout._replace(origin=layout.target, target=layout.origin, looks_back=True)

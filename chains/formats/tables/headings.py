@@ -38,11 +38,11 @@ _CONTENTS: dict[str, str] = _lookup(
     {
         "dtmc": "probability probabilities prob p pr chance percent percentage pct",
         "ctmc": "rate rates intensity q lambda",
-        "weight": "value val weight w x count counts n freq frequency data number num total flow "
-        "flows trips transitions moves cases share proportion anzahl",
+        "weight": "value val weight w x count counts n freq frequency data flow flows "
+        "trips transitions moves cases share proportion anzahl",
         "action": "action choice decision",
         "subject": "id pid uid index idx no nr obs observation record subject patient person "
-        "individual customer user firm company loan account session",
+        "individual customer user firm company loan account session seq sequence case event trial",
         "time": "time timestamp date year quarter month week day hour period step wave visit age "
         "duration jahr datum zeit año année",
         "other": "cost reward price distance",
@@ -102,7 +102,7 @@ def content_of(heading: str) -> str | None:
     if len(set(found)) == 1:
         return found[0]
     # "Trips per day" may be a weight, and "customer number" is none.
-    if "per" in words or any(_CONTENTS.get(w) in WEIGHTS for w in words if w[:3] != "num"):
+    if "per" in words or any(_CONTENTS.get(w) in WEIGHTS for w in words):
         return None
     found = [_CONTENTS.get(word) for word in words]
     return next((kind for kind in ("time", "subject", "other") if kind in found), None)
@@ -111,6 +111,8 @@ def content_of(heading: str) -> str | None:
 def split_corner(corner: str) -> tuple[str, str] | None:
     r"""Return the headings of the rows and of the columns from a corner such as "To \ From"."""
     parts = re.split(r"\s*[\\/|]+\s*|(?<=[→↓])\s*(?=\w)", corner.strip())
+    if len(parts) == 1:
+        parts = re.split(r"(?i)(?<=\S)[\s_-]+(?=from\b)", corner.strip())
     if len(parts) != 2 or not all(parts):
         return None
     across = bool(_POINTS_RIGHT.search(parts[0]) and _POINTS_DOWN.search(parts[1]))

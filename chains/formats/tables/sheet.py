@@ -24,6 +24,7 @@ _SEPARATOR_LINE = re.compile(r'\W{0,2}?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _RUN_TOGETHER = re.compile(r"(?=.*\d)(?=.*[,;|\s])[-+.\deE%/,;|\s]+")
 _NEEDS_QUOTES = re.compile('[",;|\t\n\r ]')
+_BREAKS = re.compile(r"[\t\n\r]+")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _LINES_SAMPLED, _CHARACTERS_SAMPLED = 40, 120
 _LONG_LINE, _FIRST_CELLS, _LARGEST_BATCH, _LINES_IN_A_CELL = 200, 3, 64, 20
@@ -86,9 +87,10 @@ class Sheet:
                     return list(zip(map(self.cells, starts), block, strict=True))
         return [(self.cells(text), np.empty(0)) for text in texts]
 
-    def check_decimal_marks(self, entries: Entries) -> None:
-        """Refuse 1,200 where it may mean either 1200 or 1.2."""
-        if "," not in self.source.text or (self.separator == "," and '"' not in self.source.text):
+    def check_decimal_marks(self, entries: Entries, may_be_counts: bool) -> None:
+        """Refuse 1,200 where it may mean either 1200 or 1.2, and mention 1.200 among counts."""
+        whole = self.source.text
+        if not may_be_counts and ("," not in whole or (self.separator == "," and '"' not in whole)):
             return
         # Only a value of 1 or more can be in doubt, and any other may settle the doubt.
         large = np.flatnonzero(np.abs(entries.values) >= 1)
@@ -100,6 +102,13 @@ class Sheet:
                 doubtful[grouped[1]] = line, text
             elif marks := re.findall("[.,]", text):  # the last marks decimals, unless it repeats
                 proven |= {marks[-1]} if marks.count(marks[-1]) == 1 else {".", ","} - {marks[-1]}
+        if may_be_counts and not proven and list(doubtful) == ["."]:
+            line, text = doubtful["."]
+            self.source.repaired(
+                f"the point in {shown(text)} was taken to mark decimals; if it marks thousands, "
+                "save the numbers without it",
+                line,
+            )
         proven = proven or {"," if self.separator == ";" and "," in doubtful else "."}
         for mark in set(doubtful) - proven:
             line, text = doubtful[mark]
@@ -172,7 +181,9 @@ def cell_text(value: Any) -> str:
     if is_missing(value):
         return ""
     return (
-        str(value).removesuffix(".0") if isinstance(value, float) else " ".join(str(value).split())
+        str(value).removesuffix(".0")
+        if isinstance(value, float)
+        else _BREAKS.sub(" ", str(value)).strip()
     )
 
 

@@ -24,6 +24,19 @@ def refuse_misspelt(source: Source, starts: list[str], ends: list[str]) -> None:
             )
 
 
+def mention_misspelt(source: Source, one_sided: list[str], others: list[str]) -> None:
+    """Warn of a state that is only left or only entered, if its name is nearly that of another."""
+    if len(one_sided) * len(others) > _MOST_PAIRS:
+        return
+    for name, other in product(one_sided, others):
+        if len(name) > 2 and nearly_agree(name, other):  # Aa and aa are two genotypes
+            source.repaired(
+                f"{shown(name)} and {shown(other)} were taken for two states; "
+                "if they are one, spell them alike"
+            )
+            return
+
+
 def nearly_agree(first: str, second: str) -> bool:
     """Whether two names differ only as a slip of the pen or an abbreviation makes them.
 
@@ -34,6 +47,8 @@ def nearly_agree(first: str, second: str) -> bool:
         return bool(one)
     if _words(_QUALIFIER.sub("", first)) == other or _words(_QUALIFIER.sub("", second)) == one:
         return bool(one and other)  # CCC and CCC/C
+    if one[:1] == other[:1] and _is_range_of_ratings(one) and _is_range_of_ratings(other):
+        return True
     differing = [pair for pair in zip(one, other, strict=False) if pair[0] != pair[1]]
     return len(one) == len(other) and len(differing) == 1 and _is_slip(*differing[0])
 
@@ -45,6 +60,11 @@ def _words(name: str) -> list[str]:
     )
     words = re.findall(r"[^\W\d_]+|\d+(?:\.\d+)?|[-+<>≤≥,]", plain.casefold())
     return [word.lstrip("0") or "0" for word in words]
+
+
+def _is_range_of_ratings(words: list[str]) -> bool:
+    """Agencies write the lowest grades as CCC/C, CCC to C, CCC/CC or Caa-C."""
+    return bool(re.fullmatch(r"c(cc|aa)( to)?( c[ac]?)*", " ".join(words)))
 
 
 def _is_slip(one: str, other: str) -> bool:

@@ -4,8 +4,9 @@
    same, unless a column that adds up is also named a total or is all zeros.
 2. A column without a row is a total if it is the sum of the other columns, and a row count if
    the other columns sum to 1 or 100 without it. A row without a column is a total if it is the
-   sum of the other rows.
-3. A name with both a row and a column is a total only if both add up.
+   sum of the other rows, and holds counts if it sums to far more than they do.
+3. A name with both a row and a column is a total only if both add up, or if the rest of each row
+   sums to 1 or 100.
 4. What nearly adds up, or stands unexplained beside a total, is an error.
 
 A name such as "Total" is never needed. It only settles what the arithmetic leaves open.
@@ -30,10 +31,12 @@ _MOST_TOGETHER, _MOST_COMBINED = 3, 12
 _LOG_ODDS = np.log(1e4)
 # The share of a sum that rounding may take, and that which a line named "Total" may miss.
 _ROUNDED, _NAMED = 0.02, 0.05
+# Percentages are seldom worked out from fewer observations.
+_USUAL_SAMPLE = 30
 
 
 class Totals(NamedTuple):
-    """The lines to leave out, why they are in doubt, and whether the rest sums to 1 or 100."""
+    """The lines to leave out, why they are in doubt, and if the rest are plainly shares."""
 
     lines: tuple[int, ...] = ()
     doubt: str = ""
@@ -66,7 +69,6 @@ def find_totals(
     rates
         Whether the values are known to be rates, which sum to 1 only by chance.
     """
-
     paired = np.flatnonzero(partners >= 0)
     diagonal, sizes = grid[paired, partners[paired]], np.nansum(np.abs(grid), axis=1)[paired]
     is_generator = (diagonal < -1e-9 * sizes).any()
@@ -86,13 +88,16 @@ def find_totals(
             down = by_row.totals()
             if across.beside_shares:
                 return Totals(tuple({*down.lines, row})), across
+            if down.lines and row not in down.lines and by_row.adds_up(row, [row, *down.lines]):
+                down = Totals((row, *down.lines))  # a second total has the first among its terms
             if row in down.lines and _is_proper(grid, row, column):
                 return down, across
     by_row, by_column = search(partners)
     down, across = by_row.totals(), by_column.totals()
-    # Leaving out a row without a column changes no other, so its name is enough.
-    if (down.doubt or not down.lines) and (named := tuple(filter(by_row.is_summary, by_row.free))):
-        down = Totals(named)
+    # Leaving out a row without a column changes no other, so less evidence is enough.
+    summaries = {*filter(by_row.is_summary, by_row.free), *by_column.counts_below(across.lines)}
+    if summaries:
+        down = Totals(tuple(summaries.union(() if down.doubt else down.lines)))
     return down, across if across.lines else by_column.failed_total()
 
 
@@ -155,11 +160,12 @@ class _Columns:
             if j in totals or is_count or self.is_outflow(j, group):
                 continue
             if shares or self.is_named(totals[0]) or self.odds(totals[0], group) >= _LOG_ODDS:
-                reason = "the others sum to a whole" if shares else "the total holds"
+                reason = "the rows are complete" if shares else "the totals add up"
                 doubt = f"{reason} without {self.labels[j]!r}, so it may not be a state: remove it"
                 return Totals(tuple(group), doubt)
             return Totals()
-        return Totals(tuple(group), beside_shares=shares and bool(totals))
+        is_plain = totals or _step(self.grid) < 1 or any(map(self.is_suspect, group))
+        return Totals(tuple(group), beside_shares=shares and 1 in self.units and bool(is_plain))
 
     def is_suspect(self, j: int) -> bool:
         """Whether there is more than arithmetic to tell counts of 50 from percentages."""
@@ -210,9 +216,22 @@ class _Columns:
             return False
         for unit in self.units:
             if self.near(rest, unit)[rows].all() and self.near(self.sums, unit)[rows].mean() < 0.5:
-                # Whole numbers that sum to 1 are as likely to be small counts.
-                return unit != 1 or _step(np.delete(self.grid[rows], group, axis=1)) < 1
+                if not unit or _step(np.delete(self.grid[rows], group, axis=1)) < 1:
+                    return True
+                # Whole numbers may be round counts, beside those of a rare end state.
+                is_large = (self.sums - rest)[rows].mean() >= _USUAL_SAMPLE
+                return unit == 100 and bool(is_large or any(map(self.is_suspect, group)))
         return False
+
+    def counts_below(self, totals: tuple[int, ...]) -> list[int]:
+        """The rows without a column that hold counts, where those of the states hold shares."""
+        rest, sizes = self.without(list(totals))
+        states = (self.partners >= 0) & (sizes > 0)
+        for unit in filter(None, self.units if np.count_nonzero(states) > 1 else ()):
+            if self.near(rest, unit)[states].all() and _step(self.grid[states]) < 1:
+                counts = (rest > 1.5 * unit) & ~((self.grid < 1) & (self.grid != 0)).any(axis=1)
+                return np.flatnonzero(counts & (self.partners < 0)).tolist()
+        return []
 
     def is_outflow(self, j: int, group: list[int]) -> bool:
         """Whether column `j` is the total less the diagonal, as the "Loss" of land cover is."""

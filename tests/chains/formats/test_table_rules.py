@@ -46,6 +46,9 @@ def frames_of(text):
         (",a,b,in 1990 | a,9,1,10 | b,3,7,10 | in 2000,12,8,20", TWO),
         (",a,b,Z | a,90,10,100 | b,33,77,110 | Z,123,87,", TWO),
         (",a,b | a,9,1 | b,3,7 | Z,12,8", TWO),
+        (",a,b,Z | a,.9,.1,120 | b,.3,.7,80 | Z,132,68,200", TWO),
+        (",a,b | a,.9,.1 | b,.3,.7 | Z,120,80", TWO),
+        (",a,b,Z | a,9,1,10 | b,3,7,10 | Z,12,8,20 | Y,24,16,40", TWO),
         (",a,b,Z | a,900,100,1001 | b,300,700,1000 | Z,1200,801,2000", TWO),
         (",a,b,Z | a,.9,.1,1 | b,.3,.7,1 | Z,1.2,.8,2", TWO),
         (",a,b,Z | a,90,10,100 | b,30,70,100 | Z,55,45,100", TWO),
@@ -96,6 +99,8 @@ def test_the_totals_of_a_generator(table, ends):
         ",a,b,z | a,-,1,1 | b,1,-,1 | z,1,1,-",
         ",a,b,z | a,0,1,3 | b,1,0,2",
         ",a,b,z | a,5,5,10",
+        ",a,b,z | a,80,20,5 | b,30,70,10",
+        ",a,b | z,150,50 | a,80,20 | b,30,70",
         ",a,b,z | a,9,1,10 | b,3,7,11",
         ",a,b,z | a,9,1,0 | b,3,7,0",
         ",a,b | a,9,1 | b,3,7 | z,12,9",
@@ -123,6 +128,8 @@ def test_totals_can_be_kept(table):
     [
         "To \\ From,a,b | a,9,3 | b,1,7",
         "to/from,a,b,Z | a,9,3,12 | b,1,7,8 | Z,10,10,20",
+        "to_from,a,b | a,9,3 | b,1,7",
+        "to (rows) from (columns),a,b | a,9,3 | b,1,7",
         "From → / To ↓,a,b | a,9,3 | b,1,7",
         "t+1 \\ t,a,b | a,.9,.3 | b,.1,.7",
         "2010 \\ 2000,a,b | a,9,3 | b,1,7",
@@ -151,6 +158,9 @@ def test_headings_that_reverse_the_direction(table, text):
         "To \\ From,a,b | a,.9,.1 | b,.3,.7",
         "previous,a,b | a,9,1 | b,3,7",
         ",Data from survey, | ,a,b | a,9,1 | b,3,7",
+        "Data from survey,a,b | a,9,1 | b,3,7",
+        "to column from row,a,b | a,9,1 | b,3,7",
+        "from,to,total,n | a,a,10,9 | a,b,10,1 | b,a,10,3 | b,b,10,7",
         "New York,a,b | a,9,1 | b,3,7",
         "From,To, | ,a,b | a,9,1 | b,3,7",
         ",To, | From,a,b | a,9,1 | b,3,7",
@@ -167,7 +177,10 @@ def test_headings_that_keep_the_direction(table, text):
 
 
 @pytest.mark.parametrize("names", [("Old", "New"), ("Start", "End"), ("year1", "year2")])
-@pytest.mark.parametrize("form", [",{0},{1} | {0},9,1 | {1},3,7", "{0},{1} | 9,1 | 3,7"])
+@pytest.mark.parametrize(
+    "form",
+    [",{0},{1} | {0},9,1 | {1},3,7", "{0},{1} | 9,1 | 3,7", "{0},{1},Total | 9,1,10 | 3,7,10"],
+)
 def test_states_may_have_the_names_of_headings(table, names, form):
     chain = table(form.format(*names), normalize=True)
     assert chain.states == list(names)
@@ -185,6 +198,7 @@ def test_states_may_have_the_names_of_headings(table, names, form):
         ("from,to,year | a,b,2001 | b,a,2002 | a,a,2003 | a,b,2004", PAIRS),
         ("id,start,end,from,to | 7,0,2,a,b | 7,2,5,b,a | 8,0,1,a,a | 8,1,4,a,b", PAIRS),
         ("id,wave1,wave2 | 1,a,b | 2,b,a | 3,a,a | 4,a,b", PAIRS),
+        ("number,from,to | 1,a,b | 2,b,a | 3,a,a | 4,a,b", PAIRS),
         ("from,to | 1,2 | 2,1 | 1,1 | 1,2", NUMBERED_PAIRS),
         ("id,from,to | 1,1,2 | 2,2,1 | 3,1,1 | 4,1,2", NUMBERED_PAIRS),
         ("Fall,from,to | 11,1,2 | 12,2,1 | 17,1,1 | 19,1,2", NUMBERED_PAIRS),
@@ -208,6 +222,9 @@ def test_observed_pairs_are_counted(table, text, counts):
         ("id,t1,t2,t3 | 1,1,2,2 | 2,1,1,3 | 3,2,2,1 | 4,1,3,3 | 5,1,1,1", "panel"),
         ("kuka,vuosi,tila | 1,2001,1 | 1,2002,2 | 1,2003,2 | 2,2001,1 | 2,2002,1", "panel"),
         ("id,vuosi,tila | 1,1,1 | 1,2,2 | 1,3,2 | 2,1,1 | 2,2,1 | 2,3,3", "panel"),
+        ("ptnum,years,state | 1,0,1 | 1,1,2 | 1,2,2 | 2,0,1 | 2,1,1 | 2,2,3", "panel"),
+        ("from,to,nro | a,b,1 | b,c,2 | c,a,3 | a,c,4 | c,b,5", "numbers the lines"),
+        ("x,B,CCC to C,D | B,7,2,1 | CCC/C,2,5,3", "'CCC/C'.*'CCC to C'"),
         ("nro,ennen,nyt | 1,1,2 | 2,2,1 | 3,1,1 | 4,1,2 | 5,2,2", "may be an id"),
         ("from,to,bmi | a,b,22 | b,a,25 | a,b,31", "'bmi' may not hold weights"),
         ("from,to,bmi,dose | a,b,22,1 | b,a,25,2", "any of 'bmi', 'dose'"),
@@ -309,6 +326,21 @@ def test_true_start_and_end_states(table, pair):
     start, end = pair.split(":")
     chain = table(f"x,u,v,{end} | {start},3,1,1 | u,2,5,1 | v,4,1,2", normalize=True)
     assert list(map(str, chain.states)) == [start, "u", "v", end]
+
+
+@pytest.mark.parametrize("name", ["SUN", "sun.", "sunn"])
+def test_a_stray_spelling_in_a_list_is_mentioned(table, name):
+    with pytest.warns(ChainWarning, match=f"'{name}' and 'sun' were taken for two"):
+        table(f"from,to | {name},rain | rain,sun | sun,sun")
+
+
+def test_a_state_seen_only_beside_a_gap_is_not_misspelt(table):
+    assert len(table("id,from,to | 1,,snow | 2,rain,sun | 3,sun,rain")) == 3
+
+
+def test_a_point_that_may_mark_thousands_is_mentioned(table):
+    with pytest.warns(ChainWarning, match=r"line 2: the point in '1\.200'"):
+        table(",a,b | a,1.200,45 | b,3,7", normalize=True)
 
 
 def test_one_minus_the_rest_is_zero(table):
@@ -430,6 +462,7 @@ def test_the_first_column_of_a_square_frame_holds_no_labels():
 def test_states_reorder_a_frame_or_rename_it():
     frame = pd.DataFrame([[9, 1], [3, 7]], list("ab"), list("ab"))
     assert_counts(DTMC(frame, ["b", "a"], normalize=True), TWO)
+    assert_counts(DTMC(frame / 10, ["b", "a"]), TWO)
     assert DTMC(frame, ["y", "x"], normalize=True).matrix[0, 0] == 0.9
 
 

@@ -40,7 +40,9 @@ def workbook(tmp_path):
         with pd.ExcelWriter(path, engine="odf" if name.endswith(".ods") else "openpyxl") as writer:
             for title, rows in sheets.items():
                 place = {"startrow": top, "startcol": left, "header": False, "index": False}
-                pd.DataFrame(rows).to_excel(writer, sheet_name=title, **place)
+                pd.DataFrame(map(dict, map(enumerate, rows))).to_excel(
+                    writer, sheet_name=title, **place
+                )
         return path
 
     return save
