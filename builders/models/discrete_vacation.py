@@ -93,7 +93,7 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
     @property
     def start(self) -> dict[State, float]:
         """An empty queue, as a vacation begins."""
-        return self._fresh_vacation(0)
+        return dict(_fresh_vacation(self.vacation))
 
     @on_arrays
     def moves(self, s: State) -> Iterator[tuple[Any, Any]]:
@@ -194,6 +194,7 @@ def _fresh_vacation(law: TimeLaw) -> dict[State, float]:
     return {State(0, int(v), False): p for v, p in zip(values, probs.tolist(), strict=True)}
 
 
+@lru_cache(maxsize=8)
 def _longest(law: TimeLaw) -> int:
     """The greatest residual. An endless law is cut where nothing feels it."""
     if isinstance(law, Geometric | Discrete):

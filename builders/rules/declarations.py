@@ -2,10 +2,10 @@
 
 from typing import Any
 
-_RULES = "start", "moves", "timer", "level", "customers", "busy", "departures"
+RULES = "start", "moves", "timer", "level", "customers", "busy", "departures"
 
 
-def is_varied(model: Any, name: str) -> bool:
+def is_varied(model: Any, name: str, rules: tuple[str, ...] = RULES) -> bool:
     """Whether a subclass has overridden a rule since the class that states `name`."""
     kinds = type(model).__mro__
     for depth, owner in enumerate(kinds):
@@ -13,7 +13,7 @@ def is_varied(model: Any, name: str) -> bool:
             return any(
                 rule in vars(kind) and getattr(kind, rule) is not getattr(owner, rule, None)
                 for kind in kinds[:depth]
-                for rule in _RULES
+                for rule in rules
             )
     return False
 

@@ -16,8 +16,9 @@ def binomials(n: ArrayLike, order: int) -> np.ndarray:
 
 def shifted(moments: np.ndarray, by: int) -> np.ndarray:
     """Return the binomial moments of X + by from those of X, by Vandermonde's identity."""
-    result = moments.copy()
-    for r, weight in enumerate(binomials(float(by), min(len(moments) - 1, by))[1:], start=1):
+    result, weight = moments.copy(), 1.0
+    for r in range(1, min(len(moments) - 1, by) + 1):
+        weight *= (by - r + 1) / r
         result[r:] += weight * moments[:-r]
     return result
 
@@ -28,10 +29,11 @@ def product(
     multiply: Callable[[np.ndarray, np.ndarray], np.ndarray] = np.matmul,
 ) -> np.ndarray:
     """Multiply non-negative arrays that may hold inf, which 0 annuls."""
-    endless_a, endless_b = np.isinf(a), np.isinf(b)
-    with np.errstate(over="ignore"):
-        if not (endless_a.any() or endless_b.any()):
-            return multiply(a, b)
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = multiply(a, b)
+        if not np.isnan(result.sum()):
+            return result
+        endless_a, endless_b = np.isinf(a), np.isinf(b)
         finite = multiply(np.where(endless_a, 0.0, a), np.where(endless_b, 0.0, b))
     meets = multiply(1.0 * endless_a, 1.0 * (b > 0)) + multiply(1.0 * (a > 0), 1.0 * endless_b)
     return np.where(meets > 0, np.inf, finite)

@@ -3,8 +3,7 @@
 References
 ----------
 M. F. Neuts, "Structured Stochastic Matrices of M/G/1 Type and Their Applications", 1989.
-D. Bini and B. Meini, "On the solution of a nonlinear matrix equation arising in queueing
-problems", SIAM J. Matrix Anal. Appl. 17, 1996.
+D. A. Bini, G. Latouche and B. Meini, "Numerical Methods for Structured Markov Chains", 2005.
 """
 
 import numpy as np
@@ -17,7 +16,7 @@ from chains.progress import progress
 from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries, moment_product
 from solvers.mg1_type.power_sums import NEGLIGIBLE
 
-_SMALLEST_HALF = 24
+_SMALLEST_HALF = 50
 _FEW_PHASES = 32  # cyclic reduction is then as quick as anything
 _MOST_REDUCTIONS = 200
 _NEARLY_SETTLED, _SETTLED = 1e-8, 1e-14
@@ -33,13 +32,16 @@ def inverse(rates: Array, exits: Array) -> Array:
     """
     size, half = len(exits), len(exits) // 2
     if size <= _SMALLEST_HALF:
-        work = np.column_stack([rates, exits, np.eye(size)])
+        from scipy.linalg.blas import dasum, dger
+
+        # Gauss-Jordan steps on whole rows, which costs less than slicing off what is spent.
+        work, pivots = np.asfortranarray(np.column_stack([rates, exits, np.eye(size)])), []
         for k in range(size):
-            row = work[k, k + 1 :]
-            row = row / row[: size - k].sum()
-            work[:, k + 1 :] += work[:, k, None] * row
-            work[k, k + 1 :] = row
-        return work[:, size + 1 :]
+            row, column = work[k].copy(), work[:, k].copy()
+            pivots.append(dasum(row, size - k, k + 1))
+            column[k], row[: k + 1] = 0.0, 0.0
+            dger(1.0, column, row / pivots[k], a=work, overwrite_a=True)
+        return work[:, size + 1 :] / np.array(pivots)[:, None]
     across, back = rates[:half, half:], rates[half:, :half]
     first = inverse(rates[:half, :half], exits[:half] + across.sum(axis=1))
     onward, returning = first @ across, back @ first

@@ -12,12 +12,12 @@ from chains.errors import TooLarge, UnstableModel
 from chains.laws.base import Array
 from chains.limits import current_limits
 from chains.numerics.moments import product
-from chains.structure import closed_classes
+from solvers.mg1_type.descent import inverse
 from solvers.mg1_type.embedded import Embedded
 from solvers.mg1_type.lumped import LumpedSeries
+from solvers.mg1_type.power_sums import dense_classes
 from solvers.mg1_type.process import NotMG1Type
-from solvers.steady.solve import stationary
-from solvers.timed.phases import without_loops
+from solvers.steady.arrays import gth
 from solvers.timed.weights import EPSILON
 
 
@@ -29,12 +29,8 @@ def require_downward_drift(embedded: Embedded, onward: LumpedSeries) -> None:
     """Raise `UnstableModel` unless the level falls faster than it rises, in every closed class."""
     total, down = onward.moments[0], onward.terms(1)[0].sum(axis=1)
     up = onward.lowered(1).moments[1].sum(axis=1)
-    graph = sparse.csr_array(total * ~np.eye(len(total), dtype=bool))
-    for members in closed_classes(graph) if graph.nnz else np.c_[: len(total)]:
-        law = np.ones(1)
-        if len(members) > 1:
-            among = graph if len(members) == len(total) else graph[members][:, members]
-            law = stationary(without_loops(among), method="direct").probabilities
+    for members in dense_classes(total):
+        law = _stationary(total[np.ix_(members, members)])
         rises, falls = float(product(law, up[members])), float(law @ down[members])
         rounding = (4 * EPSILON + max((t.error for t in embedded.timers), default=0)) * falls
         if rises < falls - rounding:
@@ -54,6 +50,17 @@ def require_downward_drift(embedded: Embedded, onward: LumpedSeries) -> None:
             time = embedded.stay(onward.cut, onward.order).time.moments[0].sum(axis=1)
             time += embedded.untimed[embedded.process.boundary :]
             raise UnstableModel(_verdict(rises, falls, rounding, product(law, time[members])))
+
+
+def _stationary(rates: Array) -> Array:
+    """The law of a closed class, from the time in its other phases between visits to the first."""
+    if len(rates) == 1:
+        return np.ones(1)
+    with np.errstate(all="ignore"):
+        weights = np.append(1.0, rates[0, 1:] @ inverse(rates[1:, 1:], rates[1:, 0]))
+    if np.isfinite(total := weights.sum()):
+        return np.asarray(weights / total)
+    return gth(rates * ~np.eye(len(rates), dtype=bool))
 
 
 def _is_bounded(onward: LumpedSeries, members: Array) -> bool:

@@ -20,6 +20,7 @@ from chains.numerics.moments import binomials, product, shifted
 SMALLEST = 1e-300  # anything less counts as 0, as arithmetic on subnormal numbers is very slow
 WHAT = "the repeating levels of this chain"
 _FEW_TERMS = 6
+_PASCAL = binomials(np.arange(256), 7)
 _ENTRIES_AT_ONCE = 2**22
 _PRODUCTS_A_STEP = 2000  # what counts as one step against the limit
 
@@ -46,12 +47,12 @@ class LumpedSeries:
         """Return the series with `terms` from z^low on, which may pass the cut, plus `tail`."""
         kept = max(cut - low, 0)
         if len(terms) > kept:
-            excess = np.arange(low + kept - cut, low + len(terms) - cut)
-            tail = tail + _weighted(binomials(excess, len(tail) - 1), terms[kept:])
-        head = np.where(terms[:kept] >= SMALLEST, terms[:kept], 0.0)
-        held = np.flatnonzero(head.any(axis=(1, 2)))
+            tail = tail + _moments(terms[kept:], low + kept - cut, len(tail) - 1)
+            terms = terms[:kept]
+        counts = terms >= SMALLEST
+        held = counts.any(axis=(1, 2)).nonzero()[0]
         first, end = (int(held[0]), int(held[-1]) + 1) if len(held) else (0, 0)
-        return cls(head[first:end], low + first if end else 0, cut, tail)
+        return cls((terms * counts)[first:end], low + first if end else 0, cut, tail)
 
     @classmethod
     def constant(cls, matrix: Array, cut: int, order: int) -> Self:
@@ -78,7 +79,8 @@ class LumpedSeries:
     @cached_property
     def moments(self) -> Array:
         """The binomial moments of the whole series; the first is its value at z = 1."""
-        return self.recut(0, self.order).tail
+        below = _moments(self.head, self.low, self.order)
+        return below + shifted(self.tail, self.cut) if self.has_tail else below
 
     def terms(self, count: int) -> Array:
         """Return a new array of the first `count` coefficients, with 0 from the cut on."""
@@ -102,6 +104,12 @@ class LumpedSeries:
         dropped = max(by - self.low, 0)
         return type(self)(self.head[dropped:], max(self.low - by, 0), self.cut - by, self.tail)
 
+    def block(self, rows: slice, columns: slice) -> Self:
+        """Return the series of one block of the coefficients."""
+        return type(self)(
+            self.head[:, rows, columns], self.low, self.cut, self.tail[:, rows, columns]
+        )
+
     def mapped(self, linear: Callable[[Array], Array]) -> Self:
         """Apply a linear map, which takes a stack of matrices, to every coefficient."""
         return self.of(linear(self.head), self.low, self.cut, linear(self.tail))
@@ -117,11 +125,12 @@ class LumpedSeries:
 
     def __matmul__(self, other: Self) -> Self:
         tail = np.zeros((self.order + 1, self.shape[0], other.shape[1]))
+        if not (len(other.head) or other.has_tail):
+            return self.zero((self.shape[0], other.shape[1]), self.cut, self.order)
         if self.has_tail:
             tail += moment_product(self.tail, other.moments)
         if other.has_tail and len(self.head):
-            weights = binomials(self.low + np.arange(len(self.head)), self.order)
-            tail += moment_product(_weighted(weights, self.head), other.tail)
+            tail += moment_product(_moments(self.head, self.low, self.order), other.tail)
         return self.of(convolve(self.head, other.head), self.low + other.low, self.cut, tail)
 
 
@@ -149,7 +158,8 @@ def convolve(a: Array, b: Array) -> Array:
     work = count * other * rows * inner * columns
     if work == count * other <= 100_000:
         return np.convolve(a.ravel(), b.ravel())[:, None, None]
-    require(WHAT, steps=work / _PRODUCTS_A_STEP, memory=40 * (count + other) * rows * columns)
+    if work > _ENTRIES_AT_ONCE:
+        require(WHAT, steps=work / _PRODUCTS_A_STEP, memory=40 * (count + other) * rows * columns)
     result = np.zeros((count + other - 1, rows, columns))
     if min(count, other) <= _FEW_TERMS:
         for k in range(min(count, other)):
@@ -184,6 +194,11 @@ def _add_by_toeplitz(result: Array, a: Array, b: Array) -> None:
             target += part.transpose(1, 0, 2)[: len(target)]
 
 
-def _weighted(weights: Array, terms: Array) -> Array:
-    """Each row of `weights` times the stack of `terms`."""
-    return (weights @ terms.reshape(len(terms), -1)).reshape(len(weights), *terms.shape[1:])
+def _moments(terms: Array, low: int, order: int) -> Array:
+    """The binomial moments of the `terms` from z^low on."""
+    count, rows, columns = terms.shape
+    if low + count <= len(_PASCAL[0]) and order < len(_PASCAL):
+        weights = _PASCAL[: order + 1, low : low + count]
+    else:
+        weights = binomials(np.arange(low, low + count), order)
+    return (weights @ terms.reshape(count, rows * columns)).reshape(order + 1, rows, columns)

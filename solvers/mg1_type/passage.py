@@ -9,7 +9,6 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from chains.errors import UnstableModel
 from chains.laws.base import Array
@@ -18,7 +17,6 @@ from solvers.absorbing.visits import expected_visits
 from solvers.mg1_type.lumped import LumpedSeries
 from solvers.mg1_type.process import NotMG1Type, Process
 from solvers.mg1_type.ramaswami import Ramaswami
-from solvers.timed.phases import without_loops
 
 
 def passage_moment(process: Process, targets: Array, order: int) -> float:
@@ -124,9 +122,8 @@ class _Passage:
             raise _Endless
         if not total:
             return source
-        censored = sparse.csr_array(self._solver.censored)
         # A sojourn that leads back to its own state is a visit, as a unit of time is elsewhere.
-        visits = expected_visits(without_loops(censored), source / total, until=self._targets)
+        visits = expected_visits(self._solver.censored, source / total, until=self._targets)
         begun = np.where(self._targets, 0.0, np.asarray(visits)) * total
         if np.isinf(begun).any():
             raise _Endless

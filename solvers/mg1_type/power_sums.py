@@ -5,7 +5,7 @@ in its exponent. The rest of the sum then follows from the moments of the weight
 costs no more terms than a light one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +24,7 @@ Weights = Callable[[int, int, int], tuple[Array, Array]]
 NEGLIGIBLE = 1e-18
 _NEARLY_SETTLED = 1e-9  # twice the steps then square this change
 _FIRST_STRIDE = 4
-_MOST_ENTRIES = 2**22  # of the powers that are kept
+_FEW_ENTRIES, _MOST_ENTRIES = 2**13, 2**22  # of the powers that are kept
 _STEPS_A_POWER = 100  # what a power counts as against the limit
 
 
@@ -39,12 +39,18 @@ class Fates:
     def of(cls, steps: Array, rises: Array, leaks: Array) -> "Fates":
         """Classify the phases of the matrix `steps` by the masks of those that rise and leak."""
         lasting, rising = np.zeros((2, len(steps)), dtype=bool)
-        linked = np.count_nonzero(steps) > np.count_nonzero(steps.diagonal())
-        classes = closed_classes(sparse.csr_array(steps)) if linked else np.c_[: len(steps)]
-        for members in classes:
+        for members in dense_classes(steps):
             lasting[members] = not leaks[members].any()
             rising[members] = lasting[members[0]] and rises[members].any()
         return cls(lasting, rising)
+
+
+def dense_classes(matrix: Array) -> Sequence[Array]:
+    """Return the closed classes of a dense matrix of moves."""
+    leads = (matrix > 0) & ~np.eye(len(matrix), dtype=bool)
+    if not np.tril(leads).any():  # no cycle, as in most chains under a timer
+        return list(np.flatnonzero(~leads.any(axis=1))[:, None])
+    return closed_classes(sparse.csr_array(leads))
 
 
 def power_sums(step: LumpedSeries, fates: Fates, weights: Weights, first: int = 0) -> LumpedSeries:
@@ -63,22 +69,29 @@ def power_sums(step: LumpedSeries, fates: Fates, weights: Weights, first: int = 
         if settles_at is None and _nearly_settled(power, step, resting):
             settles_at = 2 * done
         settled = settles_at is not None and done >= settles_at
-        if _can_stop(power, total, later[:, 0], resting & settled) and (
-            cut or settled or _exhausted(whole, later, done)
+        if (cut or settled or _exhausted(whole, later, done)) and _can_stop(
+            power, total, later[:, 0], resting & settled
         ):
             break
+        # While the powers are small, the passes of this loop cost more than their products.
+        entries = within.head.size + within.tail.size
         while length < _FIRST_STRIDE or (
-            length**2 <= done and 4 * (within.head.size + within.tail.size) < _MOST_ENTRIES
+            length ** (1 if entries < _FEW_ENTRIES else 2) <= done and 4 * entries < _MOST_ENTRIES
         ):
-            within, stride, length = _stacked(within, within @ stride), stride @ stride, 2 * length
+            within = _stacked(within, step if length == 1 else within @ stride)
+            stride, length, entries = stride @ stride, 2 * length, 4 * entries
         each, later = weights(first + done, length, order)
-        total += _combined(within, each) @ power
-        power, done = power @ stride, done + length
+        if done:
+            total, power = total + _combined(within, each) @ power, power @ stride
+        else:
+            total, power = _combined(within, each), stride
+        done += length
         require(WHAT, steps=_STEPS_A_POWER * done)
     if not cut:
         return total + _polynomial_rest(power, step, fates, later)
     stays = LumpedSeries(power.head * resting, power.low, cut, np.zeros_like(power.tail))
-    total += _combined(stays, np.where(np.isinf(later[:, :1]), 0.0, later[:, :1]))
+    if resting.any():
+        total += _combined(stays, np.where(np.isinf(later[:, :1]), 0.0, later[:, :1]))
     if (stays.head.any() and np.isinf(later[:, 0]).any()) or power.has_tail:
         beyond = power_sums(step.recut(0, order), fates, weights, first + done).tail
         tail = moment_product(beyond, power.tail)
@@ -106,6 +119,8 @@ def _nearly_settled(power: LumpedSeries, step: LumpedSeries, resting: Array) -> 
 
 def _can_stop(power: LumpedSeries, total: LumpedSeries, later: Array, settled: Array) -> bool:
     """Whether what is still on the move would add nothing to any entry."""
+    if settled.all() or (power.cut and not len(power.head)):
+        return True
     moving = _watched(power, power.low, len(power.head))[:, None][..., ~settled]
     so_far = _watched(total, power.low, len(power.head))
     so_far = so_far.reshape(len(so_far), 2, *power.shape)[..., ~settled]
@@ -144,8 +159,14 @@ def _polynomial_rest(
 
 def _stacked(upper: LumpedSeries, lower: LumpedSeries) -> LumpedSeries:
     """The series whose coefficients are those of `upper` above those of `lower`."""
-    above = upper.mapped(lambda terms: np.concatenate([terms, np.zeros_like(terms)], axis=1))
-    return above + lower.mapped(lambda terms: np.concatenate([np.zeros_like(terms), terms], axis=1))
+    held = [series for series in (upper, lower) if len(series.head)]
+    low, (rows, columns) = min((series.low for series in held), default=0), upper.shape
+    end = max((series.low + len(series.head) for series in held), default=0)
+    head = np.zeros((end - low, 2, rows, columns))
+    for side, series in enumerate((upper, lower)):
+        head[max(series.low - low, 0) :][: len(series.head), side] = series.head
+    tail = np.concatenate([upper.tail, lower.tail], axis=1)
+    return LumpedSeries(head.reshape(-1, 2 * rows, columns), low, upper.cut, tail)
 
 
 def _combined(stack: LumpedSeries, weights: Array) -> LumpedSeries:

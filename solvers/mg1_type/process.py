@@ -84,6 +84,8 @@ class Jumps(NamedTuple):
 
     def series(self, shape: tuple[int, int], offset: int, cut: int, order: int) -> LumpedSeries:
         """Return the sum of weight * z^(rise + offset), by source and target."""
+        if not len(self.source) and not self.spreads:
+            return LumpedSeries.zero(shape, cut, order)
         size, powers = shape[0] * shape[1], self.rise + offset
         cell, far = self.source * shape[1] + self.target, powers >= cut
         tail = np.zeros((order + 1, size))

@@ -16,6 +16,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
+from chains.chain import CTMC
 from chains.errors import ToleranceNotMet
 from chains.laws.base import Array
 from chains.limits import require
@@ -26,6 +27,7 @@ from solvers.mg1_type.embedded import Embedded
 from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries, convolve
 from solvers.mg1_type.process import Jumps, Process
 from solvers.mg1_type.timers import matrix_of
+from solvers.timed.phases import without_loops
 
 # ``exits(cut, order)`` gives a series of exits, as `Embedded` describes them.
 Exits = Callable[[int, int], LumpedSeries]
@@ -49,7 +51,7 @@ class Ramaswami:
         self.process, self.embedded = process, Embedded(process)
         ways_down = [j.target[j.rise < 0] for j in (process.moves, process.rings)]
         # How far past a cut the terms of a series are followed, before they count as one lump.
-        self._lead = 2 if len(np.unique(np.concatenate(ways_down))) == 1 else _FIRST_LEAD
+        self._lead = 1 if len(np.unique(np.concatenate(ways_down))) == 1 else _FIRST_LEAD
         onward = self.embedded.onward(2 + self._lead, 2)
         require_downward_drift(self.embedded, onward)
         while not (descent := Descent(onward)).suffices(onward, 2):
@@ -72,8 +74,8 @@ class Ramaswami:
         return np.bincount(self.landing_states, self.landing(exits)[0], self.process.boundary)
 
     @cached_property
-    def censored(self) -> Array | sparse.csr_array:
-        """Where the next sojourn in the boundary begins, after one that begins in each state."""
+    def censored(self) -> CTMC:
+        """Where the next sojourn in the boundary begins, as rates out of the present one."""
         embedded, process = self.embedded, self.process
         expiry, time = embedded.within_boundary()
         onward = expiry @ self._censored(process.rings) + time @ self._censored(process.moves)
@@ -81,7 +83,9 @@ class Ramaswami:
             if timer.crosses:
                 entries = self._landings(timer.states, partial(embedded.crossing_each, timer))
                 onward = onward + matrix_of(*entries, process.boundary)
-        return onward
+        if sparse.issparse(onward):
+            return without_loops(onward)
+        return CTMC(onward * ~np.eye(len(onward), dtype=bool))
 
     def visits(self, exits: Exits, count: int, order: int) -> LumpedSeries:
         """Return the sojourns begun at each level, from the single row `exits` to the return."""
@@ -111,15 +115,15 @@ class Ramaswami:
     def _squares(self) -> list[Array]:
         squares: list[Array] = []
         power = self._renewal.moments[0]
-        while power.max() > 1e-60:
-            if len(squares) == _MOST_SQUARINGS or power.max() > 1e150:
+        while (largest := power.max()) > 1e-40:
+            if len(squares) == _MOST_SQUARINGS or largest > 1e150:
                 raise ToleranceNotMet(
                     "this chain stays high up for longer than double precision can count: move "
                     "its rates further from the edge of stability"
                 )
             squares.append(power)
             # Products of smaller entries would be subnormal, and slow.
-            power = np.where(power >= SMALLEST**0.5, power, 0.0) if len(power) > 50 else power
+            power = power * (power >= SMALLEST**0.5) if len(power) > 50 else power
             power = power @ power
         return squares
 

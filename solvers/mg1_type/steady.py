@@ -5,9 +5,8 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from chains.errors import UnstableModel
+from chains.errors import NotUnique, UnstableModel
 from chains.laws.base import Array
 from chains.numerics.moments import product
 from chains.report import Report
@@ -16,7 +15,6 @@ from solvers.mg1_type.lumped import LumpedSeries
 from solvers.mg1_type.process import NotMG1Type, Process
 from solvers.mg1_type.ramaswami import Ramaswami
 from solvers.steady.solve import stationary
-from solvers.timed.phases import without_loops
 from solvers.timed.weights import EPSILON, WEIGHT_ERROR
 
 _MOST_CLASSES = 32
@@ -30,16 +28,19 @@ class SteadyLevels:
     time, expiries
         The fraction of time in each boundary state, and its expiries in a unit of time.
     classes
-        The closed classes of the boundary, when the levels are left out.
+        The closed classes of the boundary if there are several, and else all of it.
     report
         Its error is an estimate of the rounding, which grows as the drift nears 0.
     """
 
     def __init__(self, process: Process) -> None:
         self._solver = solver = Ramaswami(process)
-        chain = without_loops(sparse.csr_array(solver.censored))
-        self.classes = closed_classes(chain.moves)
-        solved = stationary(chain, start_of(solver) if len(self.classes) > 1 else None, "direct")
+        chain = solver.censored
+        try:
+            solved, self.classes = stationary(chain, method="direct"), [np.arange(len(chain))]
+        except NotUnique:
+            solved = stationary(chain, start_of(solver), "direct")
+            self.classes = closed_classes(chain.moves)
         reached = [members for members in self.classes if solved.probabilities[members].any()]
         if len(reached) > _MOST_CLASSES:
             raise NotMG1Type(f"the chain may end in any of {len(reached):,} classes: truncate it")

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
+from chains.ingest import SMALL_STATES
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.moments import binomials, product
@@ -17,14 +18,15 @@ from solvers.timed.layout import APERIODIC_MARGIN
 from solvers.timed.series import series_rows
 from solvers.timed.weights import EPSILON, Weights, lattice_tails, poisson_tails
 
-MOST_DENSE = 48  # a boundary with more states is held sparse
+_MOST_JOINT = 48  # boundary states that may be summed as if they were phases
 _PHASES_A_PART = 24
+_SHORT = 400  # the terms of a series times its states
 _STEPS_A_TERM = 20_000  # what one pass of a Python loop counts as against the limit
 
 
 def matrix_of(rows: Array, columns: Array, weights: Array, size: int) -> Array | sparse.csr_array:
     """Return the square matrix with these entries; a small one is dense, which is quicker."""
-    if size > MOST_DENSE:
+    if size > SMALL_STATES:
         return sparse.csr_array((weights, (rows, columns)), shape=(size, size))
     return np.bincount(rows * size + columns, weights, size * size).reshape(size, size) * 1.0
 
@@ -71,7 +73,9 @@ class Subordinated:
             self.rate = float(exits[member].max() or 1 / self.law.isf(self.law.sf(0.0) / 2))
             self.rate *= APERIODIC_MARGIN if (source != target)[is_phase[source]].any() else 1.0
             stay = np.where(member, self.rate - exits, 0.0)
-        require(f"one time of {self.law!r}", states=self.rate * float(self.law.median()))
+        mean = self.law.mean()  # the median costs more, and is needed only for a long tail
+        self._typical = self.rate * (mean if self.rate * mean < 100 else float(self.law.median()))
+        require(f"one time of {self.law!r}", states=self._typical)
         held = np.flatnonzero(stay)
         steps = Jumps(
             np.append(keeps.source, held),
@@ -87,9 +91,10 @@ class Subordinated:
         )
         self._steps = steps.renumbered(*[np.cumsum(member) - 1] * 2)
         self._leaks = leaks[member] > 0
+        self._sums: dict[int, LumpedSeries] = {}
         self._table: tuple[Array, Array] = np.zeros(0), np.zeros((0, 0))
 
-    @property
+    @cached_property
     def error(self) -> float:
         """An estimate of the relative error of the weights, from how they miss their known sums."""
         probs, tails = self._tails(1, 1)
@@ -101,26 +106,27 @@ class Subordinated:
     def drift(self) -> float:
         """An estimate of the rounding that adds up over the steps of one timer."""
         inexact = any((steps.weight != 1).any() for steps in (self._within, self._among))
-        return EPSILON * inexact * float(self.rate * self.law.median())
+        return EPSILON * inexact * self._typical
 
     def among_phases(self, cut: int, order: int, power: int) -> tuple[LumpedSeries, LumpedSeries]:
         """Return the sojourns that begin in `phases`, as series in the rise of the level."""
+        if self._is_short(cut):
+            return self._joint(
+                cut, order, power, slice(len(self.states), None), slice(len(self.states), None)
+            )
         step = self._among.series((len(self.phases),) * 2, 0, cut, order)
         return _halves(power_sums(step, self._fates, partial(self._weights, power)))
 
     def within_boundary(self, power: int) -> tuple[Array, Array, Array, Array]:
         """Return the part of the sojourns that is in `states`, as rows, columns and values."""
         size = len(self.states)
-        steps = matrix_of(*self._within.totals(), size)
-        if sparse.issparse(steps):
+        if size > _MOST_JOINT:
+            steps = sparse.csr_array(matrix_of(*self._within.totals(), size))
             rows, columns, values, _ = series_rows(
                 steps, np.arange(size), partial(self._terms, power)
             )
             return self.states[rows], self.states[columns], values[:, 0], values[:, 1]
-        leaks = self._leaks[:size] | np.isin(np.arange(size), self._entering.totals()[0])
-        fates = Fates.of(steps, np.zeros(size, dtype=bool), leaks)
-        sums = power_sums(LumpedSeries.constant(steps, 0, 0), fates, partial(self._weights, power))
-        expiry, time = sums.tail[0].reshape(2, size, size)
+        expiry, time = (s.moments[0] for s in self._joint(1, 0, power, slice(size), slice(size)))
         rows, columns = np.nonzero(expiry + time)
         return self.states[rows], self.states[columns], expiry[rows, columns], time[rows, columns]
 
@@ -136,20 +142,36 @@ class Subordinated:
 
         There is one row for each state, or a single row if `begun` says how often each begins one.
         """
-        size, count = len(self.states), len(self.phases)
-        if size <= MOST_DENSE and (self._within.target <= self._within.source).any():
-            # The stay in the boundary has no bound, so it is summed in strides with the rest.
-            step = self._steps.series((size + count,) * 2, 0, cut, order)
-            sums = power_sums(
-                step, _fates_of(self._steps, self._leaks), partial(self._weights, power)
-            )
-            rows = np.eye(size) if begun is None else begun[None]
-            expiry, time = (
-                half.mapped(lambda terms: product(rows, terms[:, :size, size:]))
-                for half in _halves(sums)
-            )
+        size, within = len(self.states), self._within
+        # A stay in the boundary that has no bound is better summed in strides, with the rest.
+        if not (
+            self._is_short(cut) or (size <= _MOST_JOINT and (within.target <= within.source).any())
+        ):
+            return self._by_steps(begun, cut, order, power)
+        expiry, time = self._joint(cut, order, power, slice(size), slice(size, None))
+        if begun is None:
             return expiry, time
-        return self._by_steps(begun, cut, order, power)
+        return expiry.mapped(partial(product, begun[None])), time.mapped(
+            partial(product, begun[None])
+        )
+
+    def _is_short(self, cut: int) -> bool:
+        """Whether the sums are so small that one of all the states costs no more than a part."""
+        return len(self._leaks) <= _MOST_JOINT and cut * len(self._leaks) <= _SHORT
+
+    def _joint(
+        self, cut: int, order: int, power: int, rows: slice, columns: slice
+    ) -> tuple[LumpedSeries, LumpedSeries]:
+        """A block of the sojourns among `states` and `phases` together, the former at level 0."""
+        known, size = self._sums.get(power), len(self._leaks)
+        if known is None or known.cut < cut or known.order < order:
+            step, fates = (
+                self._steps.series((size, size), 0, cut, order),
+                _fates_of(self._steps, self._leaks),
+            )
+            known = self._sums[power] = power_sums(step, fates, partial(self._weights, power))
+        expiry, time = (half.block(rows, columns) for half in _halves(known.recut(cut, order)))
+        return expiry, time
 
     def _by_steps(
         self, begun: Array | None, cut: int, order: int, power: int
@@ -230,8 +252,8 @@ def _fates_of(steps: Jumps, leaks: Array) -> Fates:
 
 
 def _halves(both: LumpedSeries) -> tuple[LumpedSeries, LumpedSeries]:
-    size = both.shape[1]
-    return both.mapped(lambda terms: terms[:, :size]), both.mapped(lambda terms: terms[:, size:])
+    size, every = both.shape[1], slice(None)
+    return both.block(slice(size), every), both.block(slice(size, None), every)
 
 
 def _times(series: LumpedSeries, weight: float) -> LumpedSeries:

@@ -306,12 +306,15 @@ def branching(k):
     "model", [MM1(1.0), MM1(1.3), policy(start=1, moves=branching, level=lambda k: k)]
 )
 def test_an_unstable_policy_is_recognised(model):
-    with limits(rule_states=40_000), pytest.raises(UnstableModel, match="moves such as"):
+    with (
+        limits(rule_states=40_000),
+        pytest.raises(UnstableModel, match=r"moves such as|far up, the level"),
+    ):
         model.stationary()
 
 
 def test_a_load_too_near_one_and_a_horizon_too_long_are_refused():
     with limits(rule_states=40_000), pytest.raises(TooLarge, match="very near 1"):
-        MM1(0.9999).stationary()
+        MM1(0.9999).stationary(method="direct")
     with pytest.raises(TooLarge, match="steps"):
         MM1(0.5).transient(1e300)

@@ -13,7 +13,7 @@ from builders.rules.repetition.pattern import Pattern
 from builders.rules.space import Space
 from chains.laws.results import Table
 from chains.states import States
-from solvers.mg1_type.process import Jumps, NotMG1Type, Process, Spread
+from solvers.mg1_type.process import NO_JUMPS, Jumps, NotMG1Type, Process, Spread
 
 _MOST_PHASES, _MOST_TIMED_PHASES = 2000, 500
 _FEWEST_SIZES, _SIZES_COMPARED, _MOST_SIZES = 64, 1024, 1_000_000
@@ -74,7 +74,10 @@ def assemble(
     ).any():
         if (bottom := bottom + 1) > 1:
             raise NotClosed
-    boundary = np.flatnonzero((phase_of < 0) | (block_of < bottom))
+    # The states that lead up to the blocks come before those that lead down from them.
+    boundary = np.append(
+        np.flatnonzero(phase_of < 0), np.flatnonzero((phase_of >= 0) & (block_of < bottom))
+    )
     numbering = _Numbering(pattern, bottom, keys(rows[boundary]))
     below = positions(numbering.keys, keys(pattern.rows + (bottom - 1) * pattern.shift))
 
@@ -113,6 +116,8 @@ class _Numbering:
 
     def of(self, rows: np.ndarray, from_boundary: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the target and the rise of a jump to each state, from the boundary or block 0."""
+        if not len(rows):
+            return NO_JUMPS.target, NO_JUMPS.rise
         phases, blocks = self.pattern.locate(rows)
         targets = np.where(phases < 0, -1, len(self.keys) + phases)
         if from_boundary:

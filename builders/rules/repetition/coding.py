@@ -7,6 +7,7 @@ import numpy as np
 
 from builders.rules.arrays import columns_of
 from chains.states import ColumnStates, States, fields_of
+from solvers.timed.repeats import scrambled
 
 
 class Coding:
@@ -19,7 +20,9 @@ class Coding:
         self._kind = tuple if isinstance(example, tuple) else type(example)
         self.counted = np.array([*map(_is_count, fields_of(example)), False])
         self._numbers: dict[Hashable, int] = {False: 0, True: 1}
-        self._factors = np.random.default_rng(0).integers(2**63, size=len(self.counted)) | 1
+        self._factors = (
+            scrambled(np.arange(1, len(self.counted) + 1, dtype=np.uint64)).view(np.int64) | 1
+        )
 
     def number(self, value: Hashable) -> int:
         """Return the number of any value."""
@@ -66,7 +69,7 @@ class Coding:
 
     def keys(self, rows: np.ndarray) -> np.ndarray:
         """Return a 64-bit hash of each row. It is linear, so a shift adds its own key."""
-        return np.asarray((rows * self._factors).sum(axis=-1))
+        return np.asarray(rows @ self._factors)
 
     def _row(self, state: Any) -> list[int]:
         fields, counted = fields_of(state), self.counted[:-1].tolist()

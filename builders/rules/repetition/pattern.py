@@ -43,18 +43,25 @@ class Pattern:
         levels = space.levels
         ends = np.append(np.flatnonzero(np.diff(levels, prepend=-1)), len(levels))
         ends = ends[ends >= np.searchsorted(levels, middle)][: LONGEST_PERIOD + 2]
-        blocks = [rows[a:b] for a, b in pairwise(ends)]
-        for period, block in enumerate(blocks[1:], start=1):
-            if len(block) == len(blocks[0]):
-                moved, first = (part[np.lexsort(part.T)] for part in (block, blocks[0]))
-                shift = moved[0] - first[0]
-                if (moved - first == shift).all() and not shift[~examiner.coding.counted].any():
-                    chosen = np.arange(ends[0], ends[period])
-                    phases, step = (
-                        space.graph.states.take(chosen),
-                        levels[ends[period]] - levels[ends[0]],
-                    )
-                    return cls(examiner, phases, rows[chosen], levels[chosen], shift, float(step))
+        sizes = np.diff(ends)
+        if not (sizes[1:] == sizes[:1]).any():
+            return None
+        blocks = [rows[a:b][np.lexsort(rows[a:b].T)] for a, b in pairwise(ends)]
+        for period in (np.flatnonzero(sizes[1:] == sizes[0]) + 1).tolist():
+            shift = blocks[period][0] - blocks[0][0]
+            # Near the cut a level may lack states that are reached from above.
+            pairs = (
+                (a, b) for a, b in zip(blocks, blocks[period:], strict=False) if len(a) == len(b)
+            )
+            if not shift[~examiner.coding.counted].any() and all(
+                (b - a == shift).all() for a, b in pairs
+            ):
+                chosen, step = (
+                    np.arange(ends[0], ends[period]),
+                    levels[ends[period]] - levels[ends[0]],
+                )
+                phases = space.graph.states.take(chosen)
+                return cls(examiner, phases, rows[chosen], levels[chosen], shift, float(step))
         return None
 
     def __len__(self) -> int:
@@ -83,7 +90,7 @@ class Pattern:
 
     def locate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the phase of each coded state, or -1 if it is in no block, and its block."""
-        (keys, blocks), (own_keys, own_blocks) = self._reduced(rows), self._reduced(self.rows)
+        (keys, blocks), (own_keys, own_blocks) = self._reduced(rows), self._own
         phases = positions(own_keys, keys)
         return phases, blocks - own_blocks[phases]
 
@@ -109,6 +116,10 @@ class Pattern:
     def _levels(self) -> LevelStates:
         heights = self.heights[:0], self.heights, self.step
         return LevelStates(self.phases, self.phases, tuple(self.shift[:-1].tolist()), heights)
+
+    @cached_property
+    def _own(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._reduced(self.rows)
 
     def _reduced(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The key of each state once it is shifted back as far as a rising field allows."""

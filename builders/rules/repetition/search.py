@@ -7,13 +7,14 @@ as a budget allows, and levels at growing gaps are compared from there on.
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from builders.rules import arrays
-from builders.rules.declarations import stated
+from builders.rules.declarations import RULES, is_varied
 from builders.rules.region import Region
 from builders.rules.repetition.answers import Examiner
 from builders.rules.repetition.assembly import NotClosed, OddLevel, Repetition, assemble
@@ -45,7 +46,8 @@ class Exact(NamedTuple):
 
 def declared_level(model: Any) -> float | None:
     """Return the model's `repeats_from`. A value that is no level is taken for something else."""
-    level = stated(model, "repeats_from")
+    varied = is_varied(model, "repeats_from", (*RULES, "in_use", "in_service"))
+    level = None if varied else getattr(model, "repeats_from", None)
     is_level = (
         isinstance(level, Real) and not isinstance(level, bool) and 0 <= float(level) < np.inf
     )
@@ -71,7 +73,7 @@ class Search:
         """Follow the model's `repeats_from`."""
         if self._declared is None or self._hopeless:
             return None
-        return self._from(self._declared, margin=4)
+        return self._from(self._declared, margin=2)
 
     def at(self, space: Space) -> Exact | Space | None:
         """Look at the states of a truncation."""
@@ -122,7 +124,10 @@ class Search:
         if pattern is None:
             raise NotClosed
         try:
-            if self._can_wait(len(pattern), space) or (pattern := self._probed(pattern)) is None:
+            if (
+                self._can_wait(len(pattern), space)
+                or (pattern := self._probed(pattern, space)) is None
+            ):
                 return None
             repetition = assemble(space, rows, pattern, self._starts)
             return (
@@ -139,19 +144,23 @@ class Search:
         many = phases > (_MANY_TIMED_PHASES if space.timers.names else _MANY_PHASES)
         return many and self._declared is None and len(space) < _SMALL_TRUNCATION
 
-    def _probed(self, pattern: Pattern, widened: bool = False) -> Pattern | None:
+    def _probed(self, pattern: Pattern, space: Space, widened: bool = False) -> Pattern | None:
         """Return the pattern, widened to the period of the rules, if far blocks agree with it."""
-        ratio = 1.1 if self._declared is None else 2.0 if len(pattern) < 50 else 8.0
+        ratio = 1.1 if self._declared is None else 2.0 if len(pattern) < 50 else 16.0
         blocks = np.append(np.arange(3), _spaced(3, _NEAR_BLOCKS, ratio))
         far = _spaced(2 * _NEAR_BLOCKS + 1, self._farthest, ratio**3)
+        if self._declared is not None:
+            blocks, far = np.append(blocks, far), far[:0]
         marks = pattern.block_marks(blocks)
-        if marks[-1] == marks[-2]:
+        if len(far) and marks[-1] == marks[-2]:
             blocks, marks = np.append(blocks, far), np.append(marks, pattern.block_marks(far))
         if (marks == marks[0]).all():
             return pattern
         if not widened and (period := _period(pattern)) > 1:
-            return self._probed(pattern.widened(period), widened=True)
+            return self._probed(pattern.widened(period), space, widened=True)
         if self._declared is not None and pattern.height(0) >= self._declared:
+            if np.count_nonzero(pattern.shift) > 1 and space.max_level < self._declared + 16:
+                raise NotClosed  # so few levels may pass off a field that cycles as one that rises
             other = int(blocks[(marks != marks[0]).argmax()])
             raise InvalidModel(
                 f"{type(self._model).__name__} has repeats_from={self._declared:g}, but its rules "
@@ -207,6 +216,7 @@ def _growing_fields(space: Space) -> int:
     return int((rows[top].max(axis=0, initial=0) > rows[~top].max(axis=0)).sum())
 
 
+@cache
 def _spaced(first: float, last: float, ratio: float) -> np.ndarray:
     count = math.ceil(math.log(last / first) / math.log(ratio)) + 1
     return np.unique(np.geomspace(first, last, count).round().astype(np.int64))
