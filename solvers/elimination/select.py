@@ -20,7 +20,9 @@ from solvers.elimination.decimal_gth import DecimalElimination
 METHODS = ("auto", "direct", "banded", "dense", "multifrontal", "iterative")
 
 # The compiled elimination takes about a second to load, and ten to compile.
-_WARMUP = Warmup(seconds=1.0)
+_WARMUP = Warmup(seconds=0.2, longest=1.0)
+# NumPy takes this long to put a move in its place.
+_SECONDS_PER_MOVE = 1e-7
 # Decimals take this long for each multiplication; so few of them are not worth avoiding.
 _DECIMAL_SECONDS, _FEW_DECIMALS = 4e-7, 40_000
 # Iteration costs about as much as this many operations of elimination for each move.
@@ -141,10 +143,11 @@ def reach_for_numpy(
 ) -> int | None:
     """Return the half-width of the band if `dense.factorise` should take the chain, else None."""
     size = moves.shape[0]
-    could_pay = dense.seconds_for(size, 1) <= warmup.seconds_left
+    could_pay = dense.seconds_for(size, 1) <= warmup.longest
     reach = dense.reach_from(moves, root) if could_pay else size
     fits = dense.bytes_for(size, reach) <= current_limits().memory and size * reach**2 <= budget
-    return reach if warmup.allows(dense.seconds_for(size, reach)) and fits else None
+    seconds = dense.seconds_for(size, reach) + _SECONDS_PER_MOVE * moves.nnz
+    return reach if warmup.allows(seconds) and fits else None
 
 
 def _in_fronts(

@@ -58,7 +58,7 @@ def test_the_kernel_changes_no_bit(size):
 
 
 def test_the_kernel_takes_over_in_a_loop(monkeypatch):
-    allow(monkeypatch, 3.5 * dense.seconds_for(5, 5))
+    allow(monkeypatch, 2.5 * dense.seconds_for(5, 5))
     taken = [dense.compiled_laws(random_rates(1, 5), 0.0) is not None for _ in range(5)]
     assert taken == [False, False, False, True, True]
 
