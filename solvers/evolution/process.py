@@ -21,7 +21,6 @@ def unit_roundoff(dtype: Any) -> float:
 
 
 ROUNDOFF = unit_roundoff(np.float64)
-MOST_DIAGONALS = 64
 
 
 class Process:
@@ -50,22 +49,14 @@ class Process:
         return int(np.diff(self.moves.indptr).max())
 
     @cached_property
-    def most_in(self) -> int:
-        """The most moves into one state."""
-        return int(np.bincount(self.moves.indices, minlength=1).max())
+    def inflows(self) -> sparse.csc_array:
+        """The moves by target state."""
+        return self.moves.tocsc()
 
     @cached_property
-    def diagonals(self) -> np.ndarray | None:
-        """The offsets of the diagonals that hold moves, if storing those pays."""
-        from solvers.kernels.stepping import count_diagonals
-
-        moves, (lower, upper) = self.moves, self.chain.bandwidth
-        entries = np.zeros(lower + upper + 1, np.int32)
-        count_diagonals(moves.indptr, moves.indices, lower, entries)
-        offsets = np.flatnonzero(entries) - lower
-        return (
-            offsets if len(offsets) < min(3 * (moves.nnz / self.size + 1), MOST_DIAGONALS) else None
-        )
+    def most_in(self) -> int:
+        """The most moves into one state."""
+        return int(np.diff(self.inflows.indptr).max())
 
     def matrix_error(self, dtype: Any) -> float:
         """Return a bound on the sum of the errors in a row of the step."""

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, Protocol
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,9 +12,6 @@ from solvers.elimination.threads import ThreadPool
 from solvers.evolution import time_skewing
 from solvers.evolution.process import EXTENDED, ROUNDOFF, Process, unit_roundoff
 from solvers.evolution.time_skewing import MOST_STEPS
-
-if TYPE_CHECKING:
-    from solvers.kernels.stepping import Inflows
 
 _WORK_IN_A_CALL = 5e7  # products between two returns to Python
 _WORK_WORTH_THREADS = 6e5  # products in one step
@@ -113,6 +111,7 @@ class CompiledStepper:
     dtype, blend_error = np.float64, 0.0
 
     def __init__(self, process: Process, floor: float, most_block: int = 256) -> None:
+        from solvers.evolution.tiles import aligned_zeros, tiled
         from solvers.kernels import stepping
 
         self._kernels, self._tile = stepping, stepping.TILE
@@ -121,19 +120,19 @@ class CompiledStepper:
         self.block = int(np.clip(4e5 // padded, np.clip(3e7 // padded, 1, 16), most_block))
         require("stepping", memory=40 * process.moves.nnz + 8 * (self.block + 8) * padded)
         self.floor = floor
-        self.step_error = compiled_step_error(process)
         self.projection_roundings = self._tile + tiles
-        self._inflows = _inflows(process, tiles)
-        work = self._inflows.patterns.size * self._tile or len(self._inflows.weights)
+        self._matrix = tiled(process)
+        diagonals = self._matrix.diagonal_counts()
+        self.step_error = compiled_step_error(process, diagonals)
+        work = process.moves.nnz + padded
         self._work_in_a_tile = work / tiles
         self._stretch = MOST_STEPS * math.ceil(_WORK_IN_A_CALL / (work + 500) / MOST_STEPS)
 
         count = self.block + 1
-        margin = -(-int(np.abs(self._inflows.offsets).max(initial=0)) // 8) * 8
-        buffer = _aligned_zeros(count * padded + 2 * margin)
+        buffer = aligned_zeros(count * padded + 2 * self._tile)
         live, spans = np.zeros((count, tiles), bool), np.tile([tiles, 0], (count, 1))
-        self._vectors = stepping.Vectors(buffer, margin, live, spans)
-        self._rows = buffer[margin : margin + count * padded].reshape(count, padded)
+        self._vectors = stepping.Vectors(buffer, live, spans)
+        self._rows = buffer[self._tile : -self._tile].reshape(count, padded)
         self._present = 0
         self._padded_values: tuple[Any, Any] = None, None
 
@@ -163,10 +162,12 @@ class CompiledStepper:
         spans = self._vectors.spans[self._remembered]
         first, last = int(spans[:, 0].min()), int(spans[:, 1].max())
         self._visited = [min(first, self._visited[0]), max(last, self._visited[1])]
+        threads = _threads_for(self._work_in_a_step)
         stretch = max(int(4 * _WORK_IN_A_CALL / (weights.size * self._tile)), 1)
-        for tile in range(first, last, stretch):
-            end = min(tile + stretch, last)
-            self._kernels.blend(self._vectors, self._remembered, weights, tile, end, sums)
+        stretch = min(stretch, max(math.ceil((last - first) / threads), 1))
+        blend = partial(self._kernels.blend, self._vectors, self._remembered, weights)
+        parts = [(tile, min(tile + stretch, last), sums) for tile in range(first, last, stretch)]
+        _call_for_each(blend, parts, threads)
 
     def project(self, values: np.ndarray) -> np.ndarray:
         if self._padded_values[0] is not values:
@@ -174,7 +175,10 @@ class CompiledStepper:
             padded[:, : len(values)] = values.T
             self._padded_values = values, padded
         means = np.zeros((len(self._remembered), values.shape[1]))
-        self._kernels.project(self._vectors, self._remembered, self._padded_values[1], means)
+        threads = _threads_for(self._work_in_a_step)
+        shares = np.array_split(self._remembered, threads), np.array_split(means, threads)
+        parts = [(chosen, self._padded_values[1], out) for chosen, out in zip(*shares, strict=True)]
+        _call_for_each(partial(self._kernels.project, self._vectors), parts, threads)
         return means
 
     def visited(self) -> slice:
@@ -186,7 +190,7 @@ class CompiledStepper:
         """Step through the vectors that lie `turns` after the present one, and return them."""
         route = (self._present + turns) % len(self._rows)
         if self._work_in_a_step < _WORK_WORTH_THREADS:
-            arguments = self._inflows, self._vectors, route, floor, counts, sums
+            arguments = *self._matrix, self._vectors, route, floor, counts, sums
             computed = self._kernels.advance(*arguments, _UNSCHEDULED)
         else:
             computed = self._follow_in_passes(route, floor, counts, sums)
@@ -198,13 +202,13 @@ class CompiledStepper:
         self, route: np.ndarray, floor: float, counts: np.ndarray, sums: np.ndarray
     ) -> int:
         """Take a few steps in each pass through memory, on threads; return the tiles computed."""
-        inflows, vectors = self._inflows, self._vectors
-        reach, computed = max(inflows.tiles_down, inflows.tiles_up), []
-        shares = min(int(2 * self._work_in_a_step / _WORK_WORTH_THREADS), thread_count())
+        reach = max(self._matrix.feeders.down, self._matrix.feeders.up)
+        shares, computed = _threads_for(self._work_in_a_step), []
 
         def job(first: int, last: int, schedule: np.ndarray) -> Iterator[float]:
-            part = route[first : last + 1], floor, counts[first:last], sums
-            yield self._kernels.advance(inflows, vectors, *part, schedule) if len(schedule) else 0
+            if len(schedule):
+                part = route[first : last + 1], floor, counts[first:last], sums, schedule
+                yield self._kernels.advance(*self._matrix, self._vectors, *part)
 
         # A pool that outlived the call would be dead in a forked child.
         with ThreadPool(shares, computed.append) as pool:
@@ -232,65 +236,29 @@ class CompiledStepper:
         self._vectors.spans[vector] = live.argmax(), self._tiles - live[::-1].argmax()
 
 
-def compiled_step_error(process: Process) -> float:
-    """Return a bound on the rounding errors of one compiled step, over all states."""
-    from solvers.kernels.stepping import FUSED, RUN
+def compiled_step_error(process: Process, diagonals: np.ndarray | None = None) -> float:
+    """Return a bound on the rounding errors of one compiled step, over all states.
 
-    if process.diagonals is None:
-        roundings = min(process.most_in + 1, RUN + 2)
-    else:
-        diagonals = len(process.diagonals)
-        roundings = min(diagonals, FUSED) + max(math.ceil(diagonals / FUSED), 1)
-    return roundings * ROUNDOFF + process.matrix_error(np.float64)
+    Without the number of `diagonals` in each tile, it holds for any layout.
+    """
+    from solvers.kernels.stepping import RUN
+    from solvers.kernels.tiling import FUSED, MOST_DIAGONALS
 
-
-def _aligned_zeros(count: int) -> np.ndarray:
-    """Zeros that begin on a cache line, so that no vector instruction straddles two."""
-    zeros = np.zeros(count + 8)
-    return zeros[-zeros.ctypes.data % 64 // 8 :][:count]
+    roundings = FUSED + (MOST_DIAGONALS if diagonals is None else int(diagonals.max())) // FUSED
+    if diagonals is None or not diagonals.all():
+        roundings = max(roundings, RUN + 3)
+    return min(roundings, process.most_in + 1) * ROUNDOFF + process.matrix_error(np.float64)
 
 
-def _inflows(process: Process, tiles: int) -> "Inflows":
-    from solvers.kernels.stepping import TILE, Inflows
-
-    offsets = process.diagonals
-    arrays = _by_rows(process, tiles) if offsets is None else _by_diagonals(process, tiles, offsets)
-    lower, upper = process.chain.bandwidth
-    return Inflows._make([*arrays, -(-lower // TILE), -(-upper // TILE)])
+def _threads_for(work_in_a_step: float) -> int:
+    wanted = int(2 * work_in_a_step / _WORK_WORTH_THREADS)
+    return 1 if wanted < 2 else min(wanted, thread_count())
 
 
-def _by_diagonals(process: Process, tiles: int, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
-    from solvers.kernels.stepping import FUSED, TILE, fill_diagonals, share_patterns
+def _call_for_each(kernel: Callable[..., None], parts: list[tuple[Any, ...]], threads: int) -> None:
+    def job(arguments: tuple[Any, ...]) -> Iterator[float]:
+        kernel(*arguments)
+        yield 0
 
-    moves, (lower, upper) = process.moves, process.chain.bandwidth
-    slot_of = np.zeros(lower + upper + 1, np.int32)
-    slot_of[offsets + lower] = 1 + np.arange(len(offsets))
-    padded = np.zeros(1 + FUSED * max(math.ceil(len(offsets) / FUSED), 1), np.int64)
-    padded[1 : len(offsets) + 1] = offsets
-    divisors, stay = process.scaling(np.float64)
-    pieces = _aligned_zeros((1 + tiles * len(padded)) * TILE).reshape(-1, TILE)
-    pieces[0], weights = 1, pieces[1:].reshape(tiles, len(padded), TILE)
-    weights[:, 0] = np.append(stay, np.zeros(tiles * TILE - len(stay))).reshape(tiles, TILE)
-    fill_diagonals(moves.indptr, moves.indices, moves.data, divisors, slot_of, lower, weights)
-    # Most chains repeat a few rates, so the distinct pieces of their diagonals fit in the cache.
-    starts, table = np.empty(len(pieces), np.int64), np.full(4 * len(pieces), -1)
-    distinct = pieces[: share_patterns(pieces.view(np.uint64), table, starts)]
-    patterns = starts[1:].reshape(tiles, len(padded))
-
-    shifts = np.union1d(-padded // TILE, (TILE - 1 - padded) // TILE)
-    feeders = np.clip(np.arange(tiles)[:, None] + shifts, 0, tiles - 1).astype(np.int32).ravel()
-    unused = np.empty(0, np.int64), np.empty(0, np.uint32)
-    return padded, patterns, *unused, distinct.ravel(), np.arange(tiles + 1) * len(shifts), feeders
-
-
-def _by_rows(process: Process, tiles: int) -> tuple[np.ndarray, ...]:
-    from solvers.kernels.stepping import TILE, list_feeders
-
-    inflows = process.step_matrix(np.float64).tocsc()
-    indptr = np.full(tiles * TILE + 1, inflows.nnz, np.int64)
-    indptr[: process.size] = inflows.indptr[:-1]
-    sources = inflows.indices.astype(np.uint32)
-    feeder_indptr, feeders = np.zeros(tiles + 1, np.int64), np.empty(inflows.nnz, np.int32)
-    list_feeders(indptr, sources, np.full(tiles, -1), feeder_indptr, feeders)
-    unused = np.empty(0, np.int64), np.empty((0, 0), np.int64)
-    return *unused, indptr, sources, inflows.data, feeder_indptr, feeders
+    with ThreadPool(threads) as pool:
+        pool.run([job(arguments) for arguments in parts])

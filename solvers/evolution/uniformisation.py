@@ -9,7 +9,6 @@ import numpy as np
 from chains.limits import require
 from solvers.evolution.process import (
     EXTENDED,
-    MOST_DIAGONALS,
     ROUNDOFF,
     Functional,
     Process,
@@ -20,6 +19,7 @@ from solvers.evolution.weights import StepCounts, step_counts
 
 _WEIGHTS_AT_ONCE = 2**21
 _STEPS_GATHERED = 64
+_DROPS_IN_A_STEP = 64  # more than the times that a stepper holds one entry against its floor
 
 
 class Stop(NamedTuple):
@@ -201,5 +201,5 @@ def _error_bound(
     )
     if functional.accumulated:
         rounding += steps * unit_roundoff(EXTENDED)
-    dropped = stepper.floor * MOST_DIAGONALS * process.size * steps
+    dropped = stepper.floor * _DROPS_IN_A_STEP * process.size * steps
     return float(np.expm1(rounding)) + dropped + counts.error + stepper.blend_error

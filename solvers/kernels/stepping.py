@@ -15,109 +15,18 @@ from numpy import uint64
 
 from chains.jit import instruction, kernel
 from solvers.kernels.pointers import Pointer, at, pointer_to, spread
+from solvers.kernels.tiling import FUSED, TILE, Diagonals, Feeders, Rows
 
-TILE = 64
-FUSED = 4  # diagonals that one pass over a tile takes, besides the main one
 RUN = 8  # inflows that are added plainly; longer sums are compensated, run by run
 _LANES = 8
-_SCATTER = 0x61C8864680B583EB  # an odd multiplier that spreads keys over a hash table
-
-
-class Inflows(NamedTuple):
-    """A transition matrix by target state: as diagonals, or as CSR if `offsets` is empty."""
-
-    offsets: np.ndarray  # target minus source, for each diagonal, the main one first
-    patterns: np.ndarray  # (tiles, diagonals): where the TILE weights of each begin
-    indptr: np.ndarray
-    sources: np.ndarray
-    weights: np.ndarray
-    feeder_indptr: np.ndarray
-    feeders: np.ndarray  # the tiles that lead to each tile
-    tiles_down: int
-    tiles_up: int
 
 
 class Vectors(NamedTuple):
     """A few distributions, with the places where each has mass."""
 
-    buffer: np.ndarray
-    margin: int  # diagonals read past the ends of a vector, with weight 0
+    buffer: np.ndarray  # with a spare tile at each end, as diagonals read that far with weight 0
     live: np.ndarray  # (vectors, tiles)
     spans: np.ndarray  # (vectors, 2): the first live tile, and one past the last
-
-
-@kernel
-def count_diagonals(
-    indptr: np.ndarray, indices: np.ndarray, lower: int, entries: np.ndarray
-) -> None:
-    """Count the entries on each diagonal, from the lowest."""
-    for source in range(len(indptr) - 1):
-        for k in range(indptr[source], indptr[source + 1]):
-            entries[uint64(indices[uint64(k)] - source + lower)] += 1
-
-
-@kernel
-def fill_diagonals(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    rates: np.ndarray,
-    divisors: np.ndarray,
-    slot_of: np.ndarray,
-    lower: int,
-    weights: np.ndarray,
-) -> None:
-    """Put each move's probability at ``weights[tile, slot of its diagonal, place in tile]``."""
-    for source in range(len(indptr) - 1):
-        for k in range(indptr[source], indptr[source + 1]):
-            target = uint64(indices[uint64(k)])
-            slot = uint64(slot_of[uint64(indices[uint64(k)] - source + lower)])
-            tile, place = target // uint64(TILE), target % uint64(TILE)
-            weights[tile, slot, place] = rates[uint64(k)] / divisors[source]
-
-
-@kernel
-def share_patterns(bits: np.ndarray, table: np.ndarray, patterns: np.ndarray) -> int:
-    """Move the distinct rows of `bits` to its front, and return their number.
-
-    `patterns` receives where each row then begins, in the flat array. `table` is a hash table
-    that starts as -1. It forgets a row on a collision, which costs only a copy.
-    """
-    count = 0
-    for row in range(len(bits)):
-        key = uint64(0)
-        for i in range(TILE):
-            key += (bits[row, i] ^ (bits[row, i] >> uint64(32))) * uint64(2 * i + 1)
-        slot = (key * uint64(_SCATTER) >> uint64(32)) % uint64(len(table))
-        known, differences = table[slot], uint64(0)
-        for i in range(TILE):
-            differences |= bits[row, i] ^ bits[max(known, 0), i]
-        if known < 0 or differences:
-            known = table[slot] = count
-            count += 1
-            for i in range(TILE):
-                bits[known, i] = bits[row, i]
-        patterns[row] = known * TILE
-    return count
-
-
-@kernel
-def list_feeders(
-    indptr: np.ndarray,
-    sources: np.ndarray,
-    last_fed: np.ndarray,
-    feeder_indptr: np.ndarray,
-    feeders: np.ndarray,
-) -> None:
-    """List the distinct tiles that lead to each tile; `last_fed` starts as -1."""
-    count = 0
-    for tile in range(len(last_fed)):
-        for k in range(indptr[tile * TILE], indptr[(tile + 1) * TILE]):
-            feeder = sources[k] // TILE
-            if last_fed[feeder] != tile:
-                last_fed[feeder] = tile
-                feeders[count] = feeder
-                count += 1
-        feeder_indptr[tile + 1] = count
 
 
 def _plain_sum_of_products(
@@ -153,7 +62,9 @@ def _sum_of_products(typing_context: Any, result: Any, terms: Any, floor: Any) -
 
 @kernel(fastmath={"contract"})
 def advance(
-    inflows: Inflows,
+    diagonals: Diagonals,
+    rows: Rows,
+    feeders: Feeders,
     vectors: Vectors,
     route: np.ndarray,
     floor: float,
@@ -168,9 +79,9 @@ def advance(
     it is empty, lists the (step, first tile, last tile + 1) to compute, and the caller then sets
     the new spans.
     """
-    offsets, patterns, indptr, sources, weights, feeder_indptr, feeders, down, up = inflows
-    buffer, margin, live, spans = vectors
-    x, w = pointer_to(buffer), pointer_to(weights)
+    offsets, starts, (indptr, sources, weights) = diagonals.offsets, diagonals.starts, rows
+    buffer, live, spans = vectors
+    x, w = pointer_to(buffer), pointer_to(diagonals.pieces)
     tiles, computed, one, width = live.shape[1], 0, uint64(1), uint64(TILE)
     for row in range(len(schedule) or len(route) - 1):
         step = schedule[row, 0] if len(schedule) else row
@@ -178,10 +89,10 @@ def advance(
         if len(schedule):
             first, last = schedule[row, 1], schedule[row, 2]
         else:
-            first = min(max(spans[old, 0] - down, 0), spans[new, 0])
-            last = max(min(spans[old, 1] + up, tiles), spans[new, 1])
-        origin = margin + route[step] * tiles * TILE
-        destination = margin + route[step + 1] * tiles * TILE
+            first = min(max(spans[old, 0] - feeders.down, 0), spans[new, 0])
+            last = max(min(spans[old, 1] + feeders.up, tiles), spans[new, 1])
+        origin = TILE + route[step] * tiles * TILE
+        destination = TILE + route[step + 1] * tiles * TILE
         count = counts[step] if len(counts) else 0.0
         first_live, last_live = tiles, 0
         for number in range(first, last):
@@ -196,8 +107,8 @@ def advance(
                     for i in range(uint64(min(TILE, len(sums) - number * TILE))):
                         sums[start + i] += count * buffer[uint64(here) + i]
             if not fed:
-                for k in range(feeder_indptr[tile], feeder_indptr[tile + one]):
-                    if live[old, uint64(feeders[uint64(k)])]:
+                for k in range(feeders.indptr[tile], feeders.indptr[tile + one]):
+                    if live[old, uint64(feeders.tiles[uint64(k)])]:
                         fed = True
                         break
             if not fed:
@@ -208,20 +119,21 @@ def advance(
                 continue
 
             computed += 1
-            if len(offsets):
+            main, stop = uint64(diagonals.indptr[tile]), uint64(diagonals.indptr[tile + one])
+            own_weights, own = at(w, starts[main]), at(x, here)
+            if stop > main + one:
                 result = at(x, destination + number * TILE)
-                own_weights, own = at(w, patterns[tile, 0]), at(x, here)
-                for d in range(one, uint64(len(offsets)), uint64(FUSED)):
+                for d in range(main + one, stop, uint64(FUSED)):
                     d1, d2, d3 = d + one, d + uint64(2), d + uint64(3)
                     terms = (
-                        (at(w, patterns[tile, d]), at(x, here - offsets[d])),
-                        (at(w, patterns[tile, d1]), at(x, here - offsets[d1])),
-                        (at(w, patterns[tile, d2]), at(x, here - offsets[d2])),
-                        (at(w, patterns[tile, d3]), at(x, here - offsets[d3])),
+                        (at(w, starts[d]), at(x, here - offsets[d])),
+                        (at(w, starts[d1]), at(x, here - offsets[d1])),
+                        (at(w, starts[d2]), at(x, here - offsets[d2])),
+                        (at(w, starts[d3]), at(x, here - offsets[d3])),
                         (own_weights, own),
                     )
                     _sum_of_products(result, terms, floor)
-                    own_weights, own = w, result  # the first pattern is all ones
+                    own_weights, own = w, result  # the first piece is all ones
             else:
                 for i in range(width):
                     begin, end = uint64(indptr[start + i]), uint64(indptr[start + i + one])
@@ -233,9 +145,11 @@ def advance(
                         total = flow + run
                         lost += min(flow, run) - (total - max(flow, run))
                         flow, begin = total, begin + uint64(RUN)
-                    for j in range(begin, end):
-                        lost += weights[j] * buffer[uint64(origin) + sources[j]]
-                    flow += lost
+                    for j in range(uint64(RUN)):  # a loop of known length is the quicker
+                        if begin + j == end:
+                            break
+                        lost += weights[begin + j] * buffer[uint64(origin) + sources[begin + j]]
+                    flow += lost + own_weights[i] * own[i]
                     buffer[to + i] = flow if flow > floor else 0.0
 
             occupied = buffer[to] > 0
@@ -260,7 +174,7 @@ def blend(
     sums: np.ndarray,
 ) -> None:
     """Add ``weights @ vectors[chosen]`` to `sums`, on the tiles from `first` up to `last`."""
-    buffer, margin, live, _ = vectors
+    buffer, live, _ = vectors
     tiles, count = live.shape[1], len(chosen)
     subtotal = np.empty(TILE)
     for tile in range(first, last):
@@ -269,7 +183,7 @@ def blend(
             occupied |= live[vector, tile]
         if not occupied:
             continue
-        here, stride = margin + tile * TILE, tiles * TILE
+        here, stride = TILE + tile * TILE, tiles * TILE
         for row in range(len(weights)):
             for i in range(TILE):
                 subtotal[i] = 0.0
@@ -295,12 +209,12 @@ def blend(
 @kernel(fastmath={"contract", "reassoc"})
 def project(vectors: Vectors, chosen: np.ndarray, values: np.ndarray, means: np.ndarray) -> None:
     """Add ``vectors[chosen] @ values.T`` to `means`; `values` is padded to whole tiles."""
-    buffer, margin, live, spans = vectors
+    buffer, live, spans = vectors
     for row in range(len(chosen)):
         vector = chosen[row]
         for tile in range(spans[vector, 0], spans[vector, 1]):
             if live[vector, tile]:
-                here = uint64(margin + (vector * live.shape[1] + tile) * TILE)
+                here = uint64(TILE + (vector * live.shape[1] + tile) * TILE)
                 for column in range(len(values)):
                     subtotal = 0.0
                     for i in range(uint64(TILE)):

@@ -108,6 +108,13 @@ def test_digits_multiply_within_their_error(places):
     assert np.abs(errors).sum(axis=1).max() <= 3 * precision.error
 
 
+def unrepeated(rates):
+    """Keep a third of the moves, at random rates."""
+    random = np.random.default_rng(0)
+    rates.data = random.random(rates.nnz) * (random.random(rates.nnz) < 1 / 3)
+    return rates
+
+
 SHAPES = {
     "line": mm1(700),
     "grid": tandem(23),
@@ -115,9 +122,15 @@ SHAPES = {
     "scattered": random_rates(500),
     "long rows": random_rates(200, moves_per_state=40),
 }
+LAYOUTS = SHAPES | {
+    "diagonals that change along the way": sparse.block_diag(
+        [tandem(9), random_rates(150), independent(mm1(5), mm1(4), mm1(7)), tandem(14)], "csr"
+    ),
+    "no two pieces alike": unrepeated(independent(*[mm1(3)] * 7)),
+}
 
 
-@pytest.mark.parametrize("rates", SHAPES.values(), ids=SHAPES)
+@pytest.mark.parametrize("rates", LAYOUTS.values(), ids=LAYOUTS)
 def test_the_stepping_kernels_against_scipy(rates):
     process, size = Process(CTMC(rates)), rates.shape[0]
     random = np.random.default_rng(0)
