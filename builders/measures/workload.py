@@ -24,7 +24,7 @@ from chains.numerics.atoms import AT_ZERO
 from chains.numerics.series import Series, nth_moment, power_sum
 from chains.report import GRID_TOL, Report, Tolerance
 from solvers.renewal.discretise import Moments, Terms
-from solvers.renewal.equation import GridCdf, Rough, renewed, with_times
+from solvers.renewal.equation import GridCdf, Rough, renewed
 from solvers.renewal.richardson import Grids
 
 _LAST_RESORT = 1e-4  # what a law that no grid resolves must still meet, if no tol was given
@@ -146,13 +146,13 @@ class Wait:
     def _jumps(self, upto: float) -> Rough | None:
         """The prompt customers' time, unless it is smooth or has too many atoms to list."""
         count, atoms = self.ahead + self.served, AT_ZERO.times(self.prompt)
-        if count < 2:
-            return Rough(atoms, self.service if count else None)
-        sums = with_times(atoms, self.service, count - 1, upto) if self.service.discrete else None
-        return None if sums is None else Rough(sums, self.service)
+        return Rough(atoms, self.service).later(count - 1, upto) if count else Rough(atoms)
 
     def _rough(self, upto: float) -> list[Rough]:
-        return list(filter(None, [self._jumps(upto), None if self.served else self.corner]))
+        corner = self.corner
+        if corner and self.served:
+            corner = corner.later(1, upto) if corner.added == self.service else None
+        return [part for part in (self._jumps(upto), corner) if part]
 
     def _pmf(self, x: Array) -> Array:
         jumps = self._jumps(x.max())

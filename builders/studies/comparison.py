@@ -67,8 +67,6 @@ def compare(
     results = {"chain": solved(model)}
     left_out: dict[str, str] = {}
     try:
-        if initial is not None:
-            raise NoClosedForm("formulas start from customers= and busy=, not from initial=")
         results["closed form"] = solved(model.closed_form)
     except NoClosedForm as error:
         left_out["the closed form"] = str(error)

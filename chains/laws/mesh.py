@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from chains.laws.base import Array, ArrayFunction, Law
+from chains.numerics import piecewise
+from chains.numerics.piecewise import gauss, halve_panels, to_legendre
 
 ORDER = 20
 MOST_PANELS = 20_000
+panel_rule = partial(piecewise.panel_rule, order=ORDER)
 _OSCILLATING = 24.0  # the size of s * half-width from which a Gauss rule gives way to a recurrence
-
-
-@cache
-def gauss(order: int = ORDER) -> tuple[Array, Array]:
-    """The Gauss-Legendre rule on [-1, 1]."""
-    return legendre.leggauss(order)
-
-
-@cache
-def _to_legendre() -> Array:
-    """The matrix that takes rows of values at the Gauss nodes to Legendre coefficients."""
-    return np.linalg.inv(legendre.legvander(gauss()[0], ORDER - 1)).T
 
 
 @cache
@@ -33,13 +24,6 @@ def _to_slopes(order: int) -> Array:
     nodes = gauss(order)[0]
     slopes = legendre.legval(nodes, legendre.legder(np.eye(order)))
     return np.linalg.solve(legendre.legvander(nodes, order - 1).T, slopes)
-
-
-def panel_rule(left: Array, right: Array, order: int = ORDER) -> tuple[Array, Array]:
-    """Gauss nodes and weights, a row for each panel."""
-    nodes, weights = gauss(order)
-    half = (right - left)[:, None] / 2
-    return left[:, None] + half * (1 + nodes), half * weights
 
 
 def weighted_powers(nodes: Array, weights: Array, n: int) -> Array:
@@ -80,27 +64,23 @@ def resolving_edges(law: Law, kinks: Array, quartiles: Array) -> Array:
 
 def refined(law: Law, edges: Array) -> Array:
     """The edges, and those from halving each panel until the density is smooth on it."""
-    left, right = edges[:-1], edges[1:]
-    found = [edges]
-    while len(left) and sum(map(len, found)) < len(edges) + MOST_PANELS:
+
+    def examine(left: Array, right: Array) -> tuple[Array, Array]:
         nodes, weights = panel_rule(left, right)
         # A jump may lie between an edge and the nearest node, so the rims are looked at too.
         margin = np.minimum(4e-15 * right, (right - left) / 1000)
         values = law.pdf(np.column_stack([nodes, left + margin, right - margin]))
         density, rims = values[:, :ORDER], values[:, ORDER:]
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            series, height = density @ _to_legendre(), values.max(axis=1)
+            series, height = density @ to_legendre(ORDER), values.max(axis=1)
             misfit = np.abs(series @ legendre.legvander([-1, 1], ORDER - 1).T - rims).max(axis=1)
             roughness = np.maximum(np.abs(series[:, -2:]).max(axis=1), misfit / 1e4) / height
             mass = np.maximum((density * weights).sum(axis=1), height * weights[:, 0])
             # A rule of this order squares the roughness, so light panels can be rougher.
             allowed = np.clip(1e-16 / mass, 5e-14, 1e-8) + 4e-16 * right / (right - left)
-        rough = (roughness > allowed) & (mass > 1e-290)
-        left, right = left[rough], right[rough]
-        middle = (left + right) / 2
-        found.append(middle)
-        left, right = np.append(left, middle), np.append(middle, right)
-    return np.unique(np.concatenate(found))
+        return ~((roughness > allowed) & (mass > 1e-290)), mass
+
+    return np.unique(halve_panels(edges, examine, MOST_PANELS)[0]) if len(edges) > 1 else edges
 
 
 def graded_edges(law: Law, kinks: Array, quartiles: Array) -> Array:
@@ -137,14 +117,14 @@ def density_rule(law: Law, edges: Array, orders: Array) -> tuple[Array, Array]:
     for order in {orders.min(), orders.max()}:
         panels = np.flatnonzero(orders == order)
         left, right, places = edges[panels], edges[panels + 1], starts[panels, None] + range(order)
-        nodes[places], lengths = panel_rule(left, right, order)
+        nodes[places], lengths = panel_rule(left, right, order=order)
         weights[places] = lengths * panel_density(law, left, right, order)
     return nodes[weights > 0], weights[weights > 0]
 
 
 def panel_density(law: Law, left: Array, right: Array, order: int = ORDER) -> Array:
     """The density at the Gauss nodes, a row for each panel."""
-    nodes, weights = panel_rule(left, right, order)
+    nodes, weights = panel_rule(left, right, order=order)
     density = law.pdf(nodes)
     # On a narrow panel far from 0, the density is moved from the rounded nodes to the true ones.
     narrow = (right > 1e3 * (right - left)) & (right < 1e11 * (right - left))
@@ -175,7 +155,7 @@ def oscillatory_transform(s: Array, edges: Array, density: Array, complement: bo
     The density is a polynomial on each panel, so the cost does not grow with Im s.
     """
     half = np.diff(edges) / 2
-    coefficients = density @ _to_legendre() * half[:, None]
+    coefficients = density @ to_legendre(ORDER) * half[:, None]
     nodes, weights = gauss(2 * ORDER)
     masses = coefficients @ legendre.legvander(nodes, ORDER - 1).T * weights
     total = np.zeros(len(s), dtype=complex)

@@ -71,8 +71,8 @@ class Series:
         if power == -1:
             return Series(renewal(np.append(0.0, self._head[1:] / -first), len(self)) / first)
         if power >= 0 and power % 1 == 0:
-            result = Series([1.0], len(self))
-            for bit in f"{int(power):b}":
+            result = self if power else Series([1.0], len(self))
+            for bit in f"{int(power):b}"[1:]:
                 result = result * result * self if bit == "1" else result * result
             return result
         orders = np.arange(len(self) - 1)

@@ -12,7 +12,7 @@ from chains.numerics.atoms import AT_ZERO, Atoms
 from chains.numerics.lattice import SAME_INSTANT
 from chains.numerics.series import Series
 from solvers.renewal.discretise import Grid, interpolate_in_triangles
-from solvers.renewal.equation import GridCdf, Rough, with_times
+from solvers.renewal.equation import GridCdf, Rough
 from solvers.renewal.richardson import Grids
 from solvers.renewal.store import FEWEST_LEVELS, NEAR, Horizon, Store
 
@@ -154,9 +154,8 @@ class Content:
 
     def _few_jumps(self, upto: float) -> list[Rough]:
         law, weights = self._store.law, np.append(self._weights, [0.0, 0.0])
-        parts = [Rough(AT_ZERO.times(weights[0])), Rough(AT_ZERO.times(weights[1]), law)]
-        second = with_times(AT_ZERO.times(weights[2]), law, 1, upto) if law.discrete else None
-        return parts if second is None else [*parts, Rough(second, law)]
+        none, one, two = (AT_ZERO.times(weight) for weight in weights[:3])
+        return [*filter(None, [Rough(none), Rough(one, law), Rough(two, law).later(1, upto)])]
 
     def _between_bounds(self, x: Array) -> tuple[Array, Array]:
         """The content is the jumps so far, less at most the time. Far out, that is little."""

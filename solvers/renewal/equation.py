@@ -32,16 +32,33 @@ def renewed(source: Series, mass: float, law: TimeLaw, terms: Terms) -> Series:
 
 
 class Rough(NamedTuple):
-    """A part of a law that has jumps or corners: atoms, each with a time or its residual added."""
+    """A part of a law that has jumps or corners: atoms, each with a time or its residual added.
+
+    If the atoms are themselves sums, `origin` has their first terms and the number of times that
+    were added, since a grid rounds each term by itself.
+    """
 
     atoms: Atoms
     added: TimeLaw | None = None
     residual: bool = False
+    origin: tuple[Atoms, int] | None = None
+
+    def later(self, count: int, upto: float) -> "Rough | None":
+        """The part with `count` more whole times added; None if smooth, or too long to list."""
+        if not count:
+            return self
+        if self.added is None or self.added.has_density:
+            return None
+        sums = _with_times(self.atoms, self.added, count, upto)
+        return None if sums is None else self._replace(atoms=sums, origin=(self.atoms, count))
 
     def on(self, grid: Grid) -> Series:
         """The part as the grid has it."""
-        shifts = grid.rounded(*self.atoms)
-        return shifts if self.added is None else shifts * grid.of(self.added, self.residual)
+        atoms, count = self.origin or (self.atoms, 0)
+        shifts = grid.rounded(*atoms)
+        if self.added is None:
+            return shifts
+        return shifts * grid.of(self.added) ** count * grid.of(self.added, self.residual)
 
     def cdf(self, x: Array) -> Array:
         """The mass up to x, with an atom that x misses only by rounding."""
@@ -71,15 +88,15 @@ class Rough(NamedTuple):
         return np.concatenate(values)
 
 
-def with_times(atoms: Atoms, law: TimeLaw, count: int, upto: float) -> Atoms | None:
-    """Return atoms with `count` times of a discrete law added, or None if too many are to list.
+def _with_times(atoms: Atoms, law: TimeLaw, count: int, upto: float) -> Atoms | None:
+    """The atoms with `count` times of a discrete law added, or None if too many are to list.
 
     If the law lies on a lattice, so must the atoms.
     """
     end, span = held_upto(law, upto), span_of(law)
-    if count and math.isinf(law.support()[1]) and end > MOST_CELLS:
+    if math.isinf(law.support()[1]) and end > MOST_CELLS:
         return None
-    single = Atoms(*law.atoms(end * (1 + SAME_INSTANT))) if count else AT_ZERO
+    single = Atoms(*law.atoms(end * (1 + SAME_INSTANT)))
     total: Atoms | None = AT_ZERO
     for bit in f"{count:b}":
         total = _sum(total, total, span, upto)

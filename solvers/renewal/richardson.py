@@ -70,7 +70,8 @@ class Grids:
     def cells(self, reach: float, most: float = MOST_CELLS) -> int:
         """The cells of the first grid up to `reach`: a power of 2 that leaves room to refine."""
         # On a coarse grid, atoms can agree from one step to the next by chance.
-        wanted = max(2 * reach / self.detail, 2**14 if self.irregular else 64)
+        fewest = (2**14 if self.anchor else 2**12) if self.irregular else 64
+        wanted = max(2 * reach / self.detail, fewest)
         room = max(most / 2 ** (_FEWEST_LEVELS - 1), 32)
         return 2 ** min(math.ceil(math.log2(min(wanted, _MOST_FIRST_CELLS))), int(math.log2(room)))
 

@@ -18,7 +18,7 @@ from chains.numerics.series import Series, nth_moment, taylor_terms
 from solvers.renewal.crossing import Crossing
 from solvers.renewal.delay import DelayedSums
 from solvers.renewal.discretise import Grid, Moments
-from solvers.renewal.equation import GridCdf, Rough, renewed, with_times
+from solvers.renewal.equation import GridCdf, Rough, renewed
 
 WORK, WAIT, RESPONSE = "work", "waiting time", "response time"
 
@@ -73,15 +73,9 @@ class Workload:
 
     def _rough(self, served: bool, upto: float) -> list[Rough]:
         """The atoms of the idle workload carry the jumps, and their up-crossings the corners."""
-        atoms: Atoms | None = self._atoms
-        parts = []
-        if served:
-            parts.append(Rough(self._atoms, self.service))
-            listed = self.service.discrete and not self.idle.unlisted
-            atoms = with_times(self._atoms, self.service, 1, upto) if listed else None
-        if atoms is not None:
-            parts.append(Rough(atoms.times(self.load), self.service, residual=True))
-        return parts
+        corners = Rough(self._atoms.times(self.load), self.service, residual=True)
+        parts = [Rough(self._atoms, self.service), corners.later(1, upto)] if served else [corners]
+        return [part for part in parts if part]
 
     @cached_property
     def _atoms(self) -> Atoms:
