@@ -90,7 +90,7 @@ class Horizon:
         """How many grids can be afforded, with so many cells of content on the first."""
         first = self.cycles(0)
         products = first.products + 2 * cells * min(first.count, 40 / (first.rate * first.step))
-        products *= max(len(first.layers) / 16, 1)
+        products *= max(len(first.layers) / 64, 1)
         by_table = math.log2(_LARGEST_TABLE / ((first.count + cells) * (len(first.layers) + 4)))
         return 1 + math.floor(min(math.log(_MOST_PRODUCTS / max(products, 1), 4), by_table))
 
