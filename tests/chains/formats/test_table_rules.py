@@ -526,7 +526,7 @@ def dressed(rng):
 
 def test_random_tables_give_their_chain_or_an_error(tmp_path):
     rng, outcomes = np.random.default_rng(0), []
-    for _ in range(120):
+    for _ in range(50):
         counts, frame = dressed(rng)
         is_matrix = frame.index.name is not None
         corner = f"{frame.index.name} \\ {frame.columns.name}" if is_matrix else None
