@@ -1,8 +1,9 @@
 """Everything that the rules say of some states, in a form that can be compared across levels."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -53,19 +54,20 @@ class Examiner:
     def ask(self, states: States) -> Answers:
         """Return what the rules say of `states`."""
         model, timer_of = self.model, np.full(len(states), -1)
-        edges = self._on_arrays(states, "moves", timer_of) or self._moves(states)
+        listed = cache(lambda: list(states))  # for the rules that take one state at a time
+        edges = self._on_arrays(states, "moves", timer_of) or self._moves(listed())
         if model._defines("timer"):
-            edges += self._on_arrays(states, "timer", timer_of) or self._rings(states, timer_of)
+            edges += self._on_arrays(states, "timer", timer_of) or self._rings(listed(), timer_of)
         joined = _Edges(*map(np.concatenate, zip(*edges, strict=True)))
         counts = np.zeros(len(states), np.uint64)
         for rule in self._rules:
-            counts = scrambled(counts + _values(rule, states).view(np.uint64))
-        return Answers(joined, timer_of, self.customers(states), counts)
+            counts = scrambled(counts + _values(rule, states, listed).view(np.uint64))
+        return Answers(joined, timer_of, self.customers(states, listed), counts)
 
-    def customers(self, states: States) -> np.ndarray:
+    def customers(self, states: States, listed: Callable[[], Sequence[Any]]) -> np.ndarray:
         """Return what the rule `customers` says of each state, or 0 if there is none."""
         defined = self.model._defines("customers")
-        return _values(self.model.customers, states) if defined else np.zeros(len(states))
+        return _values(self.model.customers, states, listed) if defined else np.zeros(len(states))
 
     def marks(
         self, answers: Answers, levels: np.ndarray, shift: np.ndarray, slope: float
@@ -115,7 +117,7 @@ class Examiner:
             edges.append(_Edges(source, target, weight, kinds))
         return edges
 
-    def _moves(self, states: States) -> list[_Edges]:
+    def _moves(self, states: Sequence[Any]) -> list[_Edges]:
         moves, ends, targets, weights = self.model.moves, [], [], []
         with on_trial():
             for state in states:
@@ -149,7 +151,7 @@ class Examiner:
         ranks = sorted({min(rank, sizes.count - 1) for rank in (0, 1, 2, 2**24)})
         return [(sizes.value(rank), kind + k) for k, rank in enumerate(ranks)]
 
-    def _rings(self, states: States, timer_of: np.ndarray) -> list[_Edges]:
+    def _rings(self, states: Sequence[Any], timer_of: np.ndarray) -> list[_Edges]:
         sources, targets, weights = [], [], []
         with on_trial():
             for source, state in enumerate(states):
@@ -167,12 +169,12 @@ class Examiner:
         targets: list[Any],
         weights: list[float],
         kinds: list[int],
-        states: States,
+        states: Sequence[Any],
     ) -> _Edges:
         kind = np.array(kinds, np.int64)
         if targets and self.model._defines("departures"):
             with suppress(Unsuited), on_trial():
-                before = map(list(states).__getitem__, sources)
+                before = map(states.__getitem__, sources)
                 kind += _LEAVERS * np.array(list(map(self.model.departures, before, targets)))
         return _Edges(
             np.array(sources, np.int64), self.coding.rows(targets), np.array(weights, float), kind
@@ -188,10 +190,12 @@ def _nothing(states: Any) -> tuple[()]:
     return ()
 
 
-def _values(rule: Callable[[Any], Any], states: States) -> np.ndarray:
+def _values(
+    rule: Callable[[Any], Any], states: States, listed: Callable[[], Sequence[Any]]
+) -> np.ndarray:
     """What a rule counts in each state. If it is faulty, that is said when its measure is read."""
     with suppress(Unsuited), on_trial():
         if arrays.takes_arrays(rule):
             return arrays.apply(rule, states[0], arrays.columns_of(states)).astype(float)
-        return np.fromiter(map(rule, states), float, len(states))
+        return np.fromiter(map(rule, listed()), float, len(states))
     return np.zeros(len(states))

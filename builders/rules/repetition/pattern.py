@@ -110,7 +110,7 @@ class Pattern:
     def slope(self) -> float:
         """What a block adds to the rule `customers`, or 0 if there is none."""
         ends = self._levels.at(np.arange(2), np.zeros(2, int))
-        return float(np.diff(self.examiner.customers(ends))[0])
+        return float(np.diff(self.examiner.customers(ends, lambda: ends))[0])
 
     @cached_property
     def _levels(self) -> LevelStates:

@@ -31,7 +31,7 @@ from solvers.mg1_type.steady import SteadyLevels
 
 _STATES_COMPARED = 50_000
 _FASTER_ON_ARRAYS = 10
-_STATES_AT_ONCE = 2**15
+_STATES_AT_ONCE, _PROBED_STATES = 2**13, 1500
 _NEAR_BLOCKS = 4096  # a rule whose cost grows with the level is not asked any higher
 _MOST_ATTEMPTS = 8
 _MANY_PHASES, _MANY_TIMED_PHASES, _SMALL_TRUNCATION = 500, 64, 30_000
@@ -146,7 +146,8 @@ class Search:
 
     def _probed(self, pattern: Pattern, space: Space, widened: bool = False) -> Pattern | None:
         """Return the pattern, widened to the period of the rules, if far blocks agree with it."""
-        ratio = 1.1 if self._declared is None else 2.0 if len(pattern) < 50 else 16.0
+        probes = _PROBED_STATES / len(pattern) / (1 if self._declared is None else 4)
+        ratio = max(1.1 if self._declared is None else 2.0, _NEAR_BLOCKS ** (1 / max(probes, 3)))
         blocks = np.append(np.arange(3), _spaced(3, _NEAR_BLOCKS, ratio))
         far = _spaced(2 * _NEAR_BLOCKS + 1, self._farthest, ratio**3)
         if self._declared is not None:
@@ -173,7 +174,7 @@ class Search:
 
     def _solved(self, repetition: Repetition) -> Exact | None:
         pattern, process = repetition.pattern, repetition.process
-        most = max(self._budget // len(pattern), 4)
+        most = max((self._budget - 2 * len(repetition.space)) // len(pattern), 8)
         try:
             steady = SteadyLevels(process)
         except UnstableModel as error:
