@@ -12,7 +12,6 @@ import numpy as np
 
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
 from builders.closed_forms.numerics.atoms import constant_of, partial_sums
-from builders.closed_forms.numerics.inversion import octaves, time_scale
 from builders.closed_forms.numerics.laws import InvertedCdf, checked_law
 from builders.closed_forms.numerics.transforms import lst, moment_of, residual_lst
 from chains.errors import NoClosedForm, ToleranceNotMet
@@ -20,6 +19,7 @@ from chains.laws import Computed, Counting, Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
 from chains.numerics.atoms import AT_ZERO, Atoms
+from chains.numerics.inversion import octaves, time_scale
 from chains.numerics.lattice import SAME_INSTANT
 from chains.numerics.series import Series
 from chains.report import GRID_TOL, checked_tol

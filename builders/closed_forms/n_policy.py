@@ -17,7 +17,7 @@ from builders.closed_forms.base import Formulas, Start
 from builders.closed_forms.busy_periods import busy_complement, busy_period
 from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
-from builders.closed_forms.numerics.atoms import atoms_of_sum, rough_points, usable_span
+from builders.closed_forms.numerics.atoms import atoms_of_sum
 from builders.closed_forms.numerics.laws import inverted_law
 from builders.closed_forms.numerics.transforms import exp, lst, residual_lst
 from builders.closed_forms.pollaczek import OrdinaryQueue, convolved
@@ -26,6 +26,7 @@ from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
 from chains.limits import require
+from chains.numerics.breakpoints import rough_points, usable_span
 from chains.numerics.lattice import SAME_INSTANT
 from chains.numerics.series import power_sum
 from chains.report import Report

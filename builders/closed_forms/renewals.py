@@ -15,9 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from builders.closed_forms.numerics.accuracy import EPS
-from builders.closed_forms.numerics.atoms import partial_sums, rough_points
-from builders.closed_forms.numerics.exponentials import exp_sum
-from builders.closed_forms.numerics.inversion import Inverter
+from builders.closed_forms.numerics.atoms import partial_sums
 from builders.closed_forms.numerics.laws import Cdf, InvertedCdf
 from builders.closed_forms.numerics.transforms import Transform, lst, residual_lst
 from chains.errors import NoClosedForm
@@ -25,6 +23,9 @@ from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.atoms import Atoms
+from chains.numerics.breakpoints import rough_points
+from chains.numerics.exponentials import exp_sum
+from chains.numerics.inversion import Inverter
 from chains.numerics.lattice import SAME_INSTANT
 from chains.numerics.piecewise import Piecewise, panel_rule
 

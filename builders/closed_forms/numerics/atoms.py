@@ -1,4 +1,4 @@
-"""Sums of a law's atoms and kinks: the points at which a queue's functions are not smooth."""
+"""Sums of a law's atoms: the points at which a queue's functions jump."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.numerics.atoms import AT_ZERO, Atoms
-from chains.numerics.lattice import SAME_INSTANT, lattice_span
+from chains.numerics.lattice import SAME_INSTANT
 
 _MOST_PAIRS = 30_000_000
 _MOST_ORDERS = 20_000
@@ -64,33 +64,3 @@ def partial_sums(law: TimeLaw, upto: float) -> tuple[Array, Array, Array] | None
     orders = np.repeat(np.arange(1, len(found) + 1), [len(atoms.values) for atoms in found])
     values, probs = map(np.concatenate, zip(*found, strict=True))
     return orders, values, probs
-
-
-def rough_points(law: TimeLaw, upto: float) -> Array:
-    """The points in (0, upto] at which the law has an atom or its density a kink."""
-    if law.discrete and math.isinf(law.support()[1]):
-        upto = min(upto, law.support()[0] + _MOST_POINTS)
-    points = law.atoms(upto)[0] if law.discrete else law.kinks()
-    return points[(points > 0) & (points <= upto)]
-
-
-def all_sums(points: Array, upto: float) -> Array | None:
-    """0 and every sum of the points, with repeats, up to ``upto``; None if too many."""
-    sums, work = np.zeros(1), 0
-    if len(points) and upto / points[0] > _MOST_POINTS:
-        return None
-    for point in points:
-        shift = point
-        while shift <= upto:
-            both = np.append(sums, sums[sums + shift <= upto] + shift)
-            sums = Atoms.merged(both, both).values
-            work += len(sums)
-            if len(sums) > _MOST_POINTS or work > 50 * _MOST_POINTS:
-                return None
-            shift *= 2
-    return sums
-
-
-def usable_span(points: Array) -> float | None:
-    """The span of the lattice that the points lie on, unless it is too fine to be of use."""
-    return lattice_span(points, points[0] / _MOST_POINTS) if len(points) else None

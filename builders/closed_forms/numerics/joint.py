@@ -13,11 +13,11 @@ from functools import partial
 import numpy as np
 
 from builders.closed_forms.numerics.accuracy import EPS, as_probabilities, demand, rounding_report
-from builders.closed_forms.numerics.exponentials import exp_table
-from builders.closed_forms.numerics.inversion import Inverter, octaves, time_scale
 from chains.laws import Gamma, TimeLaw, Uniform
 from chains.laws.base import Array
 from chains.limits import require
+from chains.numerics.exponentials import exp_table
+from chains.numerics.inversion import Inverter, octaves, time_scale
 from chains.numerics.poisson import poisson_window
 from chains.progress import progress
 from chains.report import GRID_TOL, Report, checked_tol

@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from builders.closed_forms.numerics.exponentials import exp_sum
-from builders.closed_forms.numerics.inversion import Inverter, time_scale
 from builders.closed_forms.numerics.transforms import Transform, moment_of
 from chains.errors import NoClosedForm
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.estimated import Estimated
 from chains.numerics.atoms import AT_ZERO, NO_ATOMS, Atoms
+from chains.numerics.exponentials import exp_sum
+from chains.numerics.inversion import Inverter, time_scale
 from chains.report import Report, Tolerance
 
 Cdf = Callable[[Array, float], tuple[Array, Array]]  # (points, tol) -> (values, errors)

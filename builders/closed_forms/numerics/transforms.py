@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from builders.closed_forms.numerics.exponentials import exp_sum
 from chains.laws import Discrete, TimeLaw
 from chains.laws.base import Array
 from chains.laws.wrapped import WrappedDensity
+from chains.numerics.exponentials import exp_sum
 from chains.numerics.series import Series, nth_moment, taylor_terms
 
 _MOST_RADIANS = 20_000  # across the support of a density; its quadrature takes a node for each

@@ -25,15 +25,23 @@ _MOST_SIZES = 2**14
 class Window:
     """The finite stand-in for an `Exact` solution; `hidden` names a field to sum out.
 
+    A jump of random size is one edge, or `by_size` one for each size that matters.
+
     Attributes
     ----------
     space, distribution, flows
         As in `Solved`. The states that only end an edge come last, and have no probability.
     tail
         The distribution over all the states.
+    places
+        Where each state of `space` stands among the boundary states and all the levels in turn.
+    further
+        For each edge of `flows`, the mean number of levels that its jumps rise beyond its target.
     """
 
-    def __init__(self, model: Any, exact: Exact, hidden: str | None = None) -> None:
+    def __init__(
+        self, model: Any, exact: Exact, hidden: str | None = None, by_size: bool = False
+    ) -> None:
         (explored, pattern, bottom, boundary, process), steady = exact
         self.exact, self._report = exact, steady.report
         low, size = process.boundary, process.phases
@@ -43,14 +51,15 @@ class Window:
         raw = LevelStates(below, phases, shift, heights)
 
         # A rule of its own may count departures in a move of random size, so each size is an edge.
-        self._by_size = model._defines("departures")
-        moves = Edges(
-            *map(np.append, *(self._edges(process, j) for j in (process.moves, process.keeps)))
+        self._by_size = by_size or model._defines("departures")
+        (drops, keeps, rings), further = zip(
+            *(self._edges(process, j) for j in (process.moves, process.keeps, process.rings)),
+            strict=True,
         )
-        rings = self._edges(process, process.rings)
+        moves, self.further = Edges(*map(np.append, drops, keeps)), np.concatenate(further)
         ends = np.union1d(np.arange(low + 2 * size), np.append(moves.target, rings.target))
         moves, rings = (e._replace(target=np.searchsorted(ends, e.target)) for e in (moves, rings))
-        level, phase = np.divmod(ends[low:] - low, size)
+        self.places, (level, phase) = ends, np.divmod(ends[low:] - low, size)
         graph = Graph(
             raw.with_boundary(level, phase),
             np.append(heights[0], heights[1][phase] + pattern.step * level),
@@ -130,10 +139,10 @@ class Window:
             return Tabulated(values, probs, self._report)
         return self.tail.law(values[below], probs[below], terms, 1, self._report)
 
-    def _edges(self, process: Process, jumps: Jumps) -> Edges:
+    def _edges(self, process: Process, jumps: Jumps) -> tuple[Edges, np.ndarray]:
         """The jumps out of the boundary and the two levels, as if all levels were listed."""
-        parts = [jumps[:4], *map(self._sizes, jumps.spreads)]
-        source, target, rise, weight = map(np.concatenate, zip(*parts, strict=True))
+        parts = [(*jumps[:4], np.zeros(len(jumps.rise))), *map(self._sizes, jumps.spreads)]
+        source, target, rise, weight, further = map(np.concatenate, zip(*parts, strict=True))
         low, size = process.boundary, process.phases
         ends, again = target + size * rise, source >= low
         first = np.where(rise < 0, process.below[np.maximum(target - low, 0)], ends)
@@ -141,7 +150,7 @@ class Window:
             np.append(source, source[again] + size),
             np.append(first, ends[again] + size),
             np.append(weight, weight[again]),
-        )
+        ), np.append(further, further[again])
 
     def _sizes(self, spread: Spread) -> tuple[np.ndarray, ...]:
         """The jumps of a spread. The last one stands for all the larger sizes."""
@@ -151,7 +160,11 @@ class Window:
         steps = np.arange(count + 1)
         chances = np.append(law.pmf(spread.first + steps[:-1]), law.sf(spread.first + count - 1))
         rises = spread.rise + spread.slope * steps
-        return 0 * steps + spread.source, 0 * steps + spread.target, rises, spread.weight * chances
+        last, further = spread.first + count, np.zeros(count + 1)
+        if beyond := law.sf(last):
+            further[-1] = spread.slope * (law.partial_moment(1, last) - last * beyond) / chances[-1]
+        source, target = (np.full(count + 1, end) for end in (spread.source, spread.target))
+        return source, target, rises, spread.weight * chances, further
 
 
 def _without(states: States, own: tuple[str, ...], hidden: str) -> States:

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from builders.closed_forms.numerics.atoms import all_sums, partial_sums, usable_span
-from builders.closed_forms.numerics.inversion import Inverter
+from builders.closed_forms.numerics.atoms import partial_sums
 from builders.closed_forms.numerics.joint import circle, complement_table
 from builders.closed_forms.numerics.transforms import lst, moment_of, residual_lst
 from chains import Deterministic, Discrete, Gamma, LogNormal, Pareto, Uniform
 from chains.laws import as_law
+from chains.numerics.breakpoints import all_sums, usable_span
+from chains.numerics.inversion import Inverter
 from chains.numerics.piecewise import Piecewise
 from chains.numerics.series import power_sum
 

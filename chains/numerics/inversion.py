@@ -11,20 +11,24 @@ until two widths agree.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import hermite_e, polynomial
 
-from builders.closed_forms.numerics.accuracy import EPS
-from builders.closed_forms.numerics.atoms import all_sums, rough_points, usable_span
-from builders.closed_forms.numerics.exponentials import exp_table
-from chains.laws import TimeLaw
-from chains.laws.base import Array
 from chains.limits import require
+from chains.numerics.breakpoints import all_sums, rough_points, usable_span
+from chains.numerics.exponentials import exp_table
 from chains.numerics.lattice import SAME_INSTANT
 from chains.progress import progress
+
+if TYPE_CHECKING:
+    from chains.laws import TimeLaw
+    from chains.laws.base import Array
+
+_EPS = float(np.finfo(float).eps)
 
 # Times below are in units of the horizon, and the times asked for lie in (1/2, 1].
 _PERIOD = 6.0
@@ -60,8 +64,8 @@ class Inverter:
     transform
         Takes evenly spaced complex s to ``s * integral of exp(-st) f(t) dt``, with a column for
         each function.
-    law
-        The functions are smooth except at sums of this law's atoms or kinks.
+    law, others
+        The functions are smooth except at sums of the atoms or kinks of these laws.
     rate
         The rate of the quickest exponential change in the functions.
     columns
@@ -77,12 +81,15 @@ class Inverter:
         rate: float = 0.0,
         columns: int = 1,
         atoms: int = 0,
+        others: Sequence[TimeLaw] = (),
     ) -> None:
         self.transform, self.law, self.rate, self.columns = transform, law, rate, columns
-        if len(law.kinks()):
-            self.rate = max(rate, 1 / (law.ppf(0.75) - law.ppf(0.25)))
-        if law.discrete and math.isfinite(law.support()[1]):
-            atoms += 10 * len(law.atoms()[0])
+        self.laws = [law, *others]
+        for each in self.laws:
+            if len(each.kinks()) or (others and each.has_density):
+                self.rate = max(self.rate, 1 / (each.ppf(0.75) - each.ppf(0.25)))
+            if each.discrete and math.isfinite(each.support()[1]):
+                atoms += 10 * len(each.atoms()[0])
         self.most_terms = min(_MOST_TERMS, _MOST_WORK / (columns + atoms / 20))
         self._octaves: dict[float, _Octave] = {}
 
@@ -103,18 +110,20 @@ class _Octave:
     """The Fourier series for the times from half a horizon to the horizon."""
 
     def __init__(self, problem: Inverter, horizon: float) -> None:
-        self.transform, self.law, self.columns = problem.transform, problem.law, problem.columns
+        self.transform, self.laws, self.columns = problem.transform, problem.laws, problem.columns
         self.horizon, self.most_terms = horizon, problem.most_terms
         self.rate = problem.rate * horizon
-        self.rough = rough_points(self.law, 2 * horizon) / horizon
-        self.span = usable_span(self.rough) if self.law.discrete and len(self.rough) else None
+        rough = [rough_points(law, 2 * horizon) / horizon for law in self.laws]
+        self.rough = np.unique(np.concatenate(rough))
+        self.jumps = any(law.discrete and len(r) for law, r in zip(self.laws, rough, strict=True))
+        self.span = usable_span(self.rough) if self.jumps else None
         self.block = max(8, min(448, 2**18 // self.columns))
         self._kept: dict[tuple[float, int], Array] = {}
 
     def invert(self, times: Array, tol: float) -> tuple[Array, Array]:
         values, errors = np.zeros((len(times), self.columns)), np.full(len(times), math.inf)
         width, left = _FIRST_WIDTH, np.arange(len(times))
-        if self.law.discrete and len(self.rough) and self.span is None:
+        if self.jumps and self.span is None:
             # Atoms with no common measure leave ripples at frequencies that are hard to foresee.
             width /= 8
         while len(left):
@@ -163,7 +172,7 @@ class _Octave:
                 size += terms.sum(axis=1)
                 jitter += terms**2 @ s.imag**2  # a phase is rounded in proportion to its size
                 advance(len(s))
-        return fine, change, EPS * (8 * size + np.sqrt(jitter)) + 1e-13
+        return fine, change, _EPS * (8 * size + np.sqrt(jitter)) + 1e-13
 
     def _ripples(self, times: Array, width: float) -> Array:
         """The size of oscillations too fast for the series: it would pass them by unseen."""
@@ -184,9 +193,9 @@ class _Octave:
     def _resonances(self) -> set[float]:
         """The frequencies of the lattice, and of times that follow each other like clockwork."""
         periods = set() if self.span is None else {self.span}
-        mean, variance = self.law.mean(), self.law.var()
-        if math.isfinite(variance) and variance / mean / mean * self.horizon / mean < 4:
-            periods.add(mean / self.horizon)
+        for mean, variance in ((law.mean(), law.var()) for law in self.laws):
+            if math.isfinite(variance) and variance / mean / mean * self.horizon / mean < 4:
+                periods.add(mean / self.horizon)
         return {2 * math.pi / period for period in periods if period > 1e-13}
 
     def _samples(self, centre: float, start: int) -> tuple[Array, Array]:

@@ -6,16 +6,14 @@ import math
 
 import numpy as np
 
-from chains.laws.base import Array
 
-
-def exp_table(s: Array, x: Array) -> Array:
+def exp_table(s: np.ndarray, x: np.ndarray) -> np.ndarray:
     """``exp(s[i] * x[j])``."""
     coarse, fine = _factors(s, x)
     return (coarse[:, None] * fine).reshape(-1, len(x))[: len(s)]
 
 
-def exp_sum(s: Array, x: Array, weights: Array) -> Array:
+def exp_sum(s: np.ndarray, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """``exp_table(s, x) @ weights``, without the table."""
     total = np.zeros(len(s), dtype=complex)
     for first in range(0, len(x), 2**13):
@@ -25,7 +23,7 @@ def exp_sum(s: Array, x: Array, weights: Array) -> Array:
     return total
 
 
-def _factors(s: Array, x: Array) -> tuple[Array, Array]:
+def _factors(s: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     side = math.isqrt(len(s) - 1) + 1
     step = (s[-1] - s[0]) / max(len(s) - 1, 1)
     return np.exp(np.outer(s[::side], x)), np.exp(np.outer(step * np.arange(side), x))
