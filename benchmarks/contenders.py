@@ -284,10 +284,22 @@ def new_process(code, cold=False):
     return run
 
 
+def map_ph_1(side):
+    from policies import MapPh1
+
+    return lambda: MapPh1(side).stationary().mean_queue_length
+
+
+def logarithmic_reduction(side):
+    import policies
+
+    return policies.logarithmic_reduction(side)
+
+
 def model(code):
-    """A line of a user's program, run with the names of `builders` and `chains`."""
+    """A line of a user's program, run with the names of `builders`, `chains` and `policies`."""
     names = {"np": np}
-    exec("from builders import *; from chains import *", names)
+    exec("from policies import *; from builders import *; from chains import *", names)
 
     def run():
         eval(code, names)

@@ -236,6 +236,41 @@ MODELS = [
     models("mean with a lognormal of sigma 1.5", 0.9, HEAVY, "mean_queue_length", 20),
 ]
 
+
+def many_phases(side, target):
+    entries = [
+        Entry("queuechains, from rules", run.map_ph_1),
+        Entry("logarithmic reduction", run.logarithmic_reduction, target),
+    ]
+    return Row(f"policies, MAP/PH/1 at load 0.999, {side**2} phases", entries, given(side))
+
+
+POLICIES = [
+    many_phases(10, 1),
+    many_phases(20, 2),
+    Row(
+        "policies, the mean from a user's rules",
+        [
+            Entry("unit", unit),
+            *(
+                code(name, f"{policy}.stationary().mean_queue_length", target)
+                for name, policy, target in [
+                    ("M/G/1, Pareto", "Modulated(0.8, Pareto(2.5, 0.6))", 1.5),
+                    ("M/G/1 at load 0.999", "Modulated(0.999, LogNormal(-0.5, 1))", 1.5),
+                    ("MMPP/D/1, 20 phases", "Modulated(0.99, phases=20)", 1.5),
+                    ("geometric batches", "Modulated(0.9, size=5)", 1.5),
+                    ("100 staggered servers", "Staggered()", 1.5),
+                    ("two priority classes", "Priority()", 8),
+                    ("polling", "Polling()", 15),
+                    ("three-node network", "Network()", 15),
+                ]
+            ),
+        ],
+        given(),
+        in_units=True,
+    ),
+]
+
 GROWTH = [
     Row("growth: birth-death, 1e7 states", [OURS, BANDED()], partial(line, 10**7)),
     Row("growth: dense, 3,162", [OURS, QUANTECON()], partial(dense, 1581)),
@@ -284,4 +319,4 @@ SMALL = [
     ),
 ]
 
-ROWS = TARGETS + MODELS + GROWTH + SMALL
+ROWS = TARGETS + MODELS + POLICIES + GROWTH + SMALL
