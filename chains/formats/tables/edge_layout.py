@@ -249,6 +249,8 @@ def _triples(sheet: Sheet, head: list[Row], certain: bool) -> EdgeLayout | None:
     body = [row for row in alike if row.last == value and row.filled[[origin, target]].all()]
     if 2 * len(body) <= sum(row.count > 1 or row in alike for row in numeric):
         return None
+    if not certain and _starts_with_corner(body, origin):
+        return None
     if len(body) > 2 and _is_heading(body[0], body[1:]):
         body = body[1:]
     above = [row for row in head if row.line < body[0].line]
@@ -300,6 +302,16 @@ def _is_indexed(rows: list[Row]) -> bool:
     # Filtering leaves gaps in it. A matrix with three columns has fewer rows.
     rises = len(index) > 4 and all(len(a) < len(b) or a < b for a, b in pairwise(index))
     return rises or (index[0] in ("0", "1") and only_count(index))
+
+
+def _starts_with_corner(body: list[Row], origin: int) -> bool:
+    """Whether the first row is the header of a matrix with two numbered columns."""
+    corner, labels = body[0].cell(origin), [row.cell(origin) for row in body[1:]]
+    is_heading = headings.split_corner(corner) or side_of(corner) is not None
+    is_heading = is_heading or any(map(is_named_total, labels))
+    if not is_heading or headings.is_weak(corner) or len({corner, *labels}) < len(body):
+        return False
+    return body[0].count == 2 and not set(labels).isdisjoint(body[0].cells)
 
 
 def _is_heading(row: Row, others: list[Row]) -> bool:

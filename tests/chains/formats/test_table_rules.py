@@ -81,6 +81,11 @@ def test_totals_without_labels(table, text):
     assert_allclose(table(text, normalize=True).matrix.toarray(), [[0.9, 0.1], [0.3, 0.7]])
 
 
+def test_a_narrow_matrix_of_numbered_states_is_no_list(table):
+    chain = table("from \\ to,1,2 | 1,10,20 | 2,30,0 | 3,5,0 | Z,45,20", normalize=True)
+    assert_counts(chain, NUMBERED_PAIRS | {3: {1: 1}})
+
+
 @pytest.mark.parametrize("ends", [(0, 0), (0, "0 | Z,-1,1,0"), (120, 80)])
 def test_the_totals_of_a_generator(table, ends):
     chain = table(",a,b,Z | a,-2,2,{} | b,1,-1,{}".format(*ends))
