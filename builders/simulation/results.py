@@ -15,8 +15,9 @@ from builders.simulation.estimates import Batches, Estimate
 from builders.simulation.laws import EstimatedLaw
 from chains.distribution import state_values
 from chains.errors import ChainError
+from chains.labelled import is_series
 from chains.report import Report
-from chains.states import as_column, is_series
+from chains.states import as_column
 
 _MOST_GROUPS = 200
 
