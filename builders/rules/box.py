@@ -12,7 +12,7 @@ from scipy import sparse
 
 from builders.rules import checks
 from builders.rules.graph import CUT, Edges, Graph, positions_after
-from builders.rules.region import Region
+from builders.rules.region import Region, grows
 from builders.rules.vectorised import ArrayRules, Columns, Evaluation, Jumps, Unsuited, joined
 from chains.errors import InvalidModel
 from chains.limits import current_limits, require
@@ -161,10 +161,11 @@ class _Box:
             return
         (columns, levels), ratio = self.last, region.max_level / max(before.max_level, 1)
         self.axes, self.is_first = [_Axis(column) for column in columns], False
-        lower = levels <= 0.75 * before.max_level
-        for axis, column in zip(self.axes, columns, strict=True):
-            if axis.is_range and column.max() > column[lower].max(initial=0) and lower.any():
-                axis.span(int(column.min()), math.ceil(ratio * column.max()) + 1)
+        for k, (axis, column) in enumerate(zip(self.axes, columns, strict=True)):
+            if axis.is_range and column.max() > 0 and grows(column, levels):
+                reach = region.outline.reach(k) if region.outline else math.inf
+                high = max(min(ratio * column.max() + 1, reach), column.max())
+                axis.span(int(column.min()), math.ceil(high))
 
     def shrink(self, reached: Columns) -> None:
         """Give up what the first box had to spare."""

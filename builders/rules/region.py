@@ -33,6 +33,12 @@ class Outline:
         cell = tuple(int(abs(state[k]) / self.width) for k in self.fields)
         return all(map(int.__lt__, cell, self.cells.shape)) and bool(self.cells[cell])
 
+    def reach(self, field: int) -> float:
+        """The size of a field that no cell passes; inf if it is not one of `fields`."""
+        if field not in self.fields:
+            return np.inf
+        return float((np.nonzero(self.cells)[self.fields.index(field)].max() + 1) * self.width)
+
     def holds_each(self, columns: Sequence[np.ndarray]) -> np.ndarray:
         cell = [(np.abs(columns[k]) / self.width).astype(np.intp) for k in self.fields]
         within = np.logical_and.reduce([c < n for c, n in zip(cell, self.cells.shape, strict=True)])
@@ -63,3 +69,15 @@ class Region:
             doubtful = held & (levels > self.full_level)
             held[doubtful] = self.outline.holds_each([column[doubtful] for column in columns])
         return held
+
+
+def grows(column: np.ndarray, levels: np.ndarray) -> bool:
+    """Whether a field's greatest value, or its least, still rises in the top quarter of levels."""
+    if column.dtype.kind not in "iuf":
+        return False
+    sizes, top = np.abs(column), levels.max()
+    lower = levels <= 0.75 * top
+    if sizes.max() > sizes[lower].max(initial=0):
+        return True
+    third = sizes[lower & (levels > top / 2)]
+    return bool(len(third) and sizes[~lower].min() > third.min())

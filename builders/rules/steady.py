@@ -19,12 +19,13 @@ from builders.rules.truncation.measures import Truncation
 from builders.rules.truncation.steady_tail import Evidence
 from builders.rules.truncation.tail import Forecast, Tail
 from chains.distribution import Distribution, initial_vector
-from chains.errors import ChainError, UnstableModel
+from chains.errors import ChainError, ToleranceNotMet, UnstableModel
 from chains.report import SMALLEST_TOL, Tolerance
 
 __all__ = ["Solved", "SteadyQuestion", "solve_stationary", "stationary_space"]
 
 _STATES_WORTH_THINNING = 4000
+_STATES_WORTH_ITERATING = 6000
 _STATES_FOR_A_SHORTCUT = 200_000
 
 
@@ -95,6 +96,11 @@ class SteadyQuestion(Question[Evidence]):
     def solve(self, space: Space) -> Evidence:
         initial, tol = initial_vector(space.states, self.starts), self.tolerance.given
         share = None if tol is None else max(tol / 2, SMALLEST_TOL)
+        # In three dimensions elimination soon takes seconds, and its digits are cut off anyway.
+        is_large = space.is_cut and len(space) > _STATES_WORTH_ITERATING
+        if self.method == "auto" and is_large and _dimension(space) > 2.4:
+            with suppress(ToleranceNotMet):
+                return Evidence(solve_space(space, initial, "iterative", share), initial)
         return Evidence(solve_space(space, initial, self.method, share), initial)
 
     def forecast(self, answer: Evidence, tail: Tail) -> Forecast:
@@ -166,6 +172,10 @@ class SteadyQuestion(Question[Evidence]):
         if budget.share >= LARGE / 5 and not budget.is_linear:
             return None
         return replace(self, method="direct") if self.method in ("auto", "iterative") else self
+
+
+def _dimension(space: Space) -> float:
+    return Budget(space).dimension if space.outline is None else len(space.outline.fields)
 
 
 def _queue_measures(solved: Solved) -> Iterator[tuple[np.ndarray, float]]:

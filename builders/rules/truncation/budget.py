@@ -22,12 +22,16 @@ class Budget:
 
     def __init__(self, space: Space) -> None:
         self.level, levels = max(space.max_level, 1.0), space.levels
-        lower = int(np.searchsorted(levels, self.level / 2, side="right"))
+        quarter, lower = np.searchsorted(levels, self.level / np.array([4, 2]), "right")
         edges = [e.where(e.target != CUT) for e in (space.moves, space.rings)]
         count = sum(len(e.source) for e in edges)
         below = sum(int(((e.source < lower) & (e.target < lower)).sum()) for e in edges)
         self.long_tailed = [law for law in space.timers.laws if _is_long_tailed(law)]
         self.dimension = _power(len(space), lower)
+        # The top levels are thin where their states are reached only by way of higher ones.
+        top = len(space) - np.searchsorted(levels, 0.75 * self.level, "right")
+        if space.outline is None and 0 < 1.2 * top < len(space) - lower - top:
+            self.dimension = max(self.dimension, _power(lower, quarter))
         allowed = current_limits().rule_states
         self._costs = [
             (len(space) / allowed * self._cost_of_a_state(space), self.dimension),

@@ -100,9 +100,11 @@ def growing_spaces(model: Any, starts: list[Any], least: float, share: float) ->
 def _next_level(space: Space, budget: Budget, needed: float = math.inf, most: float = 4) -> int:
     """Return the level to try next: the one `needed`, but for at `most` so many times the work."""
     highest = budget.level_grown(most)
+    if needed <= budget.level_grown(2 * most) and budget.level_at(COMFORTABLE) < 2 * needed:
+        highest = max(highest, needed)  # one large truncation more would cost more than it saves
     if space.levels[-1] <= space.max_level / 2:  # only long jumps are cut, so nothing would change
         return math.ceil(max(highest, 2 * space.graph.cut_levels.min()))
-    if budget.share < LARGE and needed > highest:
+    if budget.share < LARGE and needed > budget.level_at(AFFORDABLE):
         highest = min(highest, budget.level_at(1.1 * LARGE))
     level = min(max(min(needed, highest), budget.level_grown(1.25)), budget.level_at(AFFORDABLE))
     return math.ceil(max(level, space.max_level + 1))

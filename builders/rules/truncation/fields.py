@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from builders.rules import arrays
-from builders.rules.region import Outline
+from builders.rules.region import Outline, grows
 from builders.rules.space import Space
 
 _MOST_CELLS = 8e6
@@ -24,7 +24,7 @@ class Fields:
     Attributes
     ----------
     growing
-        The places of the numeric fields that reach new values in the top quarter of the levels.
+        The places of the numeric fields that grow with the level.
     """
 
     def __init__(self, space: Space) -> None:
@@ -36,13 +36,7 @@ class Fields:
                 self.columns = arrays.columns_of(states)
             except ValueError:  # tuples of different lengths
                 self.columns = []
-        lower = int(np.searchsorted(space.levels, 0.75 * space.levels[-1], side="right"))
-        self.growing = [
-            k
-            for k, column in enumerate(self.columns)
-            if column.dtype.kind in "iuf"
-            and np.abs(column).max() > np.abs(column[:lower]).max(initial=0)
-        ]
+        self.growing = [k for k, column in enumerate(self.columns) if grows(column, space.levels)]
 
     def sectors(self, positions: np.ndarray) -> np.ndarray:
         """For each of some states, which of the growing fields is the largest."""
