@@ -21,6 +21,7 @@ from chains.timed import TimerTable
 # Past this many cells for each state, following the frontier is faster.
 _MOST_CELLS_A_STATE = 200
 _FREE_CELLS = 200_000
+_CELLS_AT_ONCE = 2**17
 _FIRST_CELLS = 4100
 _BYTES_A_CELL = 250
 _RAY = np.unique(np.geomspace(1, 1e8, 400).astype(np.int64))
@@ -134,14 +135,23 @@ class _Box:
 
     def cells(self) -> tuple[Columns, np.ndarray, np.ndarray]:
         """The cells within the truncation, their levels, and each box cell's number among them."""
-        if self.volume > 4 * current_limits().rule_states + _FREE_CELLS:
+        most = 4 * current_limits().rule_states + _FREE_CELLS
+        if self.volume > 4 * most:
             raise Unsuited
-        require(self.rules.name, memory=_BYTES_A_CELL * self.volume)
-        grids = np.meshgrid(*(axis.values for axis in self.axes), indexing="ij", copy=False)
-        cells = [grid.flatten() for grid in grids]
-        levels = self.rules.levels(cells)
-        within = np.flatnonzero((levels >= 0) & self.region.holds_each(cells, levels))
-        return [c[within] for c in cells], levels[within], positions_after(within, self.volume)
+        first, *others = (axis.values for axis in self.axes)
+        across = self.volume // len(first)
+        step, slabs, count = max(_CELLS_AT_ONCE // across, 1), [], 0
+        for begin in range(0, len(first), step):
+            grids = np.meshgrid(first[begin : begin + step], *others, indexing="ij", copy=False)
+            cells = [grid.flatten() for grid in grids]
+            levels = self.rules.levels(cells)
+            within = np.flatnonzero((levels >= 0) & self.region.holds_each(cells, levels))
+            slabs.append([within + begin * across, levels[within], *(c[within] for c in cells)])
+            if (count := count + len(within)) > most:
+                raise Unsuited
+            require(self.rules.name, memory=_BYTES_A_CELL * count + 4 * self.volume)
+        within, levels, *cells = map(np.concatenate, zip(*slabs, strict=True))
+        return cells, levels, positions_after(within, self.volume)
 
     def cell_of(self, columns: Columns) -> np.ndarray:
         """The place of each state in the box; `CUT` if it lies outside."""

@@ -98,7 +98,7 @@ class SteadyQuestion(Question[Evidence]):
         share = None if tol is None else max(tol / 2, SMALLEST_TOL)
         # In three dimensions elimination soon takes seconds, and its digits are cut off anyway.
         is_large = space.is_cut and len(space) > _STATES_WORTH_ITERATING
-        if self.method == "auto" and is_large and _dimension(space) > 2.4:
+        if self.method == "auto" and is_large and Budget(space).dimension > 2.4:
             with suppress(ToleranceNotMet):
                 return Evidence(solve_space(space, initial, "iterative", share), initial)
         return Evidence(solve_space(space, initial, self.method, share), initial)
@@ -172,10 +172,6 @@ class SteadyQuestion(Question[Evidence]):
         if budget.share >= LARGE / 5 and not budget.is_linear:
             return None
         return replace(self, method="direct") if self.method in ("auto", "iterative") else self
-
-
-def _dimension(space: Space) -> float:
-    return Budget(space).dimension if space.outline is None else len(space.outline.fields)
 
 
 def _queue_measures(solved: Solved) -> Iterator[tuple[np.ndarray, float]]:

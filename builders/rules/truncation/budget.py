@@ -30,7 +30,9 @@ class Budget:
         self.dimension = _power(len(space), lower)
         # The top levels are thin where their states are reached only by way of higher ones.
         top = len(space) - np.searchsorted(levels, 0.75 * self.level, "right")
-        if space.outline is None and 0 < 1.2 * top < len(space) - lower - top:
+        if space.outline is not None:
+            self.dimension = len(space.outline.fields)
+        elif 0 < 1.2 * top < len(space) - lower - top:
             self.dimension = max(self.dimension, _power(lower, quarter))
         allowed = current_limits().rule_states
         self._costs = [

@@ -104,13 +104,13 @@ class Fields:
         in_cell = np.bincount(cell, mass, minlength=np.prod(shape))
         inner = space.levels <= 0.75 * space.max_level  # clear of what piles up at the top
         rim = inner & (space.levels > 0.72 * space.max_level)
-        likely = in_cell >= _CONTOUR_MARGIN * in_cell[cell[rim]].max(initial=0)
+        stretch = level / (0.75 * space.max_level)
+        likely = in_cell >= _CONTOUR_MARGIN ** (1 / stretch) * in_cell[cell[rim]].max(initial=0)
         cells = maximum_filter(likely.reshape(shape), size=3)
         if space.outline is None and cells.ravel()[cell[inner]].mean() > 1 - _LEAST_SAVING:
             return None
         full_level = space.max_level if space.outline is None else space.outline.full_level
-        width = side * level / (0.75 * space.max_level)
-        return Outline(tuple(self.growing), cells, width, full_level, home)
+        return Outline(tuple(self.growing), cells, side * stretch, full_level, home)
 
 
 def _codes(column: np.ndarray) -> np.ndarray:

@@ -1,0 +1,305 @@
+"""The truncated route against exact answers. ``method="direct"`` keeps repeating rules on it."""
+
+import math
+import pickle
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from builders import Batch, RateBuilder, SlotBuilder, Timer, on_arrays
+from chains import (
+    ChainWarning,
+    Exponential,
+    Geometric,
+    LogNormal,
+    Pareto,
+    ToleranceNotMet,
+    UnstableModel,
+    limits,
+)
+from solvers.timed import iterative
+
+
+class State(NamedTuple):
+    customers: Any
+    mode: Any = 0
+
+
+class Queue(RateBuilder):
+    start = State(0)
+
+    def level(self, s):
+        return s.customers
+
+    def busy(self, s):
+        return s.customers > 0
+
+
+@dataclass
+class BirthDeath(Queue):
+    up: Any
+    down: Any
+
+    def moves(self, s):
+        yield State(s.customers + 1), self.up(s.customers)
+        yield State(s.customers - 1), self.down(s.customers) * (s.customers > 0)
+
+    def exact(self):
+        ratios = [max(self.up(n), 1e-300) / self.down(n + 1) for n in range(5000)]
+        return special.softmax(np.cumsum(np.log([1, *ratios]))) @ np.arange(5001)
+
+
+class BirthDeathOnArrays(BirthDeath):
+    moves = on_arrays(BirthDeath.moves)
+
+
+class Slotted(SlotBuilder, BirthDeath):
+    def moves(self, s):
+        steps = [(to, rate / 4) for to, rate in BirthDeath.moves(self, s)]
+        return [*steps, (s, 1 - sum(chance for _, chance in steps))]
+
+
+@dataclass
+class General(Queue):
+    """M/G/1 whose server starts with N customers."""
+
+    rate: float
+    service: Any
+    N: int = 1
+
+    def moves(self, s):
+        yield State(s.customers + 1, int(s.mode or s.customers + 1 == self.N)), self.rate
+
+    def timer(self, s):
+        if s.mode:
+            return Timer("service", self.service, State(s.customers - 1, int(s.customers > 1)))
+
+    def busy(self, s):
+        return s.mode
+
+
+def mm1(load):
+    return BirthDeath(lambda n: load, lambda n: 1.0)
+
+
+def assert_covered(value, exact, result, error=1e-12):
+    assert abs(value - exact) / max(1, exact) <= result.report.error + 1e-14
+    assert result.report.error <= error
+
+
+@pytest.fixture
+def small_limits():
+    with limits(rule_states=40_000):
+        yield
+
+
+@pytest.mark.parametrize("kind", [BirthDeath, BirthDeathOnArrays, Slotted])
+@pytest.mark.parametrize(
+    ("up", "down"),
+    [
+        (lambda n: 0.5 * (n < 300), lambda n: 0.25 + 0.75 * (n < 70)),
+        (lambda n: 0.5 + 0 * n, lambda n: 1 - 0.9 * ((n > 400) & (n < 700))),
+        (lambda n: 0.5 + 0 * n, lambda n: 1.5 - 1.3 * (n % 2)),
+    ],
+)
+def test_a_second_mode_is_followed(kind, up, down):
+    model = kind(up, down)
+    steady = model.stationary(method="direct")
+    assert_covered(steady.mean_queue_length, model.exact(), steady)
+
+
+@pytest.mark.parametrize("kind", [BirthDeath, BirthDeathOnArrays, Slotted])
+@pytest.mark.parametrize("scale", [200, 1e7])
+def test_a_server_that_thrashes_is_unstable(kind, scale, small_limits):
+    with pytest.raises(UnstableModel, match="does not drift down"):
+        kind(lambda n: 0.3 + 0 * n, lambda n: 1 / (1 + n / scale)).stationary(method="direct")
+
+
+def test_a_timed_server_that_is_swamped_higher_up_is_unstable(small_limits):
+    class Swamped(General):
+        def moves(self, s):
+            yield State(s.customers + 1, 1), 0.2 if s.customers < 90 else 1.1
+
+    with pytest.raises(UnstableModel, match=r"\+0.1 in a unit"):
+        Swamped(0.2, 1.0).stationary(method="direct")
+
+
+def test_a_stable_model_beyond_the_limits_is_not_called_unstable(small_limits):
+    with pytest.raises(ToleranceNotMet, match="drifts up until"):
+        BirthDeath(lambda n: 1.3, lambda n: 1 + 1e-6 * n).stationary()
+
+
+def test_the_slowest_phase_sets_the_cut():
+    failure, repair, rate = 1e-9, 5e-3, 0.5
+
+    class Outages(Queue):
+        def moves(self, s):
+            yield State(s.customers + 1, s.mode), rate
+            yield State(s.customers, 1 - s.mode), repair if s.mode else failure
+            yield State(s.customers - 1), 1.0 * (s.customers > 0 and not s.mode)
+
+    exact = (rate + rate * failure / (repair + failure) ** 2) / (repair / (repair + failure) - rate)
+    for options in {"tol": 1e-5, "method": "direct"}, {"max_level": 40}:
+        steady = Outages().stationary(**options)
+        assert_covered(steady.mean_queue_length, exact, steady, options.get("tol", 1))
+
+
+@pytest.mark.parametrize(("power", "options"), [(2.2, {"max_level": 900}), (3.5, {"tol": 1e-3})])
+def test_a_power_law_is_allowed_for(power, options):
+    steady = BirthDeath(lambda n: 1, lambda n: (1 + 1 / max(n, 1)) ** power).stationary(**options)
+    exact = special.zeta(power - 1) / special.zeta(power) - 1
+    assert_covered(steady.mean_queue_length, exact, steady, options.get("tol", 1))
+
+
+def test_the_error_covers_the_wait_in_light_traffic():
+    steady = General(1e-3, LogNormal(-1, 1.5)).stationary(tol=1e-7, method="direct")
+    load = 1e-3 * math.exp(0.125)
+    assert_covered(steady.mean_waiting_time, 1e-3 * math.exp(2.5) / (2 - 2 * load), steady, 1e-7)
+
+
+class HeavyBatches(Queue):
+    def moves(self, s):
+        yield Batch(stats.zipf(3.9), lambda k: State(s.customers + k)), 0.05
+        yield State(s.customers - 1), 1.0 * (s.customers > 0)
+
+
+@pytest.mark.parametrize("model", [General(0.2, Pareto(3, 1)), HeavyBatches()])
+def test_an_infinite_variance_is_refused(model):
+    law = model.stationary(max_level=60).queue_length
+    assert law.mean() < 1
+    with pytest.raises(ToleranceNotMet, match="past the cut"):
+        law.var()
+
+
+def test_moments_and_quantiles_past_the_cut_are_computed():
+    steady = mm1(0.5).stationary(tol=1e-4, method="direct")
+    for law in steady.queue_length, steady.at_departures, steady.marginal("customers"):
+        assert law.isf(1e-30) == 99
+        assert_covered(law.moment(10), 102247563, law, 1e-4)
+    assert_covered(steady.expect(lambda s: 1.8**s.customers), 5, steady, 1e-4)
+
+
+def test_a_law_that_cannot_grow_refuses_such_quantiles():
+    fixed = mm1(0.5).stationary(max_level=50).queue_length
+    copied = pickle.loads(pickle.dumps(mm1(0.5).stationary(method="direct").queue_length))
+    for law in fixed, copied, mm1(0.5).transient(2).queue_length:
+        assert (law.median(), law.sf(200)) == (0, 0)
+        for q in 1e-30, 0:
+            with pytest.raises(ToleranceNotMet):
+                law.isf(q)
+
+
+def test_a_busy_period_depends_only_on_the_states_that_it_visits():
+    class Rests(Queue):
+        def moves(self, s):
+            yield State(s.customers + 1, s.mode), 0.6
+            yield State(s.customers - s.mode, 1 - s.mode), 1.0 * (s.customers > 0)
+
+        def busy(self, s):
+            return s.mode
+
+    assert Rests().busy_period().mean() == pytest.approx(1, rel=1e-11)
+    period = General(0.5, Exponential(1), N=200).busy_period()
+    assert [period.mean(), period.var()] == pytest.approx([2, 12], rel=1e-7)
+
+
+def test_a_busy_period_that_may_drift_away(small_limits):
+    assert BirthDeath(lambda n: 0.3, lambda n: 1 / (1 + n / 200)).busy_period().mean() == math.inf
+    assert BirthDeath(lambda n: 2, lambda n: 1 + 1e-9 / (1 + n)).busy_period().ppf(0.7) == math.inf
+
+
+def test_no_state_is_explored_twice_but_those_at_the_cut():
+    asked = []
+    steady = BirthDeath(lambda n: asked.append(n) or 0.98, lambda n: 1).stationary(method="direct")
+    assert len(asked) < len(steady) + 200
+
+
+def test_numbers_that_would_be_misread_give_a_warning():
+    class Groups(Queue):
+        def moves(self, s):
+            yield Batch(Geometric(0.9), lambda k: State(s.customers + k)), 0.2
+            yield State(max(s.customers - 3, 0)), 1.0
+
+    class Misspelt(Groups):
+        def timers(self, s):
+            return None
+
+    with pytest.warns(ChainWarning, match="leave at once.*in_service"):
+        _ = Groups().stationary().mean_waiting_time
+    with pytest.warns(ChainWarning, match="Misspelt.timers.*'timer'") as caught:
+        Misspelt().build(3)
+    assert caught[0].filename == __file__
+    model = General(0.5, 1.0)
+    with pytest.warns(ChainWarning, match="starts afresh"):
+        model.transient(0, model.stationary(max_level=5))
+
+
+class Lines(NamedTuple):
+    first: Any
+    second: Any
+    mode: Any
+
+
+class Priority(RateBuilder):
+    """Two equal classes without pre-emption, and a service of 1."""
+
+    start = Lines(0, 0, 0)
+
+    def moves(self, s):
+        yield Lines(s.first + 1, s.second, s.mode or 1), 0.4
+        yield Lines(s.first, s.second + 1, s.mode or 2), 0.4
+
+    def timer(self, s):
+        if s.mode:
+            high, low = s.first - (s.mode == 1), s.second - (s.mode == 2)
+            return Timer("service", 1.0, Lines(high, low, 1 if high else 2 if low else 0))
+
+    def level(self, s):
+        return s.first + s.second
+
+
+def test_priorities_by_iteration_match_cobham():
+    steady = Priority().stationary()
+    assert "matrix-free" in steady.report.method
+    assert_covered(steady.expect("second"), 0.4 * (1 + 0.4 / (0.6 * 0.2)), steady, 1e-11)
+
+
+def test_iteration_on_a_timed_chain_agrees_with_elimination(monkeypatch):
+    for name in "_FEWEST_STATES", "_NARROWEST", "_WORK_FOR_DIGITS":
+        monkeypatch.setattr(iterative, name, 0)
+    iterated, direct = (Priority().stationary(max_level=12, method=m) for m in ("auto", "direct"))
+    assert "matrix-free" in iterated.report.method
+    assert np.abs(iterated.probabilities - direct.probabilities).sum() < 1e-13
+
+
+class Tandem(RateBuilder):
+    start = Lines(0, 0, 0)
+
+    def __init__(self, load):
+        self.load = load
+
+    @on_arrays
+    def moves(self, s):
+        yield Lines(s.first + 1, s.second, 0), 1.0
+        yield Lines(s.first - 1, s.second + 1, 0), (s.first > 0) / 0.2
+        yield Lines(s.first, s.second - 1, 0), (s.second > 0) / self.load
+
+    @on_arrays
+    def level(self, s):
+        return s.first + s.second
+
+
+def test_the_states_grow_where_the_probability_is():
+    steady = Tandem(0.9).stationary()
+    assert_covered(steady.expect("second"), 9, steady)
+    assert len(steady) < steady.states.column("second").max() ** 2 / 6
+
+
+def test_two_growing_fields_that_cannot_succeed(small_limits):
+    with pytest.raises(UnstableModel):
+        Tandem(1.1).stationary()
+    with pytest.raises(ToleranceNotMet, match="very near 1"):
+        Tandem(0.999).stationary()
