@@ -8,10 +8,9 @@ cells that can be reached, and the box grows until no edge of theirs leaves it.
 import math
 
 import numpy as np
-from scipy import sparse
 
 from builders.rules import checks
-from builders.rules.graph import CUT, Edges, Graph, positions_after
+from builders.rules.graph import CUT, Graph, concatenated, positions_after, reached_from
 from builders.rules.region import Region, grows
 from builders.rules.vectorised import ArrayRules, Columns, Evaluation, Jumps, Unsuited, joined
 from chains.errors import InvalidModel
@@ -49,13 +48,13 @@ class BoxSearch:
                 joined(jumps, [number[box.cell_of(jump.following)] for jump in jumps])
                 for jumps in (said.moves, said.rings)
             )
-            reached = _reachable(moves, rings, number[box.cell_of(rules.starts)], said.count)
+            sources, targets, _ = concatenated([moves, rings])
+            reached = reached_from(number[box.cell_of(rules.starts)], sources, targets, said.count)
             said.check(moves, rings, reached)
             order = np.flatnonzero(reached)
             if len(order) > current_limits().rule_states:
                 sample = rules.states(cells, order[:: 1 + len(order) // 100_003])
                 raise checks.too_many_states(rules.model, sample, region.max_level)
-            targets = np.concatenate([moves.target, rings.target])
             beyond = _outside(said.moves + said.rings, targets, reached, rules.starts)
             beyond_levels = rules.levels(beyond)
             if beyond_levels.min(initial=0) < 0:
@@ -172,9 +171,11 @@ class _Box:
         (columns, levels), ratio = self.last, region.max_level / max(before.max_level, 1)
         self.axes, self.is_first = [_Axis(column) for column in columns], False
         for k, (axis, column) in enumerate(zip(self.axes, columns, strict=True)):
-            if axis.is_range and column.max() > 0 and grows(column, levels):
-                reach = region.outline.reach(k) if region.outline else math.inf
-                high = max(min(ratio * column.max() + 1, reach), column.max())
+            if region.outline is not None and k in region.outline.fields:
+                high = region.outline.reach(k)
+            else:
+                high = ratio * column.max() + 1 if axis.is_range and grows(column, levels) else 0
+            if axis.is_range and high > column.max() > 0:
                 axis.span(int(column.min()), math.ceil(high))
 
     def shrink(self, reached: Columns) -> None:
@@ -208,19 +209,6 @@ class _Box:
             return None
         self.guessed[k] = max(end, 1)
         return end
-
-
-def _reachable(moves: Edges, rings: Edges, starts: np.ndarray, count: int) -> np.ndarray:
-    from scipy.sparse.csgraph import breadth_first_order
-
-    # An extra node leads to every start, and takes the edges that are cut.
-    source = np.concatenate([moves.source, rings.source, np.full_like(starts, count)])
-    target = np.concatenate([moves.target, rings.target, starts])
-    target[target == CUT] = count
-    graph = sparse.csr_array((np.ones(len(source)), (source, target)), (count + 1, count + 1))
-    reached = np.zeros(count + 1, dtype=bool)
-    reached[breadth_first_order(graph, count, return_predecessors=False)] = True
-    return reached[:count]
 
 
 def _outside(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from chains.states import States
 from chains.timed import TimerTable
@@ -54,6 +55,23 @@ def without_cut_rows(moves: Edges, rings: Edges, count: int) -> tuple[np.ndarray
     for edges in moves, rings:
         cut[edges.source[edges.target == CUT]] = True
     return np.flatnonzero(cut), moves.where(~cut[moves.source]), rings.where(~cut[rings.source])
+
+
+def reached_from(
+    starts: np.ndarray, source: np.ndarray, target: np.ndarray, count: int
+) -> np.ndarray:
+    """Return the mask of the `count` states that some edges lead to from `starts`."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    # An extra node leads to every start, and takes the edges that are cut.
+    targets = np.append(target[np.argsort(source, kind="stable")], starts).astype(np.int32)
+    targets[targets == CUT] = count
+    degrees = np.append(np.bincount(source, minlength=count), len(starts))
+    rows = np.append(0, np.cumsum(degrees)).astype(np.int32)
+    graph = sparse.csr_array((np.ones(len(targets)), targets, rows), (count + 1, count + 1))
+    reached = np.zeros(count + 1, dtype=bool)
+    reached[breadth_first_order(graph, count, return_predecessors=False)] = True
+    return reached[:count]
 
 
 def positions_after(order: np.ndarray, count: int) -> np.ndarray:

@@ -20,7 +20,7 @@ class Outline:
     full_level
         Up to this level every state is admitted.
     home
-        A likely state. Edges that leave the outline lead there, so that no corner is a trap.
+        A likely state. Cut edges lead there from a corner that would otherwise be a trap.
     """
 
     fields: tuple[int, ...]
@@ -34,9 +34,7 @@ class Outline:
         return all(map(int.__lt__, cell, self.cells.shape)) and bool(self.cells[cell])
 
     def reach(self, field: int) -> float:
-        """The size of a field that no cell passes; inf if it is not one of `fields`."""
-        if field not in self.fields:
-            return np.inf
+        """The size of one of the `fields` that no cell passes."""
         return float((np.nonzero(self.cells)[self.fields.index(field)].max() + 1) * self.width)
 
     def holds_each(self, columns: Sequence[np.ndarray]) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import sparse
 from builders.rules import arrays, checks
 from builders.rules.box import BoxSearch
 from builders.rules.frontier import FrontierSearch
-from builders.rules.graph import CUT, Edges, Graph, positions_after
+from builders.rules.graph import CUT, Edges, Graph, concatenated, positions_after, reached_from
 from builders.rules.region import Outline, Region
 from builders.rules.snapshot import snapshot
 from builders.rules.vectorised import ArrayRules, Unsuited, on_trial
@@ -144,13 +144,18 @@ class Space:
             return self._apply(self.model.departures, edges.source, edges.target)
         return np.maximum(self.customers[edges.source] - self.customers[edges.target], 0)
 
-    @property
+    @cached_property
     def is_sent_home(self) -> np.ndarray:
-        """For each cut edge, whether it leaves the outline rather than the top level."""
-        return (self.graph.cut_levels <= self.max_level) & (self.outline is not None)
+        """For each cut edge, whether it is the way out of a corner that an outline closes off."""
+        if self.outline is None:
+            return np.zeros(len(self.graph.cut_levels), dtype=bool)
+        kept = concatenated([e.where(e.target != CUT) for e in (self.moves, self.rings)])
+        home = np.array([self.graph.states.index(self.outline.home)])
+        is_trapped = ~reached_from(home, kept.target, kept.source, len(self))[self.cut_from]
+        return np.asarray(is_trapped & (self.graph.cut_levels <= self.max_level))
 
     def chain(self) -> Chain:
-        """The truncated chain. An edge that passes the top level leaves the state as it is."""
+        """The truncated chain. An edge that is cut leaves the state as it is, or is sent home."""
         instead = self.cut_from
         if self.outline is not None:
             instead[self.is_sent_home] = self.graph.states.index(self.outline.home)

@@ -11,9 +11,11 @@ from chains.limits import current_limits
 
 _EDGES_A_STATE = 5.0
 _HIGHEST_LEVEL = 1e15
+_GAIN_OF_AN_OUTLINE = 0.55  # in dimensions: a later outline fits more closely than an early one
 # Shares of the allowance.
 LARGE = 0.05  # from here on a failure must be explained, and not just outgrown
 COMFORTABLE = 0.2  # from here on the default settles for less than it aims at
+GENEROUS = 0.5  # and from here on for the most that it accepts
 AFFORDABLE = 0.9
 
 
@@ -31,7 +33,7 @@ class Budget:
         # The top levels are thin where their states are reached only by way of higher ones.
         top = len(space) - np.searchsorted(levels, 0.75 * self.level, "right")
         if space.outline is not None:
-            self.dimension = len(space.outline.fields)
+            self.dimension = len(space.outline.fields) - _GAIN_OF_AN_OUTLINE
         elif 0 < 1.2 * top < len(space) - lower - top:
             self.dimension = max(self.dimension, _power(lower, quarter))
         allowed = current_limits().rule_states

@@ -10,7 +10,7 @@ import numpy as np
 
 from builders.rules.region import Outline, Region
 from builders.rules.space import Explorer, Space
-from builders.rules.truncation.budget import AFFORDABLE, COMFORTABLE, LARGE, Budget
+from builders.rules.truncation.budget import AFFORDABLE, COMFORTABLE, GENEROUS, LARGE, Budget
 from builders.rules.truncation.tail import Forecast, Tail
 from chains.errors import ToleranceNotMet, TooLarge
 from chains.report import Report, Tolerance
@@ -189,7 +189,7 @@ def _within_reach(
     allowed: float,
 ) -> float:
     """The error to settle for once a truncation is large; raise if none is acceptable."""
-    reach, comfortable = budget.level_at(AFFORDABLE), budget.level_at(COMFORTABLE)
+    reach = budget.level_at(AFFORDABLE)
     at_the_end = budget.share >= 0.8 * AFFORDABLE
     best = outlook.error if at_the_end else outlook.left_at(reach)
     ceiling = allowed if tolerance.explicit else tolerance.ceiling
@@ -203,7 +203,10 @@ def _within_reach(
             f"{min(outlook.error, 1):.1e}, and the limits end near level {reach:,.0f}: {remedy}, "
             "or raise chains.limits(rule_states=...)"
         )
-    if tolerance.explicit or (budget.is_linear and best <= allowed / 2):
+    if tolerance.explicit:
         return allowed
-    cheap = outlook.error if budget.share >= 0.6 * COMFORTABLE else outlook.left_at(comfortable)
-    return max(allowed, min(2 * cheap, _SECOND_BEST if best <= _SECOND_BEST / 4 else ceiling))
+    steps = [(allowed, AFFORDABLE if budget.is_linear else COMFORTABLE), (_SECOND_BEST, GENEROUS)]
+    for error, share in steps:
+        if budget.share < 0.8 * share and outlook.left_at(budget.level_at(share)) <= error / 2:
+            return min(max(allowed, error), ceiling)
+    return ceiling

@@ -36,7 +36,10 @@ class Fields:
                 self.columns = arrays.columns_of(states)
             except ValueError:  # tuples of different lengths
                 self.columns = []
-        self.growing = [k for k, column in enumerate(self.columns) if grows(column, space.levels)]
+        if space.outline is None:
+            self.growing = [k for k, each in enumerate(self.columns) if grows(each, space.levels)]
+        else:  # it may hold a field back
+            self.growing = list(space.outline.fields)
 
     def sectors(self, positions: np.ndarray) -> np.ndarray:
         """For each of some states, which of the growing fields is the largest."""

@@ -173,9 +173,10 @@ class Evidence:
         flow, ends = self.solved.flows.weight[self._is_cut], self.space.graph.cut_levels
         sources = np.where(self.space.is_sent_home, 0, self.space.levels[self.space.cut_from])
         cell = np.clip(np.searchsorted(self._ends, ends) - 1, 0, len(self._ends) - 2)
-        landing = np.bincount(cell, flow, len(self._ends) - 1)
+        landing = np.bincount(cell, flow * (ends > self._top), len(self._ends) - 1)
         time = np.cumsum(landing[::-1])[::-1] * np.diff(self._ends)
-        time[0] += flow @ (np.minimum(ends, self._top) - sources)
+        below = np.abs(np.minimum(ends, self._top) - sources)
+        time[0] += flow @ np.where(ends > self._top, below, np.maximum(below, 1.0))
         return np.asarray(time / drain)
 
     def _by_timers(self, drain: float) -> np.ndarray:
