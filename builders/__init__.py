@@ -1,4 +1,8 @@
-"""Rules to chains: builders, queueing models, closed forms and studies."""
+"""The models of queuechains: rules to chains, built-in queues, closed forms and studies."""
+
+from _queuechains_guard import require_own
+
+require_own("chains", "solvers")
 
 from builders.models.d_policy import DPolicyMG1
 from builders.models.discrete_vacation import DiscreteVacationQueue

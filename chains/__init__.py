@@ -1,4 +1,4 @@
-"""What a chain, a law and a result are; file formats; plots."""
+"""The data of queuechains: what a chain, a law and a result are; file formats; plots."""
 
 from chains.chain import CTMC, DTMC
 from chains.distribution import Distribution, Trajectory

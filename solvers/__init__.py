@@ -1,4 +1,8 @@
-"""Algorithms on any chain: stationary, transient and first-passage results."""
+"""The algorithms of queuechains, on any chain: stationary, transient and passage results."""
+
+from _queuechains_guard import require_own
+
+require_own("chains")
 
 from solvers.absorbing import accumulated_reward, expected_visits
 from solvers.evolution import expected_reward, transient

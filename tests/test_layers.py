@@ -26,8 +26,9 @@ def imports(folder):
 @pytest.mark.parametrize(
     ("folder", "forbidden"),
     [
-        ("chains", r"solvers|builders"),
-        ("solvers", r"builders"),
+        ("chains", r"solvers|builders|queuechains"),
+        ("solvers", r"builders|queuechains"),
+        ("builders", r"queuechains"),
         ("builders/closed_forms", r"solvers|builders(?!\.closed_forms)"),
         ("builders/models", r"builders\.closed_forms"),
         ("builders/rules", r"builders\.(closed_forms|models)"),
@@ -59,7 +60,7 @@ def test_every_public_name_is_documented(package):
 
 
 def test_heavy_libraries_are_imported_at_first_use():
-    code = "import sys, chains, solvers, builders; print(*sys.modules)"
+    code = "import sys, queuechains; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

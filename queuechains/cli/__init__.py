@@ -1,5 +1,5 @@
 """The ``queuechains`` command: a thin shell over `chains` and `solvers`."""
 
-from builders.cli.shell import main
+from queuechains.cli.shell import main
 
 __all__ = ["main"]

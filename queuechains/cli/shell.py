@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import chains
-from builders.cli import output
-from builders.cli.arguments import LIMITS, UsageError, in_flags, make_parser
-from builders.cli.commands import COMMANDS
+from queuechains.cli import output
+from queuechains.cli.arguments import LIMITS, UsageError, in_flags, make_parser
+from queuechains.cli.commands import COMMANDS
 
 # As shells report a process ended by SIGINT and by SIGPIPE.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141

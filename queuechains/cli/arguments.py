@@ -3,12 +3,12 @@
 import argparse
 import math
 import re
-from importlib import metadata
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from chains import ChainError
 from chains.formats.numerals import number
 from chains.limits import Limits, require
+from queuechains import __version__
 
 LIMITS = ("states", "nonzeros", "memory", "steps")
 _SIZE = re.compile(r"(.*?)\s*([KMGT]?)(?:i?B)?", re.IGNORECASE)
@@ -32,12 +32,6 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message} (see '{self.prog} --help')")
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
-        print("queuechains", metadata.version("queuechains"))
-        parser.exit()
-
-
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="queuechains",
@@ -45,7 +39,7 @@ def make_parser() -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"queuechains {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:

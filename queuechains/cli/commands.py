@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 import solvers
-from builders.cli.output import Answer, Columns
-from builders.cli.selection import selected, start_vector
 from chains import CTMC, DTMC, ChainError, Distribution, NotUnique, Trajectory, structure
 from chains.plots.canvas import axes_for
 from chains.plots.distribution import draw_by_state
 from chains.states import ListedStates, States
+from queuechains.cli.output import Answer, Columns
+from queuechains.cli.selection import selected, start_vector
 
 
 def info(chain: DTMC | CTMC, _: Namespace) -> Answer:

@@ -10,7 +10,7 @@ import sys
 import pytest
 
 import chains
-from builders.cli import main
+from queuechains.cli import main
 
 FILES = {
     "weather.csv": ",sun,=rain\nsun,0.9,0.1\n=rain,0.5,0.5\n",
@@ -180,7 +180,7 @@ def test_ctrl_c(run, monkeypatch):
 def test_a_closed_pipe_is_quiet(run):
     reading, writing = os.pipe()
     os.close(reading)
-    command = [sys.executable, "-m", "builders.cli", "info", "weather.csv"]
+    command = [sys.executable, "-m", "queuechains", "info", "weather.csv"]
     process = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, check=False)
     os.close(writing)
     assert (process.returncode, process.stderr) == (141, b"")

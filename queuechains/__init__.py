@@ -1,0 +1,18 @@
+"""Markov-chain solvers and queueing models, right in the smallest probability.
+
+Every public name of `chains`, `solvers` and `builders` is here too.
+"""
+
+from _queuechains_guard import require_own
+
+require_own("chains", "solvers", "builders")
+
+import builders
+import chains
+import solvers
+from builders import *
+from chains import *
+from solvers import *
+
+__version__ = "0.2.0"
+__all__ = [*chains.__all__, *solvers.__all__, *builders.__all__]
