@@ -15,4 +15,4 @@ from chains import *
 from solvers import *
 
 __version__ = "0.2.0"
-__all__ = [*chains.__all__, *solvers.__all__, *builders.__all__]
+__all__ = sorted({*chains.__all__, *solvers.__all__, *builders.__all__})
