@@ -6,6 +6,7 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from builders.rules.evolving import Evolved
 from builders.rules.graph import CUT, Edges
@@ -13,6 +14,8 @@ from builders.rules.misreadings import warn_of_group_service
 from builders.rules.space import Space
 from builders.rules.steady import Solved
 from builders.rules.truncation.measures import Truncation
+from builders.waits.discipline import require_fcfs
+from builders.waits.interface import time_law
 from chains.distribution import Distribution, Trajectory, described, state_values
 from chains.errors import ChainError, MissingMeasure
 from chains.laws import Law, Tabulated
@@ -106,6 +109,7 @@ class SteadyState(Snapshot):
             solved.truncation,
         )
         self._all_flows, self._tol, self._window = solved.flows, solved.tol, solved.window
+        self._solved = solved
         if solved.window is not None:
             self._tail = solved.window.tail
             del self.probabilities, self.states  # the tail lists them, if they are ever read
@@ -133,17 +137,32 @@ class SteadyState(Snapshot):
     @cached_property
     def at_departures(self) -> Law:
         """The law of the number that a departure leaves behind."""
-        if self._window is not None:
-            left = self._space.customers[self._flows.target]
-            return self._window.at_events(left, self._per_departure(self._departures))
-        if self._truncation is not None:
-            return self._truncation.law(
-                self,
-                attrgetter("customers"),
-                lambda deeper: SteadyState(deeper.solved)._left_behind,
-            )
-        seen = self._left_behind > 0
-        return self._count_law(self._space.customers[seen], self._left_behind[seen])
+        return self._seen(arriving=False)
+
+    @cached_property
+    def at_arrivals(self) -> Law:
+        """The law of the number that an arrival finds, not counting those who come with it.
+
+        An arrival is a customer who joins: the rules do not show one who is turned away.
+        """
+        return self._seen(arriving=True)
+
+    @cached_property
+    def waiting_time(self) -> Law:
+        """The law of the time until service first begins; it needs ``discipline = "fcfs"``."""
+        return self._time(served=False)
+
+    @cached_property
+    def response_time(self) -> Law:
+        """The law of the time in the system; it needs ``discipline = "fcfs"``."""
+        return self._time(served=True)
+
+    def service_level(self, x: ArrayLike) -> Any:
+        """Return the share of the arrivals who start service within `x`, a time or several.
+
+        Where the result has a `blocking_probability`, those who are turned away count as late.
+        """
+        return self.waiting_time.cdf(x) * (1 - getattr(self, "blocking_probability", 0.0))
 
     @cached_property
     def mean_response_time(self) -> float:
@@ -186,12 +205,42 @@ class SteadyState(Snapshot):
     def _departing(self) -> np.ndarray:
         return self._flows.weight * self._departures
 
-    @cached_property
-    def _left_behind(self) -> np.ndarray:
-        """The share of the departures that lead to each state."""
-        return np.bincount(
-            self._flows.target, self._per_departure(self._departing), len(self._space)
-        )
+    def _events(self, arriving: bool) -> tuple[np.ndarray, np.ndarray]:
+        """For each edge, the state that its customers see, and their number over the throughput."""
+        source, target, _ = self._flows
+        if not arriving:
+            return target, self._per_departure(self._departures)
+        arrivals = self._space.customers[target] - self._space.customers[source] + self._departures
+        if self._window is not None:
+            arrivals = arrivals + self._window.slope * self._window.further
+        arrivals = np.maximum(arrivals, 0)
+        self._per_departure(0.0)
+        return source, arrivals / (arrivals @ self._flows.weight)
+
+    def _shares_seen(self, arriving: bool) -> np.ndarray:
+        """The share of the arrivals that find each state, or of the departures that leave it."""
+        states, shares = self._events(arriving)
+        return np.bincount(states, shares * self._flows.weight, len(self._space))
+
+    def _seen(self, arriving: bool) -> Law:
+        customers = self._space.customers
+        if self._window is not None:
+            states, shares = self._events(arriving)
+            return self._window.at_events(customers[states], shares)
+        if self._truncation is not None:
+            return self._truncation.law(
+                self,
+                attrgetter("customers"),
+                lambda deeper: SteadyState(deeper.solved)._shares_seen(arriving),
+            )
+        shares = self._shares_seen(arriving)
+        return self._count_law(customers[shares > 0], shares[shares > 0])
+
+    def _time(self, served: bool) -> Law:
+        held = self._flows.weight > 0
+        require_fcfs(self._space, self._flows.where(held), self._departures[held])
+        mean = self.mean_response_time if served else self.mean_waiting_time
+        return time_law(self._solved, served, self.throughput, self.at_arrivals, mean)
 
     def _mean_count(self, customers: np.ndarray) -> float:
         """The mean of a count that grows with the level as the number in the system does."""

@@ -35,7 +35,7 @@ def warn_of_restarted_timers(model: Any, starts: Iterable[Any]) -> None:
     table = TimerTable(InvalidModel)
     for state in starts if model._defines("timer") else ():
         number = checks.checked_timer(model, state, table)[0]
-        if number >= 0 and not _is_exponential(table.laws[number]):
+        if number >= 0 and not is_exponential(table.laws[number]):
             _warn(
                 f"a result does not hold how long the timer {table.names[number]!r} has run, so it "
                 "starts afresh, and this is not the same process continued: ask for all the times "
@@ -58,7 +58,8 @@ def warn_of_group_service(space: Space, flows: Edges, departures: np.ndarray) ->
         )
 
 
-def _is_exponential(law: Any) -> bool:
+def is_exponential(law: Any) -> bool:
+    """Whether a law of a time has no memory."""
     return (form := law.phase_type()) is not None and len(form[0]) == 1
 
 

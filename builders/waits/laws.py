@@ -1,0 +1,128 @@
+"""The laws of the waiting and the response time, each value refined when it is asked for."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from builders.waits.line import Line
+from builders.waits.tagged import Tagged
+from chains.laws import Law
+from chains.laws.base import Array, fill_where
+from chains.laws.estimated import Estimated
+from chains.report import GRID_TOL, Report, Tolerance
+
+_CEILING = 1e-6
+_FIRST_PLACES = 32
+_MOST_NUMBERS = 2**23  # of a tagged chain that is doubled for the sake of a moment
+_JUST_BEFORE = 1 - 1e-11
+
+
+class TaggedLaw(Estimated):
+    """The law of a tagged customer's time, for which the line is followed as far as it matters.
+
+    Parameters
+    ----------
+    line
+        ``line(count)`` is the model as far as it matters to so many places.
+    throughput, service, slotted
+        As for `Tagged`.
+    found
+        The law of the number that an arrival finds.
+    mean
+        The mean by Little's law, or None where that does not give it.
+    origin, tol
+        The report of the steady state, and the tolerance that was asked of it.
+    is_cut
+        Whether the model was truncated.
+    """
+
+    def __init__(
+        self,
+        what: str,
+        line: Callable[[int], Line],
+        *,
+        throughput: float,
+        service: float | None,
+        slotted: bool,
+        found: Law,
+        mean: float | None,
+        origin: Report,
+        tol: float | None,
+        is_cut: bool,
+    ) -> None:
+        self._line, self._options = line, (throughput, service, slotted)
+        self._found, self._mean, self._is_cut = found, mean, is_cut
+        self._inherited = 2 * origin.error + 1e-13
+        asked = Tolerance.of(tol, GRID_TOL, _CEILING)
+        self._aim = aim = max(asked.target, 2 * self._inherited)
+        self._chains: list[Tagged] = []
+        report = Report("tagged customer", origin.states, aim, False, origin.method)
+        tolerance = Tolerance(aim, max(asked.ceiling, aim), asked.explicit)
+        super().__init__(what, self._values, self._power, self._jumps, report, tolerance)
+        self.discrete = slotted
+
+    def _chain(self, level: int) -> Tagged:
+        """The tagged chain that follows twice as many places as that of the level before."""
+        while len(self._chains) <= level:
+            count = 2 * self._chains[-1].count if self._chains else self._first_count()
+            self._chains.append(Tagged(self._line(count), count, *self._options))
+        return self._chains[level]
+
+    def _first_count(self) -> int:
+        return _FIRST_PLACES + 2 * int(self._line(1).in_service.max())
+
+    def _left_out(self, chain: Tagged) -> float:
+        return max(chain.left_out - self._inherited, 0.0)
+
+    def _values(self, x: Array) -> tuple[Array, Array]:
+        values, errors = np.empty((2, len(x)))
+        level, octaves = 0, np.frexp(x)[1]
+        for octave in np.unique(octaves)[::-1]:
+            # Later times come first, and the chain that they need serves for the earlier ones.
+            chosen, level = octaves == octave, max(len(self._chains) - 1, 0)
+            while True:
+                missed = self._left_out(chain := self._chain(level))
+                if missed > self._aim / 100:
+                    missed *= chain.chance_beyond(float(x[chosen].max()))
+                if missed <= self._aim / 100:
+                    break
+                level += 1
+            values[chosen], errors[chosen] = chain.cdf(x[chosen], self._aim / 4)
+            errors[chosen] += missed + self._inherited
+        return values, errors
+
+    def _jumps(self, x: Array) -> Array:
+        chain, later = self._chain(0), x > 0
+        jumps = np.where(later, 0.0, chain.at_once)
+        if self.discrete:
+            return fill_where(jumps, later & (x == np.floor(x)), self._in_slots, x)
+        if any(law.discrete for law in self._line(1).laws):
+            return fill_where(jumps, later, self._at_instants, x)
+        return jumps
+
+    def _in_slots(self, x: Array) -> Array:
+        # A difference of equal neighbours may round to either side of 0.
+        return np.maximum(np.subtract(*self.cdf(np.stack([x, x - 1]))), 0.0)
+
+    def _at_instants(self, x: Array) -> Array:
+        jumps = np.subtract(*self.cdf(np.stack([x, x * _JUST_BEFORE])))
+        return np.where(jumps > self._aim, jumps, 0.0)  # the rest is the error of the cdf
+
+    def _power(self, order: int) -> float:
+        if order == 1 and self._mean is not None:
+            return self._mean
+        if math.isinf(self._found.moment(order)):
+            return math.inf
+        level = max(len(self._chains) - 1, 0)
+        while True:
+            value, rest = (chain := self._chain(level)).moment(order)
+            is_whole = chain.count > self._found.support()[1] and not self._left_out(chain)
+            if math.isinf(value) or (is_whole and not self._is_cut):
+                return value
+            error = max(rest / value, self._left_out(chain)) if value else self._left_out(chain)
+            if error <= self._aim / 100 or is_whole or chain.numbers > _MOST_NUMBERS:
+                break
+            level += 1
+        self._note_error(error, self._tolerance, f"moment {order} of {self._what}")
+        return value

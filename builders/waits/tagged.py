@@ -1,0 +1,190 @@
+"""The time of a customer who arrives in the steady state, and is not too far back in the line."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from builders.waits.line import KEEP, WHAT, Events, Line
+from builders.waits.places import DONE, Places
+from chains.chain import CTMC, DTMC
+from chains.ingest import row_of_entries
+from chains.laws.base import Array
+from chains.limits import require
+from chains.numerics.inversion import Inverter
+from solvers.elimination.graphs import reachable
+from solvers.evolution import expected_reward
+from solvers.timed.layout import APERIODIC_MARGIN, Layout, only
+from solvers.timed.phases import without_loops
+from solvers.timed.transform import PassageTransform, Running, running
+
+_ARRIVALS_AT_ONCE = 2**21
+_LAST_PLACES = 0.8  # from this share of the places on, they tell of those beyond
+
+
+class Tagged:
+    """The passage to `DONE` of those who find fewer than `count` customers ahead of them.
+
+    Parameters
+    ----------
+    throughput
+        All the arrivals in a unit of time.
+    service, slotted
+        As for `Places`.
+
+    Attributes
+    ----------
+    at_once, left_out
+        The share of the arrivals whose time is 0, and of those who are further back.
+    laws
+        The laws of the timers that have a bearing on the time.
+    """
+
+    def __init__(
+        self, line: Line, count: int, throughput: float, service: float | None, slotted: bool
+    ) -> None:
+        places, self.count, self._slotted = Places(line, count, service, slotted), count, slotted
+        events = line.events._replace(flow=line.events.flow / throughput)
+        shares, aged = _entries(line, events, places, count)
+        entered = shares[0] + shares[1]
+        self.at_once, self.left_out = float(entered[DONE]), float(1 - entered.sum())
+        whole = places.layout
+        entered[DONE] = 1.0
+        kept = reachable(sparse.csr_array(whole.keeps + whole.drops + whole.rings), entered > 0)
+        self._layout = layout = _without_idle_timers(whole.renumbered(np.flatnonzero(kept)))
+        self._ahead, self._shares = places.ahead[kept], (shares[0] + shares[1])[kept]
+        self._fresh = np.where(layout.timer_of < 0, self._shares, shares[0][kept])
+        self._timers = {
+            number: _running(line, events, number, aged[:, kept], layout)
+            for number in np.unique(layout.timer_of[layout.timer_of >= 0]).tolist()
+        }
+        self.laws = [line.laws[number] for number in self._timers]
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return len(self._layout)
+
+    @property
+    def numbers(self) -> int:
+        """How many numbers describe the entries, which is a measure of the work."""
+        return 16 * self.size + sum(run.entries.size for run in self._timers.values())
+
+    def cdf(self, x: Array, tol: float) -> tuple[Array, Array]:
+        """Return the share who are done by each positive time, and the error of each."""
+        if self.size == 1:
+            return np.full(len(x), self.at_once), np.zeros(len(x))
+        if self.laws:
+            values, errors = self._inverter(np.clip(x, 1e-100, 1e100), tol)
+            return values[:, 0] + self.at_once, errors
+        start, done = self._shares / self._shares.sum(), np.eye(1, self.size)[0]
+        values = expected_reward(self._chain, start, done, x, min(tol, 1e-11))
+        return np.asarray(values) * self._shares.sum(), np.full(len(x), values.report.error)
+
+    def chance_beyond(self, x: float) -> float:
+        """Return an estimate, on the high side, of the chance that one further back is done by x.
+
+        It is Chernoff's bound for the last places that are followed.
+        """
+        last = self._ahead >= _LAST_PLACES * self.count
+        if (share := self._shares[last].sum()) < 1e-200:
+            return 1.0
+        powers = 2.0 ** np.arange(7)
+        terms = np.abs(self._transform.by_entry(powers / max(x, 1e-100))[last].sum(axis=0))
+        return float(min((np.exp(powers) * terms).min() / share, 1.0))
+
+    def moment(self, order: int) -> tuple[float, float]:
+        """Return a moment, and an estimate of what those further back would add to it.
+
+        Parts of the line that grow by a constant factor add a geometric series if the tail is a
+        power, and less if it is lighter.
+        """
+        terms, end = self._transform.moment(order), min(self.count, self._ahead.max() + 1)
+        before, last = (
+            terms[(self._ahead >= low * end) & (self._ahead < low / _LAST_PLACES * end)].sum()
+            for low in (_LAST_PLACES**2, _LAST_PLACES)
+        )
+        rest = 2 * last**2 / (before - last) if last < before else np.inf if last else 0.0
+        return float(terms.sum()), float(rest)
+
+    @cached_property
+    def _transform(self) -> PassageTransform:
+        return PassageTransform(self._layout, self._fresh, self._timers, self._slotted)
+
+    @cached_property
+    def _inverter(self) -> Inverter:
+        rate = float(self._layout.exit_rates.max())
+        return Inverter(self._of_those_delayed, self.laws[0], rate, others=self.laws[1:])
+
+    def _of_those_delayed(self, s: Array) -> Array:
+        return self._transform(s) - self.at_once
+
+    @cached_property
+    def _chain(self) -> CTMC | DTMC:
+        chain = without_loops(self._layout.drops)
+        if not self._slotted:
+            return chain
+        return DTMC._trusted(
+            chain.moves, stay=self._layout.drops.diagonal() + np.eye(1, self.size)[0]
+        )
+
+
+def _entries(
+    line: Line, events: Events, places: Places, count: int
+) -> tuple[Array, sparse.csr_array]:
+    """Where arrivals enter the tagged chain.
+
+    Returns the shares of those who find no timer running on, and of those who do, by node; and the
+    rates of the latter, by the state that they find and the node.
+    """
+    first = line.customers[events.source] - events.departures
+    sizes = np.minimum(line.arrivals, count - first).clip(0) * (events.flow > 0)
+    require(WHAT, steps=10 * sizes.sum())
+    shape, ends = (len(line.customers), len(places.layout)), np.cumsum(sizes)
+    shares, aged = np.zeros(2 * shape[1]), sparse.csr_array(shape)
+    cuts = np.searchsorted(ends, np.arange(_ARRIVALS_AT_ONCE, ends[-1], _ARRIVALS_AT_ONCE))
+    for part in np.split(np.arange(len(sizes)), cuts):
+        event = np.repeat(part, sizes[part])
+        rank = np.arange(len(event)) - np.searchsorted(event, event)  # within a batch
+        nodes = places.node(events.target[event], first[event] + rank)
+        keeps = events.kind[event] == KEEP
+        shares += np.bincount(nodes + shape[1] * keeps, events.flow[event], len(shares))
+        event = event[keeps]
+        aged += sparse.csr_array(
+            (events.weight[event], (events.source[event], nodes[keeps])), shape
+        )
+    return shares.reshape(2, -1), aged
+
+
+def _without_idle_timers(layout: Layout) -> Layout:
+    """The chain without the timers whose expiry changes nothing, such as that of the arrivals."""
+    source = row_of_entries(layout.rings)
+    runs = np.isin(layout.timer_of, layout.timer_of[source[source != layout.rings.indices]])
+    kept = runs[row_of_entries(layout.keeps)]
+    return replace(
+        layout,
+        keeps=only(layout.keeps, kept),
+        drops=sparse.csr_array(layout.drops + only(layout.keeps, ~kept)),
+        rings=only(layout.rings, runs[source]),
+        timer_of=np.where(runs, layout.timer_of, -1),
+    )
+
+
+def _running(
+    line: Line, events: Events, number: int, aged: sparse.csr_array, layout: Layout
+) -> Running:
+    """How far the timer with this number has run when customers arrive."""
+    from scipy.sparse.csgraph import connected_components
+
+    size, law, members = len(line.customers), line.laws[number], line.timer_of == number
+    begun = np.bincount(events.target, events.flow * (events.kind != KEEP), size)[members]
+    moves = events.take(members[events.source] & (events.kind <= KEEP))
+    exits, nodes = np.bincount(moves.source, moves.weight, size)[members], layout.timer_of == number
+    rate = float(max(exits.max(), layout.exit_rates[nodes].max()) or 1 / law.isf(law.sf(0.0) / 2))
+    if connected_components(layout.keeps, connection="strong")[0] < len(layout):
+        rate *= APERIODIC_MARGIN
+    source, target, weight, *_ = moves.take(moves.kind == KEEP)
+    keeps = sparse.csr_array((weight, (source, target)), (size, size))[members][:, members]
+    steps = sparse.csr_array((keeps + sparse.diags_array(rate - exits)) / rate)
+    return running(law, rate, begun, steps, aged[members][:, nodes])
