@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import contenders as run
@@ -73,14 +72,13 @@ def cube(side):
 
 
 def by_iteration(name, workload, products):
-    """Our target is in matrix-vector products. PETSc takes part where it is installed."""
+    """Our target is in matrix-vector products."""
     entries = [
         Entry("one product", run.product),
         Entry("queuechains", partial(run.stationary, tol=1e-10), products),
         Entry("SciPy BiCGSTAB", run.scipy_bicgstab),
+        Entry("PETSc BiCGSTAB", run.petsc_bicgstab),
     ]
-    if find_spec("petsc4py"):
-        entries.append(Entry("PETSc BiCGSTAB", run.petsc_bicgstab))
     return Row(name, entries, workload, in_units=True)
 
 

@@ -109,12 +109,8 @@ class _MethodSelection:
         functional: Functional,
         tolerance: Tolerance,
     ) -> None:
-        self._process, self._start, self._functional, self._tolerance = (
-            process,
-            start,
-            functional,
-            tolerance,
-        )
+        self._process, self._start = process, start
+        self._functional, self._tolerance = functional, tolerance
         self._readings = functional.blank(len(times), process.size)
         self._driver = Driver(process, start, times, functional, self._readings)
         self._method = "powers" if process.discrete else "uniformisation"

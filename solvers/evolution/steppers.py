@@ -203,7 +203,8 @@ class CompiledStepper:
     ) -> int:
         """Take a few steps in each pass through memory, on threads; return the tiles computed."""
         reach = max(self._matrix.feeders.down, self._matrix.feeders.up)
-        shares, computed = _threads_for(self._work_in_a_step), []
+        shares = _threads_for(self._work_in_a_step)
+        computed: list[float] = []
 
         def job(first: int, last: int, schedule: np.ndarray) -> Iterator[float]:
             if len(schedule):

@@ -32,9 +32,10 @@ def tiled(process: Process) -> TiledMatrix:
 
     # Pieces that are not shared may take twice the room of the entries. Beyond that, rows win.
     room = 2 * (inflows.nnz // TILE + tiles) + 2 * MOST_DIAGONALS
-    places = np.empty((2, tiles * (1 + MOST_DIAGONALS)), np.int64)
-    diagonals = Diagonals(np.zeros(tiles + 1, np.int64), *places, aligned_zeros(room * TILE))
-    diagonals.pieces[:TILE] = 1
+    offsets, starts = np.empty((2, tiles * (1 + MOST_DIAGONALS)), np.int64)
+    pieces = aligned_zeros(room * TILE)
+    pieces[:TILE] = 1
+    diagonals = Diagonals(np.zeros(tiles + 1, np.int64), offsets, starts, pieces)
     slot_of, table = np.zeros(down + up + 1, np.int32), np.zeros(2 * room, np.int64)
     staged = np.zeros((1 + MOST_DIAGONALS + FUSED) * TILE)
     divisors, stay = process.scaling(np.float64)

@@ -8,7 +8,7 @@ from chains.report import Tolerance
 
 # Without a tolerance from the user, a result that cannot be brought to 1e-12 is taken up to here.
 _TOLERABLE = 1e-6
-_PATIENCE = 500  # the residual stands still while a rare target is being felt
+_PATIENCE = 500  # the residual stands still for long where the targets are rarely reached
 _ROUNDING = 2.0**-52
 
 
