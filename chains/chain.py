@@ -116,6 +116,12 @@ class Chain:
         self.labels = {name: self.states.mask(chosen) for name, chosen in named}
         return take_apart(matrix), validation.rounding_slack(matrix.dtype)
 
+    def _moves_as_array(self) -> np.ndarray:
+        """Return `moves` as an array, without making the sparse form for that. Do not change it."""
+        if self._dense_moves is None or "moves" in vars(self):
+            return self.moves.toarray()
+        return self._dense_moves
+
     def _keep(self, parts: Parts) -> None:
         self.exit_rates = parts.exit_rates
         if isinstance(parts.off_diagonal, np.ndarray):

@@ -33,20 +33,27 @@ _WARMUP = Warmup(seconds=0.15)
 class Factors(NamedTuple):
     """A chain that has been reduced to its root."""
 
-    matrix: np.ndarray  # may be a view of a band, of which only the entries within reach exist
-    reach: int
+    space: np.ndarray  # flat, with entry (i, j) at i * stride + j
+    stride: int
+    reach: int  # the length of the longest move
     order: np.ndarray  # the state of each row; the root is first
     scales: np.ndarray  # by which the rows were multiplied
 
+    @property
+    def matrix(self) -> np.ndarray:
+        """A square view. In a band, entries far beyond reach coincide with those of other rows."""
+        size = len(self.order)
+        return np.ndarray((size, size), float, self.space, strides=(8 * self.stride, 8))
+
     def shares(self, groups: np.ndarray) -> np.ndarray | None:
         """See `Elimination.shares`."""
-        size = len(self.order)
+        matrix, size = self.matrix, len(self.order)
         weights, shifts = np.ones(size), np.zeros(size, np.int64)
         with np.errstate(all="ignore"):
             for k in range(1, size):
                 first = max(0, k - self.reach)
-                inflow = _sum_in_turn(weights[first:k] * self.matrix[first:k, k])
-                weights[k] = weight = inflow / self.matrix[k, k]
+                inflow = _sum_in_turn(weights[first:k] * matrix[first:k, k])
+                weights[k] = weight = inflow / matrix[k, k]
                 if not (inflow >= TINY and TINY <= weight < np.inf):
                     return None
                 if not 1 / _DRIFT < weight < _DRIFT:  # give the weights still in use a new unit
@@ -83,7 +90,7 @@ def small_law(rates: np.ndarray) -> np.ndarray | None:
     if (laws := compiled_laws(rates[None], 0.0)) is not None:
         return None if math.isnan(laws[0, 0]) else laws[0]
     size = len(rates)
-    factors = Factors(rates.copy(), size, np.arange(size), np.ones(size))
+    factors = Factors(rates.flatten(), size, size, np.arange(size), np.ones(size))
     return factors.shares(np.array([0, size])) if _reduce(factors) else None
 
 
@@ -113,10 +120,9 @@ def factorise(moves: sparse.csr_array, root: int) -> Factors | None:
         scales = np.random.default_rng(0).uniform(1, 2, size)
         width = min(size, 2 * (reach + _PANEL))
     space, stride = _space(size, width)
-    matrix = np.ndarray((size, size), float, space, strides=(8 * stride, 8))
+    factors = Factors(space, stride, reach, order, scales)
     with np.errstate(over="ignore"):
-        matrix[rows, columns] = moves.data * scales[rows]
-    factors = Factors(matrix, reach, order, scales)
+        space[rows * stride + columns] = moves.data * scales[rows]
     if size <= SMALL_STATES and not _WARMUP.allows(seconds_for(size, size)):
         return factors if _kernels().reduce(space, size, stride) else None
     return factors if _reduce(factors) else None
@@ -146,10 +152,13 @@ def _space(size: int, width: int) -> tuple[np.ndarray, int]:
 
 def _from_root(moves: sparse.csr_array, root: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return an order that starts with `root`, and the two ends of each move in that order."""
-    order = np.arange(moves.shape[0])
-    order = order[::-1] if root == order[-1] else np.append(root, np.delete(order, root))
+    size, sources = moves.shape[0], row_of_entries(moves)
+    others, entering = np.delete(np.arange(size), root), sources[moves.indices == root]
+    # A band stays narrow if the states that lead to the root come next to it.
+    is_near_the_end = 2 * entering.sum() > size * len(entering)
+    order = np.append(root, others[::-1] if is_near_the_end else others)
     rank = np.argsort(order)
-    return order, rank[row_of_entries(moves)], rank[moves.indices]
+    return order, rank[sources], rank[moves.indices]
 
 
 def _reach(rows: np.ndarray, columns: np.ndarray) -> int:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -100,35 +100,23 @@ def eliminate(
     tol: float | None = None,
 ) -> Elimination:
     """Plan an elimination, or raise `TooLarge` if it needs more than `budget` operations."""
-    size = len(exit_rates)
-    # The errors of probabilities partly cancel in their sum. Of totals, the worst one counts.
-    stride = 1.5 if root is None else 3
-
-    def compiled() -> Elimination:
-        return _in_fronts(moves, exit_rates, method, root, budget, stride)
-
-    def in_any_range() -> Elimination:
-        work = size * math.prod(width + 1 for width in bandwidth_of(moves))
-        if work <= _FEW_DECIMALS or _WARMUP.allows(work * _DECIMAL_SECONDS):
-            return DecimalElimination(moves, root or 0, "doubles lack the range")
-        return compiled()
-
+    size, task = len(exit_rates), _Task(moves, exit_rates, method, root, budget)
     if size == 1:
         return DecimalElimination(moves, 0, "the chain has one state")
     if method not in ("auto", "direct"):
-        return compiled()
+        return task.in_fronts()
     if size <= SMALL_STATES:
-        report = small_report(size, stride)
+        report = small_report(size, task.stride)
         if tol is not None and tol < report.error:
             return DecimalElimination(moves, root or 0, f"doubles cannot reach tol={tol:g}")
     elif reach := reach_for_numpy(moves, root or 0, _WARMUP, budget):
-        error = rounding_error(size, stride, int(dense_rows.hub_moves(moves).max()))
+        error = rounding_error(size, task.stride, int(dense_rows.hub_moves(moves).max()))
         name = "dense GTH" if 2 * reach >= size else "banded GTH"
         report = Report(name, size, error, False, "NumPy is done before a kernel would be loaded")
     else:
-        return compiled()
+        return task.in_fronts()
     factors = dense.factorise(moves, root or 0)
-    return _InDoubles(factors, report, in_any_range) if factors else in_any_range()
+    return _InDoubles(factors, report, task) if factors else task.in_any_range()
 
 
 @functools.cache
@@ -150,46 +138,63 @@ def reach_for_numpy(
     return reach if warmup.allows(seconds) and fits else None
 
 
-def _in_fronts(
-    moves: sparse.csr_array,
-    exit_rates: np.ndarray,
-    method: str,
-    root: int | None,
-    budget: float,
-    stride: float,
-) -> Elimination:
-    from solvers.elimination.frontal import FrontalElimination
+class _Task(NamedTuple):
+    """The arguments of `eliminate`, and the ways that no range of numbers can defeat."""
 
-    size, hubs = len(exit_rates), dense_rows.hub_moves(moves) > dense_rows.MOST_MOVES
-    if hubs.any() and method not in ("banded", "dense"):
-        moves = dense_rows.split_rows(moves, hubs)
-        exit_rates = row_sums(moves)
-    error = rounding_error(size, stride, int(dense_rows.hub_moves(moves).max()))
-    whole = FrontalElimination(moves, exit_rates, root, method, budget, error)
-    return dense_rows.Unsplit(whole, len(exit_rates) - size) if len(exit_rates) > size else whole
+    moves: sparse.csr_array
+    exit_rates: np.ndarray
+    method: str
+    root: int | None
+    budget: float
+
+    @property
+    def stride(self) -> float:
+        """The errors of probabilities partly cancel in a sum. Of totals, the worst one counts."""
+        return 1.5 if self.root is None else 3
+
+    def in_any_range(self) -> Elimination:
+        work = len(self.exit_rates) * math.prod(width + 1 for width in bandwidth_of(self.moves))
+        if work <= _FEW_DECIMALS or _WARMUP.allows(work * _DECIMAL_SECONDS):
+            return DecimalElimination(self.moves, self.root or 0, "doubles lack the range")
+        return self.in_fronts()
+
+    def in_fronts(self) -> Elimination:
+        from solvers.elimination.frontal import FrontalElimination
+
+        moves, exit_rates, method, root, budget = self
+        size, hubs = len(exit_rates), dense_rows.hub_moves(moves) > dense_rows.MOST_MOVES
+        if hubs.any() and method not in ("banded", "dense"):
+            moves = dense_rows.split_rows(moves, hubs)
+            exit_rates = row_sums(moves)
+        error = rounding_error(size, self.stride, int(dense_rows.hub_moves(moves).max()))
+        whole = FrontalElimination(moves, exit_rates, root, method, budget, error)
+        added = len(exit_rates) - size
+        return dense_rows.Unsplit(whole, added) if added else whole
 
 
 class _InDoubles:
     """An `Elimination` by `dense.Factors`, which gives way to another when doubles will not do."""
 
-    def __init__(
-        self, factors: dense.Factors, report: Report, fallback: Callable[[], Elimination]
-    ) -> None:
-        self._factors, self._fallback = factors, functools.cache(fallback)
+    def __init__(self, factors: dense.Factors, report: Report, task: _Task) -> None:
+        self._factors, self._task = factors, task
         self.method, self.reason, self.error = report.method, report.reason, report.error
 
     def shares(self, groups: np.ndarray) -> np.ndarray:
         found = self._factors.shares(groups)
-        return self._by_fallback(self._fallback().shares(groups)) if found is None else found
+        return self._credited(self._fallback.shares(groups)) if found is None else found
 
     def totals(self, reward: np.ndarray) -> np.ndarray:
         found = self._factors.totals(reward)
-        return self._by_fallback(self._fallback().totals(reward)) if found is None else found
+        return self._credited(self._fallback.totals(reward)) if found is None else found
 
-    def _by_fallback(self, result: np.ndarray) -> np.ndarray:
-        other = self._fallback()
-        self.method, self.reason = other.method, other.reason
-        self.error = max(self.error, other.error)
+    @functools.cached_property
+    def _fallback(self) -> Elimination:
+        return self._task.in_any_range()
+
+    def _credited(self, result: np.ndarray) -> np.ndarray:
+        """Let the report name the fallback, which has just given this result."""
+        self.method, self.reason = self._fallback.method, self._fallback.reason
+        self.error = max(self.error, self._fallback.error)
         return result
 
 
@@ -206,12 +211,3 @@ def check_method(method: str, known: tuple[str, ...]) -> None:
     """Refuse a method that is not among the `known` ones."""
     if not isinstance(method, str) or method not in known:
         raise ChainError(f"method={method!r} is unknown: use one of {', '.join(map(repr, known))}")
-
-
-def check_reached(report: Report, tol: float | None) -> None:
-    """Refuse a result whose error exceeds a tolerance that the user gave."""
-    if tol is not None and report.error > tol:
-        raise ToleranceNotMet(
-            f"tol={tol:g} is below the error of {report.method} on {report.states:,} states, "
-            f"about {report.error:.1e}: ask for tol={1.1 * report.error:.1e} or more"
-        )

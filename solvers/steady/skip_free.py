@@ -57,11 +57,11 @@ def _by_numpy(moves: sparse.csr_array, root: int) -> np.ndarray | None:
 
 
 def _birth_death(moves: sparse.csr_array) -> np.ndarray | None:
-    from solvers.kernels.birth_death import product_form
-
     size = moves.shape[0]
     if moves.nnz < 2 * (size - 1):
         return None
+    from solvers.kernels.birth_death import product_form
+
     probabilities = np.empty(size)
     product_form(moves.data, probabilities, size)
     return probabilities

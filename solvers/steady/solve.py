@@ -103,13 +103,13 @@ def _solve(
 
 def _solve_small(chain: Chain, tol: float | None) -> tuple[np.ndarray, Report] | None:
     """The usual case in a loop: few states, one class, and nothing beyond the reach of doubles."""
-    size, rates = len(chain.exit_rates), chain._dense_moves
+    size = len(chain.exit_rates)
     if size > SMALL_STATES:
         return None
     report = small_report(size)
     if tol is not None and tol < report.error:
         return None
-    law = small_law(chain.moves.toarray() if rates is None else rates)
+    law = small_law(chain._moves_as_array())
     return None if law is None else (law, report)
 
 

@@ -1,5 +1,6 @@
 """Small and mid-sized chains in NumPy, and the kernel that takes over from it in a loop."""
 
+import pickle
 import subprocess
 import sys
 
@@ -102,6 +103,13 @@ class TestMidSized:
         assert not np.array_equal(result.probabilities, want)
         assert_all_digits(result.probabilities, want, rtol=1e-13)
         assert np.abs(result.probabilities - want).sum() / 2 <= result.report.error
+
+    def test_a_passage_pickles_as_a_band(self, monkeypatch):
+        allow(monkeypatch, np.inf)
+        passage = first_passage(CTMC(matrices.mm1(1000)), 0)
+        pickled = pickle.dumps(passage)
+        assert len(pickled) < 1000**2
+        np.testing.assert_array_equal(pickle.loads(pickled).mean, passage.mean)
 
     def test_an_underflow_is_noticed(self, monkeypatch):
         allow(monkeypatch, np.inf)
