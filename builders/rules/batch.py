@@ -152,6 +152,11 @@ class _Sizes:
 _sizes_of = lru_cache(maxsize=256)(_Sizes)
 
 
+def forget_sizes() -> None:
+    """Read each law anew: SciPy's are known by identity, and may have been changed since."""
+    _sizes_of.cache_clear()
+
+
 def _checked_law(given: Any) -> Law:
     if isinstance(given, Law):
         law = given

@@ -98,7 +98,7 @@ class BusyPeriod(Computed):
             defect = float(initial_vector(space.states, self._starts) @ (1 - ends.probability[:-1]))
             if defect <= aim:
                 break
-            if not space.is_cut or previous - defect <= aim:
+            if not space.is_cut or previous - defect <= max(aim, CEILING * defect):
                 return defect
             previous = defect
         return 0.0

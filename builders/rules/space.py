@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from builders.rules import arrays, checks
+from builders.rules.batch import forget_sizes
 from builders.rules.box import BoxSearch
 from builders.rules.frontier import FrontierSearch
 from builders.rules.graph import CUT, Edges, Graph, concatenated, positions_after, reached_from
@@ -32,6 +33,7 @@ class Explorer:
     """Follows the rules of a model through regions that grow, by the quickest way that suits."""
 
     def __init__(self, model: Any, starts: Sequence[Any]) -> None:
+        forget_sizes()
         self.model, self.starts = model, list(starts)
         self._highest = max(self.starts, key=lambda state: checks.checked_level(model, state))
         self._searches: list[BoxSearch | FrontierSearch | Walk] = [Walk(model, self.starts)]

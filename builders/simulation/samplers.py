@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from builders.rules import checks
-from builders.rules.batch import Batch
+from builders.rules.batch import Batch, forget_sizes
 from builders.rules.graph import Edges, Graph
 from builders.rules.space import Space
 from chains.errors import InvalidModel, TooLarge
@@ -75,6 +75,7 @@ class RuleSampler(Sampler):
 
     def __init__(self, model: Any, rng: np.random.Generator) -> None:
         super().__init__(model, rng)
+        forget_sizes()
         self._uniform = draws(rng.random)
         self._timers = TimerTable(InvalidModel)
         self._durations: dict[int, Callable[[], float]] = {}

@@ -2,8 +2,8 @@
 
 In several dimensions a row of the embedded chain holds thousands of entries, while its product
 with a vector takes a few dozen steps of the uniformised chain (German, "Iterative analysis of
-Markov regenerative models", TOOLS 2000). GMRES solves for each correction. Its preconditioner is the
-same chain with exponential timers, which is sparse and mixes at much the same pace.
+Markov regenerative models", TOOLS 2000). GMRES solves for each correction. Its preconditioner is
+the same chain with exponential timers, which is sparse and mixes at much the same pace.
 """
 
 import math
