@@ -1,6 +1,6 @@
 """The data of queuechains: what a chain, a law and a result are; file formats; plots."""
 
-from chains.chain import CTMC, DTMC
+from chains.chain import CTMC, DTMC, Chain
 from chains.distribution import Distribution, Trajectory
 from chains.errors import (
     ChainError,
@@ -27,17 +27,22 @@ from chains.laws import (
     LogNormal,
     Pareto,
     PhaseType,
+    TimeLaw,
     Uniform,
     Weibull,
 )
 from chains.limits import limits
 from chains.repeating import RepeatingChain
 from chains.report import Report
+from chains.sampling import SamplePath
+from chains.states import States
 from chains.timed import TimedChain, Timer
+from chains.typing import LawLike, RewardLike, StartLike, TargetsLike
 
 __all__ = [
     "CTMC",
     "DTMC",
+    "Chain",
     "ChainError",
     "ChainWarning",
     "Deterministic",
@@ -52,6 +57,7 @@ __all__ = [
     "InvalidChain",
     "InvalidModel",
     "Law",
+    "LawLike",
     "LogNormal",
     "NoClosedForm",
     "NotUnique",
@@ -59,6 +65,12 @@ __all__ = [
     "PhaseType",
     "RepeatingChain",
     "Report",
+    "RewardLike",
+    "SamplePath",
+    "StartLike",
+    "States",
+    "TargetsLike",
+    "TimeLaw",
     "TimedChain",
     "Timer",
     "ToleranceNotMet",

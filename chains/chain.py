@@ -1,10 +1,12 @@
 """Markov chains in discrete and continuous time."""
 
+from __future__ import annotations
+
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -24,10 +26,15 @@ from chains.ingest import (
 )
 from chains.sampling import SamplePath, sample_jumps, sample_steps
 from chains.states import NumberedStates, States, as_states
+from chains.typing import MatrixLike, Seed, StartLike, StatesLike, TargetsLike
+
+if TYPE_CHECKING:
+    import networkx
+    from matplotlib.axes import Axes
 
 
 class Chain:
-    """What every kind of chain has.
+    """What `DTMC`, `CTMC` and `TimedChain` have in common.
 
     Attributes
     ----------
@@ -37,6 +44,13 @@ class Chain:
         Named sets of states, as boolean masks.
     exit_rates
         The sum of each row of `moves`.
+
+    Examples
+    --------
+    >>> from queuechains import DTMC
+    >>> chain = DTMC([[0.5, 0.5], [0, 1]], states=["new", "sold"])
+    >>> len(chain), chain.classes(closed=True)
+    (2, [['sold']])
     """
 
     states: States
@@ -70,7 +84,7 @@ class Chain:
         find = structure.closed_classes if closed else structure.communicating_classes
         return [[self.states[i] for i in members.tolist()] for members in find(self._graph)]
 
-    def to_networkx(self) -> Any:
+    def to_networkx(self) -> networkx.DiGraph:
         """Return a ``networkx.DiGraph`` of the states, with probabilities or rates as weight."""
         import networkx
 
@@ -83,7 +97,7 @@ class Chain:
         )
         return graph
 
-    def plot(self, ax: Any = None, kind: str = "auto") -> Any:
+    def plot(self, ax: Axes | None = None, kind: str = "auto") -> Axes:
         """Draw the state diagram or the sparsity pattern, and return the axes."""
         from chains.plots import plot_chain
 
@@ -177,17 +191,31 @@ class DTMC(Chain):
     ----------
     stay
         The diagonal of `P`.
+
+    Raises
+    ------
+    InvalidChain
+        If `P` is not square, has a negative entry or a row that does not sum to 1, or if `states`
+        does not give one distinct label for each row.
+    TooLarge
+        If the chain exceeds the `limits`.
+
+    Examples
+    --------
+    >>> from queuechains import DTMC
+    >>> DTMC([[0.9, 0.1], [0.3, 0.7]], states=["dry", "wet"])
+    <DTMC: 2 states, 4 transitions, named ['dry', 'wet']>
     """
 
     stay: np.ndarray
 
     def __init__(
         self,
-        P: Any,
-        states: Any = None,
+        P: MatrixLike,
+        states: StatesLike | None = None,
         normalize: bool = False,
         *,
-        labels: Mapping[str, Any] | None = None,
+        labels: Mapping[str, TargetsLike] | None = None,
     ) -> None:
         parts, slack = self._read(P, states, labels, "dtmc", normalize)
         parts = validation.stochastic(parts, self.states, slack, normalize)
@@ -196,13 +224,32 @@ class DTMC(Chain):
 
     @classmethod
     def from_networkx(
-        cls, graph: Any, weight: str | None = "weight", normalize: bool = False
+        cls, graph: networkx.Graph, weight: str | None = "weight", normalize: bool = False
     ) -> Self:
-        """Make the chain whose probabilities are the `weight` of each edge (1 if missing)."""
+        """Make a chain from a graph whose edges carry probabilities.
+
+        Parameters
+        ----------
+        graph
+            A ``networkx`` graph, whose nodes become the states.
+        weight
+            The attribute that holds the probability of an edge. With None, each edge counts as 1.
+        normalize
+            Rescale the weights out of each node to sum to 1.
+
+        Returns
+        -------
+        DTMC
+
+        Raises
+        ------
+        InvalidChain
+            If the graph is empty, or its weights are not those of a chain.
+        """
         return cls(_adjacency(graph, weight), list(graph), normalize)
 
     @classmethod
-    def fit(cls, sequences: Any, states: Any = None) -> Self:
+    def fit(cls, sequences: Iterable[object], states: StatesLike | None = None) -> Self:
         """Estimate a chain by maximum likelihood: count the transitions, and rescale each row.
 
         Parameters
@@ -224,15 +271,20 @@ class DTMC(Chain):
         ChainError
             If there is no transition, or an observation is not among `states`.
 
+        References
+        ----------
+        T. W. Anderson and L. A. Goodman, "Statistical inference about Markov chains", 1957.
+
         Examples
         --------
+        >>> from queuechains import DTMC
         >>> DTMC.fit([["dry", "dry", "wet"], ["wet", "dry"]]).matrix.toarray().tolist()
         [[0.5, 0.5], [1.0, 0.0]]
         """
         counts, found = count_sequences(sequences, states)
         return cls(counts, found, normalize=True)
 
-    def sample(self, initial: Any, t: int, seed: Any = None) -> list[Any]:
+    def sample(self, initial: StartLike, t: int, seed: Seed = None) -> list[Any]:
         """Draw a path of `t` steps.
 
         Parameters
@@ -256,6 +308,7 @@ class DTMC(Chain):
 
         Examples
         --------
+        >>> from queuechains import DTMC
         >>> DTMC([[0, 1], [1, 0]], ["tick", "tock"]).sample("tick", 2, seed=1)
         ['tick', 'tock', 'tick']
         """
@@ -294,23 +347,58 @@ class CTMC(Chain):
         A generator, or rates with an empty diagonal, in any form that `DTMC` takes.
     states, labels
         As for `DTMC`.
+
+    Raises
+    ------
+    InvalidChain
+        If `Q` is not square, has a negative rate, or has a diagonal that is neither empty nor
+        minus the sum of the rates in each row.
+    TooLarge
+        If the chain exceeds the `limits`.
+
+    Examples
+    --------
+    >>> from queuechains import CTMC
+    >>> CTMC([[0, 1], [3, 0]], states=["up", "down"]).matrix.toarray().tolist()
+    [[-1.0, 1.0], [3.0, -3.0]]
     """
 
     def __init__(
-        self, Q: Any, states: Any = None, *, labels: Mapping[str, Any] | None = None
+        self,
+        Q: MatrixLike,
+        states: StatesLike | None = None,
+        *,
+        labels: Mapping[str, TargetsLike] | None = None,
     ) -> None:
         parts, slack = self._read(Q, states, labels)
         validation.check_generator(parts, self.states, slack)
         self._keep(parts)
 
     @classmethod
-    def from_networkx(cls, graph: Any, weight: str | None = "weight") -> Self:
-        """Make the chain whose rates are the `weight` of each edge. Loops have no effect."""
+    def from_networkx(cls, graph: networkx.Graph, weight: str | None = "weight") -> Self:
+        """Make a chain from a graph whose edges carry rates. Loops have no effect.
+
+        Parameters
+        ----------
+        graph
+            A ``networkx`` graph, whose nodes become the states.
+        weight
+            The attribute that holds the rate of an edge. With None, each edge counts as 1.
+
+        Returns
+        -------
+        CTMC
+
+        Raises
+        ------
+        InvalidChain
+            If the graph is empty, or its weights are not those of a chain.
+        """
         rates = _adjacency(graph, weight)
         rates.data[rates.indices == row_of_entries(rates)] = 0
         return cls(rates, list(graph))
 
-    def sample(self, initial: Any, t: float, seed: Any = None) -> SamplePath:
+    def sample(self, initial: StartLike, t: float, seed: Seed = None) -> SamplePath:
         """Draw a path up to time `t`.
 
         Parameters
@@ -322,7 +410,8 @@ class CTMC(Chain):
 
         Returns
         -------
-        times, states
+        SamplePath
+            The pair ``(times, states)``.
             The chain enters ``states[k]`` at ``times[k]``, starting at 0, and is still in the
             last of them at `t`.
 
@@ -331,8 +420,13 @@ class CTMC(Chain):
         TooLarge
             If the path would pass the `limits`.
 
+        References
+        ----------
+        D. T. Gillespie, "Exact stochastic simulation of coupled chemical reactions", 1977.
+
         Examples
         --------
+        >>> from queuechains import CTMC
         >>> times, states = CTMC([[0, 1], [0, 0]], ["up", "down"]).sample("up", 100, seed=1)
         >>> states
         ['up', 'down']
@@ -344,7 +438,7 @@ class CTMC(Chain):
         return cls._around(moves, states)
 
 
-def _check_weight(graph: Any, weight: str | None) -> None:
+def _check_weight(graph: networkx.Graph, weight: str | None) -> None:
     """networkx takes a missing weight for 1, which is meant only in a graph without numbers."""
     edges = [attributes for *_, attributes in graph.edges(data=True)]
     missing = sum(weight not in attributes for attributes in edges)
@@ -361,7 +455,7 @@ def _check_weight(graph: Any, weight: str | None) -> None:
         raise InvalidChain(message)
 
 
-def _adjacency(graph: Any, weight: str | None) -> sparse.csr_array:
+def _adjacency(graph: networkx.Graph, weight: str | None) -> sparse.csr_array:
     import networkx
 
     _check_weight(graph, weight)

@@ -1,29 +1,35 @@
 """Results: a distribution over states, and distributions over time."""
 
+from __future__ import annotations
+
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from chains.errors import ChainError
 from chains.labelled import by_label, is_series
 from chains.report import Report
 from chains.states import ListedStates, States, as_column
 from chains.tables import aligned
+from chains.typing import FieldLike, RewardLike, TargetsLike
 from chains.validation import rounding_slack
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
 
+    from chains.laws import Law
     from chains.tail import Tail
 
 _STATES_SHOWN = 8
 
 
 class Distribution:
-    """A probability for each state of a chain.
+    """A probability for each state of a chain. ``[state]`` is the probability of one state.
 
     Attributes
     ----------
@@ -39,9 +45,16 @@ class Distribution:
     A chain that was solved without a truncation has infinitely many states. `states` then lists
     the first levels, and the last of them stands for all those above it. The methods take every
     level into account.
+
+    Examples
+    --------
+    >>> from queuechains import CTMC, stationary
+    >>> pi = stationary(CTMC([[0, 1], [3, 0]], states=["up", "down"]))
+    >>> pi["down"], pi.expect({"up": 100})
+    (0.25, 75.0)
     """
 
-    _tail: "Tail | None" = None
+    _tail: Tail | None = None
 
     # Looking up by state would otherwise make Python iterate over the labels 0, 1, 2, ...
     __iter__ = None
@@ -52,7 +65,7 @@ class Distribution:
         self.report = report
 
     @classmethod
-    def _with_tail(cls, tail: "Tail", report: Report) -> Self:
+    def _with_tail(cls, tail: Tail, report: Report) -> Self:
         distribution = object.__new__(cls)
         distribution._tail, distribution.report = tail, report
         return distribution
@@ -71,21 +84,38 @@ class Distribution:
         assert self._tail is not None
         return self._tail.listed()
 
-    def _up_to(self, level: int) -> "Distribution":
+    def _up_to(self, level: int) -> Distribution:
         """The finite distribution that is right for every state up to a `level` of the tail."""
         assert self._tail is not None
         states, probabilities = self._tail.lumped(self._tail.reaching(level))
         return Distribution(probabilities, states, self.report)
 
-    def prob(self, event: Any = None, /, **fields: Any) -> float:
-        """Return the probability of the states that have the given fields.
+    def prob(self, event: TargetsLike = None, /, **fields: object) -> float:
+        """Return the probability of a set of states.
 
-        `event` narrows them to a collection of states, a boolean mask or a predicate.
+        Parameters
+        ----------
+        event
+            A state, a collection of states, a boolean mask or a predicate. By default, all states.
+        **fields
+            Count only the states whose fields have these values. A list, set or range stands for
+            any of its values.
+
+        Returns
+        -------
+        float
+
+        Raises
+        ------
+        ChainError
+            If the chain has no such state or field.
 
         Examples
         --------
-        >>> pi.prob(customers=3, busy=True)  # doctest: +SKIP
-        >>> pi.prob(lambda state: state.customers > 3)  # doctest: +SKIP
+        >>> from queuechains import MMc
+        >>> pi = MMc(arrival_rate=1, service_rate=1, servers=1, capacity=3).stationary()
+        >>> round(pi.prob(customers=3), 6), round(pi.prob(lambda state: state.customers > 0), 6)
+        (0.25, 0.75)
         """
         if self._tail is not None and callable(event):
             return self._tail.mean(lambda states: _selected(states, event, fields))
@@ -93,8 +123,24 @@ class Distribution:
             return self._up_to(level).prob(event, **fields)
         return float(self.probabilities[_selected(self.states, event, fields)].sum())
 
-    def expect(self, f: Any) -> float:
-        """Return the mean of `f`: a function of the state, a field name, a mapping or an array."""
+    def expect(self, f: RewardLike) -> float:
+        """Return the mean of a function of the state.
+
+        Parameters
+        ----------
+        f
+            A function of the state, the name of a field, a mapping from state to number (0 for the
+            states that it leaves out), or an array with one number for each state.
+
+        Returns
+        -------
+        float
+
+        Raises
+        ------
+        ChainError
+            If `f` does not give a finite number for each state.
+        """
         tail = self._tail
         if tail is not None and isinstance(f, str):
             slope = tail.states.slope(f)
@@ -106,11 +152,23 @@ class Distribution:
             return float(values @ [self[state] for state in f])
         return float(self.probabilities @ state_values(self.states, f))
 
-    def marginal(self, field: Any = None) -> Any:
+    def marginal(self, field: FieldLike | None = None) -> Law | Any:
         """Return the law of a field, of a function of the state, or of the state itself.
 
-        Numbers give a law with ``pmf``, ``cdf``, ``mean()`` and the rest. Other values give a
-        `Distribution` over those values.
+        Parameters
+        ----------
+        field
+            The name of a field, or a function of the state. By default, the state itself.
+
+        Returns
+        -------
+        Law or Distribution
+            A `Law` if the values are numbers, and otherwise a `Distribution` over the values.
+
+        Raises
+        ------
+        ChainError
+            If the states have no such field.
         """
         from chains.laws import Tabulated
 
@@ -131,7 +189,7 @@ class Distribution:
         totals = np.bincount(groups, self.probabilities)
         return Distribution(totals, ListedStates(list(number)), self.report)
 
-    def pmf(self, state: Any) -> float:
+    def pmf(self, state: Hashable) -> float:
         """Return the probability of `state`, or 0 if the chain has no such state."""
         if self._tail is not None:
             return self._tail.probability(state) or 0.0
@@ -141,19 +199,19 @@ class Distribution:
         """Iterate over pairs of a state and its probability."""
         return zip(self.states, self.probabilities.tolist(), strict=True)
 
-    def to_pandas(self) -> "pandas.Series":
+    def to_pandas(self) -> pandas.Series:
         """Return the probabilities as a Series indexed by state."""
         import pandas
 
         return pandas.Series(self.probabilities, _index(self.states), name="probability")
 
-    def plot(self, ax: Any = None, log: bool = False) -> Any:
+    def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
         """Draw the probability of each state, and return the axes."""
         from chains.plots import plot_distribution
 
         return plot_distribution(self, ax, log)
 
-    def __getitem__(self, state: Any) -> float:
+    def __getitem__(self, state: Hashable) -> float:
         if self._tail is not None and (found := self._tail.probability(state)) is not None:
             return found
         return float(self.probabilities[self.states.index(state)])
@@ -161,7 +219,7 @@ class Distribution:
     def __len__(self) -> int:
         return len(self.probabilities)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.probabilities, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
@@ -174,7 +232,9 @@ class Distribution:
 
 
 class Trajectory:
-    """The distribution of a chain at each of several times; ``[i]`` is one of them.
+    """The distribution of a chain at each of several times.
+
+    ``[i]`` is the `Distribution` at ``times[i]``, and a slice is a shorter trajectory.
 
     Attributes
     ----------
@@ -184,6 +244,13 @@ class Trajectory:
         One row for each time.
     states, report
         As for `Distribution`. The error holds at every time.
+
+    Examples
+    --------
+    >>> from queuechains import DTMC, transient
+    >>> path = transient(DTMC([[0.5, 0.5], [0, 1]], states=["on", "off"]), "on", [0, 1, 2])
+    >>> path.prob("off").tolist(), path[-1]["on"]
+    ([0.0, 0.5, 0.75], 0.25)
     """
 
     def __init__(
@@ -194,22 +261,22 @@ class Trajectory:
         self.states = states
         self.report = report
 
-    def prob(self, event: Any = None, /, **fields: Any) -> np.ndarray:
+    def prob(self, event: TargetsLike = None, /, **fields: object) -> np.ndarray:
         """Return `Distribution.prob` at each time."""
         return self.probabilities[:, _selected(self.states, event, fields)].sum(axis=1)
 
-    def expect(self, f: Any) -> np.ndarray:
+    def expect(self, f: RewardLike) -> np.ndarray:
         """Return `Distribution.expect` at each time."""
         return self.probabilities @ state_values(self.states, f)
 
-    def to_pandas(self) -> "pandas.DataFrame":
+    def to_pandas(self) -> pandas.DataFrame:
         """Return a DataFrame with one row for each time and one column for each state."""
         import pandas
 
         times = pandas.Index(self.times, name="time")
         return pandas.DataFrame(self.probabilities, times, _index(self.states))
 
-    def plot(self, field: str | None = None, ax: Any = None, kind: str = "auto") -> Any:
+    def plot(self, field: str | None = None, ax: Axes | None = None, kind: str = "auto") -> Axes:
         """Draw the states, or one field, over time as curves or a heat map; return the axes."""
         from chains.plots import plot_trajectory
 
@@ -218,14 +285,18 @@ class Trajectory:
     def _at(self, position: int) -> Distribution:
         return Distribution(self.probabilities[position], self.states, self.report)
 
-    def __getitem__(self, position: Any) -> Any:
+    @overload
+    def __getitem__(self, position: int) -> Distribution: ...
+    @overload
+    def __getitem__(self, position: slice) -> Self: ...
+    def __getitem__(self, position: int | slice) -> Distribution | Self:
         if not isinstance(position, slice):
             return self._at(position)
         part = copy.copy(self)
         part.times, part.probabilities = self.times[position], self.probabilities[position]
         return part
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Distribution]:
         return map(self._at, range(len(self)))
 
     def __len__(self) -> int:

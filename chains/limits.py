@@ -47,20 +47,32 @@ def limits(
     Parameters
     ----------
     states, nonzeros
-        The size of a chain.
+        The most states and transitions that a chain may have.
     rule_states
-        The states that a builder finds by following rules.
+        The most states that a model may find by following its rules.
     memory
-        Predicted bytes for one call.
+        The most bytes that one call may be predicted to need.
     steps
-        Steps of one transient computation.
+        The most steps that one transient computation may take.
     threads
-        Threads that the compiled kernels may use.
+        The most threads that the compiled kernels may use.
+
+    Yields
+    ------
+    Limits
+        The limits that are in force inside the block, as attributes with the names above.
+
+    Raises
+    ------
+    ChainError
+        If a limit is not a number of at least 1.
 
     Examples
     --------
-    >>> with limits(memory=20e9):
-    ...     pass
+    >>> from queuechains import limits
+    >>> with limits(memory=20e9) as allowed:
+    ...     allowed.memory, allowed.states
+    (20000000000.0, 50000000)
     """
     given = {
         "states": states,

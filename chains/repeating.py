@@ -1,10 +1,9 @@
 """An infinite chain given by its blocks: a quasi-birth-death chain, or one of M/G/1 type."""
 
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from chains.chain import CTMC, DTMC
@@ -12,8 +11,7 @@ from chains.errors import InvalidChain
 from chains.laws.parameters import whole
 from chains.limits import require
 from chains.states import ColumnStates
-
-Block: TypeAlias = ArrayLike | sparse.sparray
+from chains.typing import MatrixLike
 
 
 class RepeatingChain:
@@ -35,12 +33,12 @@ class RepeatingChain:
         The block of the moves one level up, or a list of those by 1, 2, ... levels.
     boundary
         The moves within level 0, which may have phases of its own. By default it has those of
-        `local`, and a move down leaves the state as it is.
+        `local`, and what would be a move down leaves the state unchanged.
     boundary_up, boundary_down
         The moves from level 0 upwards, and from level 1 down. The defaults are `up` and `down`.
     kind
         ``"dtmc"`` for probabilities, or ``"ctmc"`` for rates, whose diagonal may be left at 0. By
-        default the blocks are probabilities if they could be.
+        default the blocks are read as probabilities whenever they are valid as such.
 
     Raises
     ------
@@ -54,21 +52,21 @@ class RepeatingChain:
 
     Examples
     --------
-    >>> from solvers import stationary
+    >>> from queuechains import RepeatingChain, stationary
     >>> steady = stationary(RepeatingChain(down=[[2.0]], local=[[-3.0]], up=[[1.0]]))
-    >>> round(steady.expect("level"), 12), f"{steady.prob(level=999):.4e}"
-    (1.0, '9.3326e-302')
+    >>> round(steady.expect("level"), 12), f"{steady.prob(level=899):.4e}"
+    (1.0, '1.1831e-271')
     """
 
     def __init__(
         self,
-        down: Block,
-        local: Block,
-        up: Block | Sequence[Block],
+        down: MatrixLike,
+        local: MatrixLike,
+        up: MatrixLike | Sequence[MatrixLike],
         *,
-        boundary: Block | None = None,
-        boundary_up: Block | Sequence[Block] | None = None,
-        boundary_down: Block | None = None,
+        boundary: MatrixLike | None = None,
+        boundary_up: MatrixLike | Sequence[MatrixLike] | None = None,
+        boundary_down: MatrixLike | None = None,
         kind: Literal["dtmc", "ctmc"] | None = None,
     ) -> None:
         if kind not in (None, "dtmc", "ctmc"):
@@ -107,6 +105,11 @@ class RepeatingChain:
         Returns
         -------
         CTMC or DTMC
+
+        Raises
+        ------
+        TooLarge
+            If the chain would exceed the `limits`.
         """
         (own, size), top = self._sizes, whole("max_level", max_level, 0)
         moves, count = self._first_levels.moves.tocoo(), own + top * size
@@ -157,7 +160,7 @@ def _are_rates(rows: sparse.csr_array, offset: int) -> bool:
     return bool(diagonal.min() < 0 or not (diagonal.any() or np.allclose(rows.sum(axis=1), 1)))
 
 
-def _block(name: str, given: Block, shape: tuple[int, int] | None = None) -> sparse.csr_array:
+def _block(name: str, given: MatrixLike, shape: tuple[int, int] | None = None) -> sparse.csr_array:
     try:
         values = given if sparse.issparse(given) else np.array(given, dtype=float, ndmin=2)
         block = sparse.csr_array(values, dtype=float, copy=True)
@@ -172,7 +175,7 @@ def _block(name: str, given: Block, shape: tuple[int, int] | None = None) -> spa
 
 
 def _blocks(
-    name: str, given: Block | Sequence[Block], shape: tuple[int, int]
+    name: str, given: MatrixLike | Sequence[MatrixLike], shape: tuple[int, int]
 ) -> list[sparse.csr_array]:
     """One block, or each of a list."""
     listed = (

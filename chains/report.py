@@ -14,7 +14,7 @@ SMALLEST_TOL = 1e-15
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The account that every result gives of itself.
+    """How a result was computed, and how accurate it is. Every result has one, as ``report``.
 
     Attributes
     ----------
@@ -30,6 +30,13 @@ class Report:
         True if `error` is a proven bound, False if it is an estimate.
     reason
         Why this method, and this truncation, were chosen.
+
+    Examples
+    --------
+    >>> from queuechains import CTMC, stationary
+    >>> report = stationary(CTMC([[0, 3], [1, 0]])).report
+    >>> report.states, report.error < 1e-12
+    (2, True)
     """
 
     method: str
@@ -50,7 +57,9 @@ def checked_tol(tol: float | None, default: float = DEFAULT_TOL) -> float:
     if tol is None:
         return default
     if not isinstance(tol, Real) or math.isnan(tol) or not 0 <= tol < 1:
-        raise ChainError(f"tol={tol!r} is no tolerance: give a number from {SMALLEST_TOL} up to 1")
+        raise ChainError(
+            f"tol={tol!r} is not a valid tolerance: give a number between {SMALLEST_TOL} and 1"
+        )
     if tol < SMALLEST_TOL:
         raise ToleranceNotMet(
             f"tol={tol:g} is below the rounding error of double precision: "

@@ -20,7 +20,15 @@ _BYTES_PER_STEP, _BYTES_PER_JUMP = 24, 72
 
 
 class SamplePath(NamedTuple):
-    """A path in continuous time: the chain enters ``states[k]`` at ``times[k]``."""
+    """A path in continuous time: the chain enters ``states[k]`` at ``times[k]``.
+
+    Examples
+    --------
+    >>> from queuechains import CTMC
+    >>> path = CTMC([[0, 1], [0, 0]], states=["up", "down"]).sample("up", 100, seed=1)
+    >>> path.states, len(path.times)
+    (['up', 'down'], 2)
+    """
 
     times: np.ndarray
     states: list[Any]

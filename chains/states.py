@@ -9,16 +9,26 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from chains.errors import ChainError, InvalidChain
 from chains.labelled import by_label, holds_flags, is_flag, is_series
+from chains.typing import Mask, TargetsLike
 
 _SCANS_BEFORE_INDEXING = 32
 _CHUNK = 65_536
 
 
 class States(Sequence[Any]):
-    """A read-only sequence of distinct labels, with selection by field."""
+    """The states of a chain: a read-only sequence of distinct labels, with selection by field.
+
+    Examples
+    --------
+    >>> from queuechains import DTMC
+    >>> states = DTMC([[0, 1], [1, 0]], states={"jobs": [0, 4], "on": [False, True]}).states
+    >>> states[1], states.column("jobs").tolist(), states.matching(on=True).tolist()
+    (State(jobs=4, on=True), [0, 4], [False, True])
+    """
 
     _columns: Mapping[str, np.ndarray] = {}
 
@@ -38,7 +48,7 @@ class States(Sequence[Any]):
         view.flags.writeable = False
         return view
 
-    def index(self, state: Any) -> int:  # type: ignore[override]
+    def index(self, state: Hashable) -> int:  # type: ignore[override]
         """Return the position of `state`."""
         try:
             position = self._find(state)
@@ -48,7 +58,7 @@ class States(Sequence[Any]):
             raise ChainError(f"{state!r} is not a state of this chain; choose one of {self!r}")
         return position
 
-    def matching(self, **fields: Any) -> np.ndarray:
+    def matching(self, **fields: object) -> Mask:
         """Return the mask of states whose fields have the given values (None matches all).
 
         A value may also be a list, set or range of values.
@@ -61,7 +71,7 @@ class States(Sequence[Any]):
                 mask &= _equal(self.column(name), value)
         return mask
 
-    def mask(self, targets: Any) -> np.ndarray:
+    def mask(self, targets: TargetsLike) -> Mask:
         """Return the mask of `targets`: states, one state, a boolean mask or a predicate.
 
         Truth values in a pandas Series or a mapping are matched to the states by label.
@@ -92,7 +102,7 @@ class States(Sequence[Any]):
         """Return ``function(state)`` for every state, as floats."""
         return np.fromiter(map(function, self), dtype=float, count=len(self))
 
-    def take(self, indices: Any) -> "States":
+    def take(self, indices: ArrayLike) -> "States":
         """Return the states at the given positions."""
         return ListedStates([self[i] for i in np.asarray(indices).tolist()], self._taken(indices))
 
@@ -190,7 +200,7 @@ class ColumnStates(States):
     def _kind(self) -> Any:
         return self._given_kind or _state_type(self._own)
 
-    def take(self, indices: Any) -> States:
+    def take(self, indices: ArrayLike) -> States:
         taken = self._taken(indices)
         own = {name: taken[name] for name in self._own}
         return ColumnStates(own, self._given_kind)._with_columns(taken)
@@ -228,7 +238,9 @@ def as_states(labels: Any, count: int) -> States:
     elif isinstance(labels, Mapping) or getattr(getattr(labels, "dtype", None), "names", None):
         states = _from_columns(labels)
     elif isinstance(labels, set | frozenset) or not isinstance(labels, Iterable):
-        raise InvalidChain(f"states={labels!r} has no order: give a list with one label a row")
+        raise InvalidChain(
+            f"states={labels!r} is not ordered: give a list with one label for each row"
+        )
     else:
         listed = labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
         _require_distinct(listed)

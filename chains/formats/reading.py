@@ -36,7 +36,7 @@ _NOT_TRANSITIONS = (".lab", ".sta", ".srew", ".trew", ".pm", ".sm", ".nm", ".pri
 
 def read(
     path: str | os.PathLike[str],
-    kind: str | type | None = None,
+    kind: str | type[DTMC | CTMC] | None = None,
     normalize: bool = False,
     transpose: bool = False,
     *,
@@ -54,12 +54,12 @@ def read(
         and ``.sta`` beside it; ``.pexp``; ``.drn``), a workbook (``.xlsx``, ``.xls``, ``.ods``),
         or a table (``.csv``, ``.tsv``, any other name).
     kind
-        ``"dtmc"`` or ``"ctmc"``, where the file does not tell. With ``"dtmc"``, a blank on the
-        diagonal is the rest of its row.
+        ``"dtmc"`` or ``"ctmc"``, if the file does not say which. With ``"dtmc"``, a blank on the
+        diagonal is filled so that its row sums to 1.
     normalize
         Rescale each row of a DTMC to sum to 1, or work out the diagonal of a generator.
     transpose
-        The file has the moves out of a state in a column.
+        Whether the file lists the moves out of a state in a column, and not in a row.
     form
         ``"matrix"`` or ``"edges"``, where a table could be either.
     encoding
@@ -68,24 +68,33 @@ def read(
         The name of a workbook's sheet, or its position from 0. The default is the one visible
         sheet that holds a matrix.
     keep_totals
-        Take every row and column for a state, even if it adds up the others.
+        Treat every row and column as a state, even one that looks like a total of the others.
 
     Returns
     -------
     DTMC or CTMC
         With the names and labels that the file gives.
 
+    Raises
+    ------
+    InvalidChain
+        If the file does not describe a chain, or is ambiguous. The message names the file, the
+        line, the cause, and any option that would resolve it.
+    TooLarge
+        If the file, or what its header claims, exceeds the `limits`.
+
     Warns
     -----
     ChainWarning
         For each repair, such as rows rescaled, totals left out or states made absorbing.
 
-    Raises
-    ------
-    InvalidChain
-        With the file, the line, the cause, and the option that settles it.
-    TooLarge
-        If the file, or what its header claims, is past the `limits`.
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from queuechains import read
+    >>> _ = Path("weather.csv").write_text(",dry,wet\\ndry,0.9,0.1\\nwet,0.3,0.7")
+    >>> read("weather.csv")
+    <DTMC: 2 states, 4 transitions, named ['dry', 'wet']>
     """
     kind, form = chosen("kind", kind, KINDS), chosen("form", form, TABLE_FORMS)
     options = Options(kind, normalize, transpose, form, keep_totals)

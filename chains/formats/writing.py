@@ -26,23 +26,39 @@ _FORMS = {".tra": ("prism", "storm")} | dict.fromkeys(TABLE_SEPARATORS, TABLE_FO
 
 
 def write(chain: DTMC | CTMC, path: str | os.PathLike[str], *, form: str | None = None) -> None:
-    """Write a chain with every digit. The file appears whole, or stays as it was.
+    """Write a chain to a file, at full precision. If writing fails, the file stays as it was.
 
     Parameters
     ----------
+    chain
+        A `DTMC` or a `CTMC`.
     path
         Its extension picks the format: ``.mtx``, ``.npz``, ``.tra``, ``.drn``, ``.csv`` or
-        ``.tsv``, with ``.gz`` after it to pack it. A ``.tra`` gets a ``.lab`` beside it,
+        ``.tsv``, with ``.gz`` after it to compress it. A ``.tra`` gets a ``.lab`` beside it,
         and a ``.sta`` if the states have names. In both ``.tra`` and ``.drn`` the first state is
         the initial one, unless some are labelled ``init``.
     form
         For a table, ``"matrix"`` (the default up to 500 states) or ``"edges"``.
         For a ``.tra``, ``"prism"`` (the default) or ``"storm"``.
 
+    Raises
+    ------
+    ChainError
+        If the extension or `form` is unknown, or the chain is neither a `DTMC` nor a `CTMC`.
+    OSError
+        If the file cannot be written.
+
     Warns
     -----
     ChainWarning
         If the format cannot hold the labels, or a state's name.
+
+    Examples
+    --------
+    >>> from queuechains import CTMC, read, write
+    >>> write(CTMC([[0, 1], [3, 0]], states=["up", "down"]), "machine.mtx")
+    >>> read("machine.mtx")
+    <CTMC: 2 states, 2 transitions, named ['up', 'down']>
     """
     if not isinstance(chain, DTMC | CTMC):
         remedy = "write solvers.embedded(chain)" if isinstance(chain, Chain) else "give a chain"
@@ -72,7 +88,7 @@ def _fillers(chain: Chain, path: Path, form: str | None, losses: list[str]) -> d
     if extension in TABLE_SEPARATORS:
         return {path: _text(table_text(chain, TABLE_SEPARATORS[extension], form, losses))}
     raise ChainError(
-        f"{path}: the extension {extension!r} names no format: "
+        f"{path}: the extension {extension!r} is not a known format: "
         "use .mtx, .npz, .tra, .drn, .csv or .tsv, with or without .gz"
     )
 

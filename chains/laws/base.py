@@ -7,15 +7,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from datetime import date, timedelta
 from numbers import Real
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from chains.errors import ChainError
 from chains.laws.search import first_reaching
+from chains.typing import Floats, Number, Numbers, Seed
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from chains.report import Report
 
 Array: TypeAlias = NDArray[Any]
@@ -42,7 +45,9 @@ def has_time_unit(values: Any) -> bool:
     )
 
 
-def elementwise(function: ArrayFunction, points: ArrayLike, name: str = "x") -> Any:
+def elementwise(
+    function: ArrayFunction, points: Number | Numbers | ArrayLike, name: str = "x"
+) -> Any:
     """Apply a function of 1-d float arrays to a number or to an array of any shape."""
     if has_time_unit(points):
         raise ChainError(f"{name} {UNIT_ADVICE}")
@@ -51,7 +56,7 @@ def elementwise(function: ArrayFunction, points: ArrayLike, name: str = "x") -> 
     except (TypeError, ValueError, OverflowError):
         raise ChainError(f"{name} = {points!r} must be a number or an array of numbers") from None
     if np.isnan(array).any():
-        raise ChainError(f"{name} holds nan or None; give numbers")
+        raise ChainError(f"{name} contains nan or None; give numbers only")
     values = function(array.ravel()).reshape(array.shape)
     return values if array.ndim else float(values)
 
@@ -73,7 +78,8 @@ def checked_order(n: Any) -> int:
 class Law(ABC):
     """The law of a random number, with the methods of a frozen ``scipy.stats`` distribution.
 
-    The methods take a number or an array, and return the same. An infinite moment is ``inf``.
+    Each method takes a number and returns a float, or takes an array and returns an array of the
+    same shape. An infinite moment is ``inf``.
 
     Attributes
     ----------
@@ -81,6 +87,13 @@ class Law(ABC):
         How a result was computed, and its error. None for a law that is an input.
     discrete : bool
         Whether all the probability lies on separate values.
+
+    Examples
+    --------
+    >>> from queuechains import MMc
+    >>> wait = MMc(arrival_rate=1, service_rate=2, servers=1).closed_form.stationary().waiting_time
+    >>> round(wait.mean(), 6), wait.sf([0, 1]).round(6).tolist()
+    (0.5, [0.5, 0.18394])
     """
 
     report: Report | None = None
@@ -114,34 +127,58 @@ class Law(ABC):
         """The ends of an interval that holds all the probability."""
         return 0.0, math.inf
 
-    def pmf(self, x: ArrayLike) -> Any:
-        """P(X = x)."""
+    @overload
+    def pmf(self, x: Number) -> float: ...
+    @overload
+    def pmf(self, x: Numbers) -> Floats: ...
+    def pmf(self, x: Number | Numbers) -> float | Floats:
+        """Return the probability mass P(X = x)."""
         return elementwise(lambda x: self._on_support(self._pmf, x), x)
 
-    def pdf(self, x: ArrayLike) -> Any:
-        """The density at x."""
+    @overload
+    def pdf(self, x: Number) -> float: ...
+    @overload
+    def pdf(self, x: Numbers) -> Floats: ...
+    def pdf(self, x: Number | Numbers) -> float | Floats:
+        """Return the density at `x`, or raise `ChainError` if none is known."""
         return elementwise(lambda x: self._on_support(self._pdf, x), x)
 
-    def cdf(self, x: ArrayLike) -> Any:
-        """P(X <= x)."""
+    @overload
+    def cdf(self, x: Number) -> float: ...
+    @overload
+    def cdf(self, x: Numbers) -> Floats: ...
+    def cdf(self, x: Number | Numbers) -> float | Floats:
+        """Return the distribution function P(X <= x)."""
         low, high = self.support()
         return elementwise(
             lambda x: fill_where(1.0 * (x >= high), (low <= x) & (x < high), self._cdf, x), x
         )
 
-    def sf(self, x: ArrayLike) -> Any:
-        """P(X > x)."""
+    @overload
+    def sf(self, x: Number) -> float: ...
+    @overload
+    def sf(self, x: Numbers) -> Floats: ...
+    def sf(self, x: Number | Numbers) -> float | Floats:
+        """Return the tail probability P(X > x)."""
         low, high = self.support()
         return elementwise(
             lambda x: fill_where(1.0 * (x < low), (low <= x) & (x < high), self._sf, x), x
         )
 
-    def ppf(self, q: ArrayLike) -> Any:
-        """The least x with P(X <= x) >= q."""
+    @overload
+    def ppf(self, q: Number) -> float: ...
+    @overload
+    def ppf(self, q: Numbers) -> Floats: ...
+    def ppf(self, q: Number | Numbers) -> float | Floats:
+        """Return the quantile: the least x with P(X <= x) >= q."""
         return elementwise(lambda q: _quantiles(self._ppf, q, *self.support()), q, "q")
 
-    def isf(self, q: ArrayLike) -> Any:
-        """The least x with P(X > x) <= q."""
+    @overload
+    def isf(self, q: Number) -> float: ...
+    @overload
+    def isf(self, q: Numbers) -> Floats: ...
+    def isf(self, q: Number | Numbers) -> float | Floats:
+        """Return the upper quantile: the least x with P(X > x) <= q."""
         return elementwise(lambda q: _quantiles(self._isf, q, *self.support()[::-1]), q, "q")
 
     def median(self) -> float:
@@ -149,13 +186,13 @@ class Law(ABC):
         return self.ppf(0.5)
 
     def moment(self, n: int) -> float:
-        """E[X^n]."""
+        """Return the moment E[X^n] of the whole order `n`."""
         order = checked_order(n)
         with np.errstate(over="ignore"):
             return float(self._moment(order)) if order else 1.0
 
     def mean(self) -> float:
-        """E[X]."""
+        """The mean E[X]."""
         return self.moment(1)
 
     def var(self) -> float:
@@ -168,14 +205,32 @@ class Law(ABC):
         """The standard deviation."""
         return math.sqrt(self.var())
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Random values. ``random_state`` is a seed or a ``numpy.random.Generator``."""
+    @overload
+    def rvs(self, size: None = None, random_state: Seed = None) -> float: ...
+    @overload
+    def rvs(self, size: int | tuple[int, ...], random_state: Seed = None) -> Floats: ...
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: Seed = None
+    ) -> float | Floats:
+        """Draw random values.
+
+        Parameters
+        ----------
+        size
+            The shape of the array to draw. By default one number is drawn.
+        random_state
+            A seed or a ``numpy.random.Generator``.
+
+        Returns
+        -------
+        float or ndarray
+        """
         shape = () if size is None else size
         count = int(np.prod(shape))
         values = self._sample(np.random.default_rng(random_state), count).reshape(shape)
         return float(values) if size is None else values
 
-    def plot(self, ax: Any = None, log: bool = False) -> Any:
+    def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
         """Draw the law, on a logarithmic axis if ``log``, and return the matplotlib Axes."""
         from chains.plots import plot_law
 

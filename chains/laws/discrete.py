@@ -18,7 +18,26 @@ _MOST_LISTED = 2**16
 
 
 class Discrete(Table, TimeLaw):
-    """The time ``values[i]`` with probability ``probs[i]``."""
+    """A time that takes the value ``values[i]`` with probability ``probs[i]``.
+
+    Parameters
+    ----------
+    values
+        The possible times, each at least 0 and not all 0.
+    probs
+        The probability of each value. They must sum to 1.
+
+    Raises
+    ------
+    InvalidModel
+        If a value is negative, or `probs` is not a distribution over the values.
+
+    Examples
+    --------
+    >>> from queuechains import Discrete
+    >>> Discrete([1, 5], [0.75, 0.25]).mean()
+    2.0
+    """
 
     _fields: tuple[str, ...] = ("values", "probs")
 
@@ -49,7 +68,24 @@ class Discrete(Table, TimeLaw):
 
 
 class Deterministic(Discrete):
-    """A constant time. A plain number means the same wherever a law is asked for."""
+    """A constant time. A plain number means the same wherever a law is asked for.
+
+    Parameters
+    ----------
+    value
+        The length of the time.
+
+    Raises
+    ------
+    InvalidModel
+        If `value` is not a positive finite number.
+
+    Examples
+    --------
+    >>> from queuechains import Deterministic
+    >>> Deterministic(2).cdf([1, 2]).tolist()
+    [0.0, 1.0]
+    """
 
     _fields = ("value",)
     value: float
@@ -60,7 +96,24 @@ class Deterministic(Discrete):
 
 
 class Empirical(Discrete):
-    """One of the observed ``samples``, each as likely as the others. Masked ones are left out."""
+    """A time that is drawn from the observed `samples`, each of them equally likely.
+
+    Parameters
+    ----------
+    samples
+        The observed times. The masked entries of a masked array are left out.
+
+    Raises
+    ------
+    InvalidModel
+        If there are no samples, if one is negative or not finite, or if all are 0.
+
+    Examples
+    --------
+    >>> from queuechains import Empirical
+    >>> Empirical([1, 2, 2, 7]).pmf(2)
+    0.5
+    """
 
     _fields = ("samples",)
     samples: Array
@@ -112,7 +165,24 @@ class LatticeLaw(TimeLaw):
 
 
 class Geometric(LatticeLaw):
-    """The number of trials up to the first success, on 1, 2, ..., with mean ``1 / p``."""
+    """The number of trials up to the first success, on 1, 2, ..., with mean ``1 / p``.
+
+    Parameters
+    ----------
+    p
+        The probability of success in one trial.
+
+    Raises
+    ------
+    InvalidModel
+        If `p` is not in (0, 1].
+
+    Examples
+    --------
+    >>> from queuechains import Geometric
+    >>> Geometric(0.25).mean()
+    4.0
+    """
 
     _fields = ("p",)
     p: float

@@ -15,7 +15,32 @@ _MOST_PHASES = 2_000  # beyond this the dense matrix of phases is of no use to a
 
 
 class Gamma(DensityLaw):
-    """The gamma law, with mean ``shape / rate``."""
+    """The gamma law, with mean ``shape / rate``.
+
+    Parameters
+    ----------
+    shape
+        The shape, which is 1 over the squared coefficient of variation.
+    rate
+        The rate, which is 1 over the ``scale`` of ``scipy.stats.gamma``.
+
+    Raises
+    ------
+    InvalidModel
+        If a parameter is not a positive finite number.
+
+    References
+    ----------
+    N. L. Johnson, S. Kotz and N. Balakrishnan, "Continuous Univariate Distributions", volume 1,
+    1994.
+
+    Examples
+    --------
+    >>> from queuechains import Gamma
+    >>> law = Gamma(shape=0.5, rate=2)
+    >>> law.mean(), law.var()
+    (0.25, 0.125)
+    """
 
     _fields: tuple[str, ...] = ("shape", "rate")
     shape: float
@@ -102,7 +127,26 @@ class Gamma(DensityLaw):
 
 
 class Erlang(Gamma):
-    """The sum of ``k`` exponential stages, each at ``rate``. Its mean is ``k / rate``."""
+    """The sum of ``k`` exponential stages, each at ``rate``. Its mean is ``k / rate``.
+
+    Parameters
+    ----------
+    k
+        The number of stages.
+    rate
+        The rate of each stage.
+
+    Raises
+    ------
+    InvalidModel
+        If `k` is not a whole number of at least 1, or `rate` is not positive.
+
+    Examples
+    --------
+    >>> from queuechains import Erlang
+    >>> Erlang(k=3, rate=2).mean()
+    1.5
+    """
 
     _fields: tuple[str, ...] = ("k", "rate")
     k: int
@@ -113,7 +157,24 @@ class Erlang(Gamma):
 
 
 class Exponential(Erlang):
-    """The exponential law, with mean ``1 / rate``."""
+    """The exponential law, with mean ``1 / rate``.
+
+    Parameters
+    ----------
+    rate
+        The rate, which is 1 over the ``scale`` of ``scipy.stats.expon``.
+
+    Raises
+    ------
+    InvalidModel
+        If `rate` is not a positive finite number.
+
+    Examples
+    --------
+    >>> from queuechains import Exponential
+    >>> round(Exponential(rate=2).sf(1), 6)
+    0.135335
+    """
 
     _fields = ("rate",)
 

@@ -27,7 +27,29 @@ def _ray(low: float, high: float, angle: float) -> tuple[Array, float]:
 
 
 class LogNormal(DensityLaw):
-    """The law of exp(mu + sigma Z) for a standard normal Z. Its mean is exp(mu + sigma^2 / 2)."""
+    """The law of exp(mu + sigma Z) for a standard normal Z. Its mean is exp(mu + sigma^2 / 2).
+
+    Parameters
+    ----------
+    mu, sigma
+        The mean and the standard deviation of the logarithm of the time.
+
+    Raises
+    ------
+    InvalidModel
+        If `sigma` is not positive, or `mu` is outside [-700, 700].
+
+    References
+    ----------
+    N. L. Johnson, S. Kotz and N. Balakrishnan, "Continuous Univariate Distributions", volume 1,
+    1994.
+
+    Examples
+    --------
+    >>> from queuechains import LogNormal
+    >>> round(LogNormal(mu=0, sigma=1).mean(), 6)
+    1.648721
+    """
 
     _fields = ("mu", "sigma")
     mu: float
@@ -40,7 +62,7 @@ class LogNormal(DensityLaw):
 
     @property
     def origin_power(self) -> float:
-        """inf: the cdf is flatter at 0 than any power."""
+        """Infinite, since the cdf is flatter at 0 than any power."""
         return math.inf
 
     def var(self) -> float:
@@ -92,7 +114,31 @@ class LogNormal(DensityLaw):
 
 
 class Weibull(DensityLaw):
-    """The law with P(X > x) = exp(-(x / scale)^shape)."""
+    """The law with P(X > x) = exp(-(x / scale)^shape).
+
+    Parameters
+    ----------
+    shape
+        Below 1 the tail is longer than an exponential one, and above 1 it is shorter.
+    scale
+        The time that is exceeded with probability 1/e.
+
+    Raises
+    ------
+    InvalidModel
+        If a parameter is not a positive finite number.
+
+    References
+    ----------
+    N. L. Johnson, S. Kotz and N. Balakrishnan, "Continuous Univariate Distributions", volume 1,
+    1994.
+
+    Examples
+    --------
+    >>> from queuechains import Weibull
+    >>> Weibull(shape=0.5, scale=1).mean()
+    2.0
+    """
 
     _fields = ("shape", "scale")
     shape: float
@@ -154,6 +200,30 @@ class Pareto(DensityLaw):
     """The law with P(X > x) = (scale / x)^shape for x >= scale.
 
     Its moments of order ``shape`` and above are infinite.
+
+    Parameters
+    ----------
+    shape
+        The power at which the tail falls.
+    scale
+        The least possible time.
+
+    Raises
+    ------
+    InvalidModel
+        If a parameter is not a positive finite number.
+
+    References
+    ----------
+    N. L. Johnson, S. Kotz and N. Balakrishnan, "Continuous Univariate Distributions", volume 1,
+    1994.
+
+    Examples
+    --------
+    >>> from queuechains import Pareto
+    >>> law = Pareto(shape=2, scale=1)
+    >>> law.mean(), law.var()
+    (2.0, inf)
     """
 
     _fields = ("shape", "scale")

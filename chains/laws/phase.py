@@ -24,8 +24,23 @@ class PhaseType(DensityLaw):
     alpha : array_like
         The probability of starting in each phase.
     T : array_like
-        The rates between phases. Its diagonal is negative, and what a row's sum lacks of 0 is
-        the rate at which the time ends from that phase.
+        The subgenerator: the rates between phases, with a negative diagonal. Minus the sum of a
+        row is the rate at which the time ends from that phase.
+
+    Raises
+    ------
+    InvalidModel
+        If `alpha` is not a distribution, `T` is not a subgenerator, or the time may never end.
+
+    References
+    ----------
+    M. F. Neuts, "Matrix-Geometric Solutions in Stochastic Models", 1981.
+
+    Examples
+    --------
+    >>> from queuechains import PhaseType
+    >>> PhaseType([1, 0], [[-2, 2], [0, -4]]).mean()
+    0.75
     """
 
     _fields: tuple[str, ...] = ("alpha", "T")
@@ -60,7 +75,7 @@ class PhaseType(DensityLaw):
         return phases
 
     def phase_type(self) -> tuple[Array, Array]:
-        """``(alpha, T)``."""
+        """Return copies of `alpha` and `T`."""
         return self.alpha.copy(), self.T.copy()
 
     @cached_property
@@ -153,7 +168,26 @@ class PhaseType(DensityLaw):
 
 
 class HyperExponential(PhaseType):
-    """An exponential time whose rate is ``rates[i]`` with probability ``probs[i]``."""
+    """An exponential time whose rate is ``rates[i]`` with probability ``probs[i]``.
+
+    Parameters
+    ----------
+    probs
+        The probability of each branch. They must sum to 1.
+    rates
+        The rate of each branch.
+
+    Raises
+    ------
+    InvalidModel
+        If a rate is not positive, or `probs` is not a distribution over the rates.
+
+    Examples
+    --------
+    >>> from queuechains import HyperExponential
+    >>> HyperExponential([0.5, 0.5], [1, 4]).mean()
+    0.625
+    """
 
     _fields = ("probs", "rates")
     probs: Array

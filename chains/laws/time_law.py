@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,14 +17,23 @@ from chains.laws.base import Array, Law, checked_order, elementwise, fill_where
 from chains.laws.poisson import padded, poisson_mixture
 from chains.laws.results import read_only
 from chains.limits import require
+from chains.typing import Floats, Number, Numbers
 
 NO_POINTS = read_only(np.empty(0))
 
 
 class TimeLaw(Law):
-    """The law of a time: never negative, and not always 0.
+    """The law of a time, which is never negative and not always 0.
 
-    It either has a density or is discrete. It is immutable, and compared and hashed by value.
+    Models and timers keep each law that they are given in this form. It either has a density or is
+    discrete. It is immutable, and is compared and hashed by value.
+
+    Examples
+    --------
+    >>> from queuechains import MG1
+    >>> service = MG1(arrival_rate=0.5, service=1.5).service
+    >>> service, round(service.lst(1.0), 6)
+    (Deterministic(value=1.5), 0.22313)
     """
 
     _fields: tuple[str, ...] = ()  # the arguments of the constructor
@@ -69,16 +78,32 @@ class TimeLaw(Law):
         """``(alpha, T)`` if the law is exactly of phase type, and otherwise None."""
         return None
 
-    def lst(self, s: ArrayLike) -> Any:
+    @overload
+    def lst(self, s: Number) -> float: ...
+    @overload
+    def lst(self, s: complex) -> complex: ...
+    @overload
+    def lst(self, s: Sequence[complex] | Numbers) -> Array: ...
+    def lst(self, s: Number | complex | Sequence[complex] | Numbers) -> complex | Array:
         """The Laplace-Stieltjes transform E exp(-sX), for real or complex s with Re s >= 0."""
         return self._transformed(s, complement=False)
 
-    def lst_complement(self, s: ArrayLike) -> Any:
+    @overload
+    def lst_complement(self, s: Number) -> float: ...
+    @overload
+    def lst_complement(self, s: complex) -> complex: ...
+    @overload
+    def lst_complement(self, s: Sequence[complex] | Numbers) -> Array: ...
+    def lst_complement(self, s: Number | complex | Sequence[complex] | Numbers) -> complex | Array:
         """``1 - lst(s)``, without the cancellation at small s."""
         return self._transformed(s, complement=True)
 
-    def partial_moment(self, n: int, x: ArrayLike) -> Any:
-        """E[X^n; X > x]."""
+    @overload
+    def partial_moment(self, n: int, x: Number) -> float: ...
+    @overload
+    def partial_moment(self, n: int, x: Numbers) -> Floats: ...
+    def partial_moment(self, n: int, x: Number | Numbers) -> float | Floats:
+        """Return E[X^n; X > x], the part of the moment of order `n` that lies above `x`."""
         order, (low, high) = checked_order(n), self.support()
         if order == 0:
             return self.sf(x)
@@ -144,7 +169,7 @@ class TimeLaw(Law):
         with np.errstate(over="ignore"):
             return poisson_mixture(rate * nodes, weights, count)
 
-    def _transformed(self, s: ArrayLike, complement: bool) -> Any:
+    def _transformed(self, s: Any, complement: bool) -> complex | Array:
         points = np.asarray(s, dtype=complex if np.iscomplexobj(s) else float)
         flat = points.ravel()
         bad = ~np.isfinite(flat) | (flat.real < -1e-9 * np.abs(flat))

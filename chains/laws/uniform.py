@@ -16,7 +16,24 @@ _SERIES = [-((-1) ** k) / math.factorial(k + 1) for k in range(18, 0, -1)] + [0.
 
 
 class Uniform(DensityLaw):
-    """The uniform law from ``low`` to ``high``."""
+    """The uniform law from ``low`` to ``high``.
+
+    Parameters
+    ----------
+    low, high
+        The ends of the interval.
+
+    Raises
+    ------
+    InvalidModel
+        Unless ``0 <= low < high < inf``.
+
+    Examples
+    --------
+    >>> from queuechains import Uniform
+    >>> Uniform(1, 3).ppf(0.25)
+    1.5
+    """
 
     _fields = ("low", "high")
     low: float

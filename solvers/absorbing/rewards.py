@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -11,24 +11,53 @@ from chains.chain import DTMC, Chain
 from chains.distribution import state_values
 from chains.errors import ChainError
 from chains.report import Report
+from chains.typing import Number, Numbers, RewardLike, StartLike, TargetsLike
 from solvers.absorbing.occupation import occupation
 from solvers.absorbing.stopping import Stopped
-from solvers.evolution.interface import mean_reward, reported, times_for
+from solvers.evolution.interface import (
+    ReportedArray,
+    ReportedFloat,
+    mean_reward,
+    reported,
+    times_for,
+)
 from solvers.steady import stationary
 
 _FORGOTTEN = 50.0  # after the discount has fallen to exp(-50), the rest is far below rounding
 
 
+@overload
 def accumulated_reward(
     chain: Chain,
-    initial: Any,
-    reward: Any,
-    t: Any = math.inf,
+    initial: StartLike,
+    reward: RewardLike,
+    t: Number = math.inf,
     tol: float | None = None,
     *,
-    until: Any = None,
+    until: TargetsLike = None,
     discount: float = 0.0,
-) -> Any:
+) -> ReportedFloat: ...
+@overload
+def accumulated_reward(
+    chain: Chain,
+    initial: StartLike,
+    reward: RewardLike,
+    t: Numbers,
+    tol: float | None = None,
+    *,
+    until: TargetsLike = None,
+    discount: float = 0.0,
+) -> ReportedArray: ...
+def accumulated_reward(
+    chain: Chain,
+    initial: StartLike,
+    reward: RewardLike,
+    t: Number | Numbers = math.inf,
+    tol: float | None = None,
+    *,
+    until: TargetsLike = None,
+    discount: float = 0.0,
+) -> ReportedFloat | ReportedArray:
     """Return the mean reward earned from time 0 to `t`, or to each of several times.
 
     In continuous time a chain earns `reward` for each unit of time in a state. A DTMC earns it at
@@ -39,7 +68,7 @@ def accumulated_reward(
     chain, initial, reward
         As for `expected_reward`.
     t
-        A time or a sequence of them. It may be inf, which is the only time for a `TimedChain`.
+        A time or a sequence of them. It may be inf. For a `TimedChain` it must be.
     tol
         The error allowed in the share of time spent in any set of states.
     until
@@ -49,7 +78,7 @@ def accumulated_reward(
 
     Returns
     -------
-    float or ndarray
+    ReportedFloat or ReportedArray
         With a ``report``, whose error is the absolute error of the result. It is inf or -inf if
         the chain may go on earning or losing for ever.
 
@@ -57,10 +86,18 @@ def accumulated_reward(
     ------
     ChainError
         If the chain may both earn and lose for ever, so that the total has no mean.
+    ToleranceNotMet, TooLarge
+        As for `transient`.
+
+    References
+    ----------
+    J. G. Kemeny and J. L. Snell, "Finite Markov Chains", 1960.
+
+    M. L. Puterman, "Markov Decision Processes: Discrete Stochastic Dynamic Programming", 1994.
 
     Examples
     --------
-    >>> from chains import CTMC
+    >>> from queuechains import CTMC, accumulated_reward
     >>> round(accumulated_reward(CTMC([[0, 2], [0, 0]]), 0, [1, 0], discount=0.5), 12)
     0.4
     """

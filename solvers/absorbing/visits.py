@@ -1,15 +1,17 @@
 """`expected_visits`: a row of the fundamental matrix."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from chains.chain import Chain
 from chains.distribution import Distribution, described
 from chains.report import Report
 from chains.states import States
+from chains.typing import StartLike, TargetsLike
 from solvers.absorbing.occupation import occupation
 from solvers.absorbing.stopping import Stopped
 
@@ -21,8 +23,8 @@ _STATES_SHOWN = 8
 
 def expected_visits(
     chain: Chain,
-    initial: Any,
-    until: Any = None,
+    initial: StartLike,
+    until: TargetsLike = None,
     *,
     discount: float = 0.0,
     method: str = "auto",
@@ -30,8 +32,8 @@ def expected_visits(
 ) -> "Visits":
     """Return the mean number of visits to each state, or in continuous time the mean time there.
 
-    This is ``initial @ N`` for the fundamental matrix N of Kemeny and Snell's *Finite Markov
-    Chains*. N is never formed and nothing is subtracted, so 1e-200 and 1e200 keep their digits.
+    This is ``initial @ N`` for the fundamental matrix N. The matrix is never formed and nothing
+    is subtracted, so values such as 1e-200 and 1e200 keep their digits.
 
     Parameters
     ----------
@@ -50,19 +52,23 @@ def expected_visits(
     Returns
     -------
     Visits
-        ``[state]`` is one of the values. Without a discount it is inf for an absorbing state, and
-        for any other state of a closed class, that can be reached.
+        ``[state]`` is one of the values. Without a discount it is inf for each reachable state of
+        a closed class, such as an absorbing state.
 
     Raises
     ------
     ToleranceNotMet
         If `tol` cannot be met.
     TooLarge
-        If the work is past the `chains.limits`, or a finite value is past the range of a double.
+        If the work exceeds the `limits`, or a finite value is too large for a double.
+
+    References
+    ----------
+    J. G. Kemeny and J. L. Snell, "Finite Markov Chains", 1960.
 
     Examples
     --------
-    >>> from chains import DTMC
+    >>> from queuechains import DTMC, expected_visits
     >>> visits = expected_visits(DTMC([[0.75, 0.25], [0, 1]], states=["on", "off"]), "on")
     >>> visits["on"], visits["off"]
     (4.0, inf)
@@ -85,6 +91,14 @@ class Visits:
     report
         The method and the error, which is relative to each value. After iteration it is
         relative to the sum of the finite values.
+
+    Examples
+    --------
+    >>> from queuechains import CTMC, expected_visits
+    >>> patient = CTMC([[0, 2], [1, 0]], states=["ill", "well"])
+    >>> visits = expected_visits(patient, "ill", until="well")
+    >>> dict(visits.items())
+    {'ill': 0.5, 'well': 0.0}
     """
 
     # Looking up by state would otherwise make Python iterate over the labels 0, 1, 2, ...
@@ -103,13 +117,13 @@ class Visits:
         """Return the values as a Series indexed by state."""
         return Distribution(self.values, self.states, self.report).to_pandas().rename("visits")
 
-    def __getitem__(self, state: Any) -> float:
+    def __getitem__(self, state: Hashable) -> float:
         return float(self.values[self.states.index(state)])
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:

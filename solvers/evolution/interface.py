@@ -1,8 +1,10 @@
 """The public questions about a chain at given times."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -12,12 +14,27 @@ from chains.errors import ChainError
 from chains.limits import require
 from chains.numerics.times import checked_times
 from chains.report import GRID_TOL, Report, Tolerance
+from chains.typing import Number, Numbers, RewardLike, StartLike
 from solvers.evolution.process import ROUNDOFF, Functional, Process
 from solvers.evolution.select import solve_transient
 
 
-def transient(chain: Chain, initial: Any, t: Any, tol: float | None = None) -> Any:
+@overload
+def transient(
+    chain: Chain, initial: StartLike, t: Number, tol: float | None = None
+) -> Distribution: ...
+@overload
+def transient(
+    chain: Chain, initial: StartLike, t: Numbers, tol: float | None = None
+) -> Trajectory: ...
+def transient(
+    chain: Chain, initial: StartLike, t: Number | Numbers, tol: float | None = None
+) -> Distribution | Trajectory:
     """Return the distribution of a chain at time `t`, or at each of several times.
+
+    The usual method is uniformisation, with the Poisson weights of Fox and Glynn. A faster one is
+    chosen for a long or stiff run, and the report names it. A timed chain is solved from its Markov
+    renewal equations.
 
     Parameters
     ----------
@@ -34,17 +51,25 @@ def transient(chain: Chain, initial: Any, t: Any, tol: float | None = None) -> A
     Returns
     -------
     Distribution or Trajectory
+        A `Distribution` for one time, and a `Trajectory` for a sequence of times.
 
     Raises
     ------
     ToleranceNotMet
         If `tol` was given and cannot be met.
     TooLarge
-        If the work or the result is past the `chains.limits`.
+        If the work or the result exceeds the `limits`.
+
+    References
+    ----------
+    B. L. Fox and P. W. Glynn, "Computing Poisson probabilities", 1988.
+
+    R. German, D. Logothetis and K. S. Trivedi, "Transient analysis of Markov regenerative
+    stochastic Petri nets: a comparison of approaches", 1995.
 
     Examples
     --------
-    >>> from chains import CTMC
+    >>> from queuechains import CTMC, transient
     >>> round(transient(CTMC([[-3, 3], [1, -1]]), 0, 0.5)[0], 6)
     0.351501
     """
@@ -56,9 +81,21 @@ def transient(chain: Chain, initial: Any, t: Any, tol: float | None = None) -> A
     return Trajectory(times, probabilities, chain.states, report)
 
 
+@overload
 def expected_reward(
-    chain: Chain, initial: Any, reward: Any, t: Any, tol: float | None = None
-) -> Any:
+    chain: Chain, initial: StartLike, reward: RewardLike, t: Number, tol: float | None = None
+) -> ReportedFloat: ...
+@overload
+def expected_reward(
+    chain: Chain, initial: StartLike, reward: RewardLike, t: Numbers, tol: float | None = None
+) -> ReportedArray: ...
+def expected_reward(
+    chain: Chain,
+    initial: StartLike,
+    reward: RewardLike,
+    t: Number | Numbers,
+    tol: float | None = None,
+) -> ReportedFloat | ReportedArray:
     """Return the mean of a function of the state at time `t`, or at each of several times.
 
     It equals ``transient(chain, initial, t).expect(reward)``, but no distribution is stored.
@@ -72,19 +109,54 @@ def expected_reward(
 
     Returns
     -------
-    float or ndarray
-        With a ``report``. Its error is the absolute error of the mean, while `tol` is that of
-        the probabilities.
+    ReportedFloat or ReportedArray
+        A float for one time, and an array for a sequence of times. Its ``report`` gives the
+        absolute error of the mean, whereas `tol` limits that of the probabilities.
+
+    Raises
+    ------
+    ChainError
+        If `reward` does not give a finite number for each state.
+    ToleranceNotMet, TooLarge
+        As for `transient`.
+
+    References
+    ----------
+    B. L. Fox and P. W. Glynn, "Computing Poisson probabilities", 1988.
+
+    Examples
+    --------
+    >>> from queuechains import CTMC, expected_reward
+    >>> round(expected_reward(CTMC([[0, 2], [0, 0]]), 0, [10, 0], t=0.5), 6)
+    3.678794
     """
     return mean_reward(chain, initial, reward, t, tol, accumulated=False)
 
 
-class _ReportedFloat(float):
+class ReportedFloat(float):
+    """A float with a `Report`, as ``report``. Arithmetic on it gives a plain float.
+
+    Examples
+    --------
+    >>> from queuechains import DTMC, expected_reward
+    >>> mean = expected_reward(DTMC([[0.5, 0.5], [0, 1]]), 0, [8, 0], t=2)
+    >>> mean, mean.report.proven
+    (2.0, True)
+    """
+
     report: Report
 
 
-class _ReportedArray(np.ndarray):
-    """An array with a report, which passes to its slices but not to what is computed from it."""
+class ReportedArray(np.ndarray):
+    """An array with a `Report`, as ``report``. Slices keep the report, and arithmetic drops it.
+
+    Examples
+    --------
+    >>> from queuechains import DTMC, expected_reward
+    >>> means = expected_reward(DTMC([[0.5, 0.5], [0, 1]]), 0, [8, 0], t=[1, 2])
+    >>> means, means.report.proven
+    (array([4., 2.]), True)
+    """
 
     report: Report
 
@@ -104,7 +176,7 @@ class _ReportedArray(np.ndarray):
 
 def reported(values: np.ndarray, report: Report) -> Any:
     """Return the values as an array, or as a float if they have no axis, with a ``report``."""
-    result: Any = values.view(_ReportedArray) if values.ndim else _ReportedFloat(values)
+    result: Any = values.view(ReportedArray) if values.ndim else ReportedFloat(values)
     result.report = report
     return result
 

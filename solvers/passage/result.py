@@ -1,9 +1,9 @@
 """The result of `first_passage`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from chains.laws.base import Law
 from chains.report import Report
 from chains.states import States
 from chains.tables import aligned
+from chains.typing import Floats, Number, Numbers, StartLike
 
 if TYPE_CHECKING:
     import pandas
@@ -20,9 +21,10 @@ _STATES_SHOWN = 8
 
 
 class FirstPassage:
-    """The first time at which a chain is in a target state. It is 0 from a target.
+    """The time until a chain first reaches a target state, as `first_passage` returns it.
 
-    ``[state]`` has the `probability`, `mean` and `conditional_mean` from one state.
+    ``[state]`` has the `probability`, `mean` and `conditional_mean` from one state. From a
+    target, the time is 0.
 
     Attributes
     ----------
@@ -34,6 +36,13 @@ class FirstPassage:
         The chain's states.
     report
         The method, and the error of `probability` and `mean`.
+
+    Examples
+    --------
+    >>> from queuechains import DTMC, first_passage
+    >>> passage = first_passage(DTMC([[0.5, 0.5], [0, 1]], states=["on", "off"]), "off")
+    >>> passage.mean.tolist(), passage.cdf(2, "on")
+    ([2.0, 0.0], 0.75)
     """
 
     # Looking up by state would otherwise make Python iterate over the labels 0, 1, 2, ...
@@ -70,19 +79,36 @@ class FirstPassage:
         frame = Distribution(self.probability, self.states, self.report).to_pandas().to_frame()
         return frame.assign(mean=self.mean, conditional_mean=self.conditional_mean)
 
-    def law(self, initial: Any) -> Law:
-        """Return the law of the time from a state, a mapping, an array or a `Distribution`.
+    def law(self, initial: StartLike) -> Law:
+        """Return the law of the passage time from a given start.
 
-        If the targets may be missed the time may be infinite: then ``cdf`` stays below 1, and
-        the moments and the highest quantiles are inf.
+        Parameters
+        ----------
+        initial
+            A state, a mapping from state to probability, an array or a `Distribution`.
+
+        Returns
+        -------
+        Law
+            If the targets may be missed, the time may be infinite. Then ``cdf`` stays below 1, and
+            the moments and the highest quantiles are inf.
+
+        Raises
+        ------
+        ChainError
+            If `initial` is neither a state of the chain nor a distribution over its states.
         """
         return self._law_from(initial_vector(self.states, initial))
 
-    def cdf(self, t: Any, initial: Any) -> Any:
+    @overload
+    def cdf(self, t: Number, initial: StartLike) -> float: ...
+    @overload
+    def cdf(self, t: Numbers, initial: StartLike) -> Floats: ...
+    def cdf(self, t: Number | Numbers, initial: StartLike) -> float | Floats:
         """Return the chance of having reached a target by `t`, a time or an array of times."""
         return self.law(initial).cdf(t)
 
-    def __getitem__(self, state: Any) -> "PassageFrom":
+    def __getitem__(self, state: Hashable) -> "PassageFrom":
         return PassageFrom(self, self.states.index(state))
 
     def __repr__(self) -> str:
@@ -99,7 +125,15 @@ class FirstPassage:
 
 
 class PassageFrom:
-    """The passage from one state."""
+    """The first passage from one state, which ``passage[state]`` returns.
+
+    Examples
+    --------
+    >>> from queuechains import CTMC, first_passage
+    >>> passage = first_passage(CTMC([[0, 1, 3], [0, 0, 0], [0, 0, 0]]), [1])
+    >>> passage[0].probability, passage[0].mean, passage[0].conditional_mean
+    (0.25, inf, 0.25)
+    """
 
     def __init__(self, passage: FirstPassage, position: int) -> None:
         self._passage, self._position = passage, position

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +11,7 @@ from chains.chain import CTMC, DTMC, Chain
 from chains.errors import ChainError, ChainWarning
 from chains.report import Report, Tolerance
 from chains.timed import TimedChain
+from chains.typing import TargetsLike
 from solvers.elimination import select
 from solvers.elimination.graphs import product, reachable
 from solvers.passage.conditional import conditional_means
@@ -21,7 +21,7 @@ from solvers.passage.totals import totals_until_leaving
 
 
 def first_passage(
-    chain: Chain, targets: Any, method: str = "auto", tol: float | None = None
+    chain: Chain, targets: TargetsLike, method: str = "auto", tol: float | None = None
 ) -> FirstPassage:
     """Return the chance of reaching `targets`, and the time that it takes, from every state.
 
@@ -45,11 +45,23 @@ def first_passage(
 
     Raises
     ------
+    ChainError
+        If a target is not a state of the chain.
     ToleranceNotMet
         If `tol` cannot be met.
+    TooLarge
+        If the work exceeds the `limits`.
+
+    References
+    ----------
+    J. G. Kemeny and J. L. Snell, "Finite Markov Chains", 1960.
+
+    W. K. Grassmann, M. I. Taksar and D. P. Heyman, "Regenerative analysis and steady state
+    distributions for Markov chains", 1985.
 
     Examples
     --------
+    >>> from queuechains import CTMC, first_passage
     >>> first_passage(CTMC([[0, 2, 6], [0, 0, 0], [0, 0, 0]]), [1]).probability
     array([0.25, 1.  , 0.  ])
     """

@@ -21,10 +21,9 @@ _ENTRIES_PER_CALL = 2**22
 def gth(array: ArrayLike) -> np.ndarray:
     """Return the stationary vector of a dense matrix, or of each matrix in a stack.
 
-    This is the elimination of Grassmann, Taksar and Heyman ("Regenerative analysis and steady
-    state distributions for Markov chains", 1985). It never subtracts, so each probability has
-    nearly all its digits, however small it is. For named states, sparse matrices, a choice
-    among closed classes or a report, use `stationary`.
+    This is the elimination of Grassmann, Taksar and Heyman. It never subtracts, so each
+    probability has nearly all its digits, however small it is. For named states, sparse matrices,
+    a choice among closed classes or a report, use `stationary`.
 
     Parameters
     ----------
@@ -44,8 +43,14 @@ def gth(array: ArrayLike) -> np.ndarray:
     NotUnique
         If a matrix has several closed classes.
 
+    References
+    ----------
+    W. K. Grassmann, M. I. Taksar and D. P. Heyman, "Regenerative analysis and steady state
+    distributions for Markov chains", 1985.
+
     Examples
     --------
+    >>> from queuechains import gth
     >>> gth([[[-3, 3], [1, -1]], [[0.5, 0.5], [0.5, 0.5]]]).tolist()
     [[0.25, 0.75], [0.5, 0.5]]
     """

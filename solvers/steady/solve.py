@@ -1,7 +1,5 @@
 """`stationary`: find the closed classes, and solve each."""
 
-from typing import Any
-
 import numpy as np
 
 from chains.chain import CTMC, DTMC, Chain
@@ -12,6 +10,7 @@ from chains.repeating import RepeatingChain
 from chains.report import Report, Tolerance
 from chains.structure import closed_classes
 from chains.timed import TimedChain
+from chains.typing import StartLike
 from solvers.elimination.dense import small_law
 from solvers.elimination.graphs import is_plainly_irreducible
 from solvers.elimination.select import check_method, small_report
@@ -24,7 +23,7 @@ _CLASSES_SHOWN = 3
 
 def stationary(
     chain: Chain | RepeatingChain,
-    initial: Any = None,
+    initial: StartLike = None,
     method: str = "auto",
     tol: float | None = None,
 ) -> Distribution:
@@ -48,6 +47,11 @@ def stationary(
     tol
         The error allowed in the probability of any set of states. The default aims at 1e-12.
 
+    Returns
+    -------
+    Distribution
+        The probability of each state, with a report of the method and its error.
+
     Raises
     ------
     NotUnique
@@ -57,8 +61,17 @@ def stationary(
     ToleranceNotMet
         If `tol` is out of reach.
 
+    References
+    ----------
+    W. K. Grassmann, M. I. Taksar and D. P. Heyman, "Regenerative analysis and steady state
+    distributions for Markov chains", 1985.
+
+    G. Latouche and V. Ramaswami, "Introduction to Matrix Analytic Methods in Stochastic Modeling",
+    1999.
+
     Examples
     --------
+    >>> from queuechains import CTMC, stationary
     >>> stationary(CTMC([[-3, 3], [1, -1]])).probabilities
     array([0.25, 0.75])
     """

@@ -62,14 +62,34 @@ def timed_steady_state(
 
 
 def embedded(chain: TimedChain) -> DTMC:
-    """Return the chain of the states in which a timed chain begins its sojourns.
+    """Return the embedded chain of a timed chain: the states in which its sojourns begin.
 
-    A sojourn in a state with a timer begins when the timer starts, and lasts until it rings or
-    is dropped. In a state with no timer it lasts until the next move. The result has the same
-    states as `chain`; those in which no sojourn ever begins are transient.
+    A sojourn in a state with a timer begins when the timer starts, and lasts until it expires or
+    is cancelled. In a state with no timer it lasts until the next move.
+
+    Parameters
+    ----------
+    chain
+        A `TimedChain`.
+
+    Returns
+    -------
+    DTMC
+        With the same states as `chain`. Those in which no sojourn ever begins are transient.
+
+    Raises
+    ------
+    ChainError
+        If `chain` is not a `TimedChain`.
+
+    References
+    ----------
+    R. German, D. Logothetis and K. S. Trivedi, "Transient analysis of Markov regenerative
+    stochastic Petri nets: a comparison of approaches", 1995.
 
     Examples
     --------
+    >>> from queuechains import TimedChain, Timer, embedded
     >>> timers = {0: Timer("wait", 1.0, then=1), 1: Timer("work", 2.0, then=0)}
     >>> embedded(TimedChain([[0, 0], [0, 0]], timers)).matrix.toarray()
     array([[0., 1.],

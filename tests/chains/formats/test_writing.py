@@ -172,7 +172,7 @@ def test_a_link_and_the_permissions_are_kept(tmp_path):
 @pytest.mark.parametrize(
     ("chain", "name", "form", "message"),
     [
-        (DTMC(P), "a.json", None, "names no format"),
+        (DTMC(P), "a.json", None, "not a known format"),
         (DTMC(P), "a.mtx", "edges", "leave it out"),
         (P, "a.csv", None, "not a ndarray"),
         (TimedChain([[0]], [Timer("t", 1, 0)]), "a.csv", None, "embedded"),
