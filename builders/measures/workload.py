@@ -42,7 +42,7 @@ def after_gathering(
     """Return the law of the wait if the server starts once N customers are there."""
     load = arrival_rate * service.mean()
     each_place = (1 - load) / N  # the server is idle equally long at each level
-    series = partial(_n_policy_series, arrival_rate, service, N)
+    series = partial(_n_policy_series, load, service, Exponential(arrival_rate), N)
     corner = Rough(AT_ZERO.times(each_place * load), service, residual=True)
     return Wait(series, service, served, each_place, N - 1, corner).law(tol, origin)
 
@@ -63,14 +63,14 @@ def with_vacations(
     return Wait(series, service, served, prompt=0.0, corner=corner).law(tol, origin)
 
 
-def _n_policy_series(arrival_rate: float, service: TimeLaw, N: int, terms: Terms) -> Series:
-    load, one = arrival_rate * service.mean(), terms.of(service)
+def _n_policy_series(load: float, service: TimeLaw, gap: TimeLaw, N: int, terms: Terms) -> Series:
+    one = terms.of(service)
     idle = (1 - load) / N * power_sum(one, 1.0, N)
     workload = renewed(idle, load, service, terms)
     if N == 1:
         return workload
     # One who finds j waiting waits for their services, and for the arrivals still missing.
-    return workload - idle + (1 - load) / N * power_sum(one, terms.of(Exponential(arrival_rate)), N)
+    return workload - idle + (1 - load) / N * power_sum(one, terms.of(gap), N)
 
 
 def _vacation_series(load: float, service: TimeLaw, vacation: TimeLaw, terms: Terms) -> Series:

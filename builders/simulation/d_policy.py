@@ -109,7 +109,7 @@ class WorkTrajectory(SimulatedTrajectory):
     @property
     def work(self) -> list[EstimatedLaw]:
         """The law of the unfinished work at each time."""
-        return [snapshot.work for snapshot in self]
+        return [self[position].work for position in range(len(self))]
 
     @cached_property
     def mean_work(self) -> Estimate:
@@ -122,7 +122,8 @@ class WorkTrajectory(SimulatedTrajectory):
         seen, work, times = self._seen[:, position], self._work[:, position], self.times[position]
         if seen.ndim > 1:
             return WorkTrajectory(self._space, times, seen, self.confidence, work)
-        snapshot, rounding = super().__getitem__(position), (_ROUNDING - 1) * (times + work.max())
+        snapshot: Any = super().__getitem__(position)
+        rounding = (_ROUNDING - 1) * (times + work.max())
         snapshot.work = EstimatedLaw(work, np.ones(len(work)), self._edges, self._batches, rounding)
         snapshot.mean_work = snapshot.work.mean()
         return snapshot

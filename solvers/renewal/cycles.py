@@ -22,10 +22,11 @@ from chains.numerics.series import Series
 from chains.progress import progress
 from solvers.renewal.discretise import Grid
 
+_UNIT_GAP = Exponential(1.0)
 _NODES_A_TERM = 4
 _WRAPPED = 1e-13  # the weight of the terms that wrap around the circle
 _DIED_OUT = -38.0  # the logarithm of a power of g that no longer counts
-_FIRST_AGES = 256
+_FIRST_AGES, _BLOCK = 256, 64
 
 
 class Cycles:
@@ -48,7 +49,7 @@ class Cycles:
         )
         self.law, self.rate, self.step, self.count = law, rate, step, count
         self.points, self.layers, self.products = points, layers, 0
-        gap = Grid(step, count).of(Exponential(rate))
+        gap = Grid(rate * step, count).of(_UNIT_GAP)
         draining = self._draining_times()
         self._oldest = draining.shape[1]
         events = [1 / (1 - gap.polynomial([0.0, *(Series(row, count) for row in draining)]))]
@@ -155,8 +156,10 @@ class _Circle:
 
     def powers(self, low: int, high: int) -> Iterator[tuple[Array, Array]]:
         """Blocks of the ages from `low` up to `high`, each with a row of g^age for each age."""
-        side = max(min(math.isqrt(high - low), 2**21 // max(len(self.alive), 1)), 1)
-        within = np.exp(np.outer(np.arange(side), self.log_walk))
+        side = max(min(high - low, _BLOCK, 2**22 // max(len(self.alive), 1)), 1)
+        within, walk = np.ones((side, len(self.alive)), dtype=complex), np.exp(self.log_walk)
+        for age in range(1, side):
+            within[age] = within[age - 1] * walk
         with progress("following the store", high - low) as advance:
             for start in range(low, high, side):
                 ages = np.arange(start, min(start + side, high))
