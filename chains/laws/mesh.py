@@ -127,7 +127,7 @@ def panel_density(law: Law, left: Array, right: Array, order: int = ORDER) -> Ar
     nodes, weights = panel_rule(left, right, order=order)
     density = law.pdf(nodes)
     # On a narrow panel far from 0, the density is moved from the rounded nodes to the true ones.
-    narrow = (right > 1e3 * (right - left)) & (right < 1e11 * (right - left))
+    narrow = (right / 1e3 > right - left) & (right / 1e11 < right - left)
     if narrow.any():
         half, values = (right - left)[narrow, None] / 2, density[narrow]
         rounding = (nodes[narrow] - left[narrow, None]) / half - (1 + gauss(order)[0])

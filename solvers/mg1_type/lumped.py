@@ -19,7 +19,7 @@ from chains.numerics.moments import binomials, product, shifted
 
 SMALLEST = 1e-300  # anything less counts as 0, as arithmetic on subnormal numbers is very slow
 WHAT = "the repeating levels of this chain"
-_FEW_TERMS = 6
+_FEW_TERMS, _CHUNK = 6, 128
 _PASCAL = binomials(np.arange(256), 7)
 _ENTRIES_AT_ONCE = 2**22
 _PRODUCTS_A_STEP = 2000  # what counts as one step against the limit
@@ -124,14 +124,36 @@ class LumpedSeries:
         return type(self)(head, low, self.cut, self.tail + other.tail)
 
     def __matmul__(self, other: Self) -> Self:
-        tail = np.zeros((self.order + 1, self.shape[0], other.shape[1]))
         if not (len(other.head) or other.has_tail):
             return self.zero((self.shape[0], other.shape[1]), self.cut, self.order)
+        low, is_long = self.low + other.low, min(len(self.head), len(other.head)) > _CHUNK
+        if is_long:
+            head = convolve(self.head, other.head, max(self.cut - low, 0))
+            return self.of(head, low, self.cut, self.tail_of_product(other))
+        return self.of(convolve(self.head, other.head), low, self.cut, self._from_tails(other))
+
+    def tail_of_product(self, other: Self) -> Array:
+        """Return the tail of the product, in time that is linear in the lengths of the heads."""
+        tail, end = self._from_tails(other), other.low + len(other.head)
+        first = max(self.cut - end + 1 - self.low, 0)  # the first term that can reach the cut
+        if first < len(self.head):
+            left, excess = self.head[first:], other.terms(end)[::-1]
+            places = end - 1 - self.cut + self.low + first + np.arange(len(left))
+            for r in range(self.order + 1):
+                # Entry k is the r-th moment of the excess over the k-th power from the top.
+                excess = np.cumsum(excess, axis=0)
+                tail[r] += np.tensordot(left, excess[places], ((0, 2), (0, 1)))
+                excess = np.concatenate([np.zeros_like(excess[:1]), excess[:-1]])
+        return tail
+
+    def _from_tails(self, other: Self) -> Array:
+        """The part of a product in which a factor is already past the cut."""
+        tail = np.zeros((self.order + 1, self.shape[0], other.shape[1]))
         if self.has_tail:
             tail += moment_product(self.tail, other.moments)
         if other.has_tail and len(self.head):
             tail += moment_product(_moments(self.head, self.low, self.order), other.tail)
-        return self.of(convolve(self.head, other.head), self.low + other.low, self.cut, tail)
+        return tail
 
 
 def moment_product(a: Array, b: Array) -> Array:
@@ -146,8 +168,15 @@ def moment_product(a: Array, b: Array) -> Array:
     return product(a, b, multiply)
 
 
-def convolve(a: Array, b: Array) -> Array:
-    """Multiply two matrix polynomials by direct sums, which keep the digits of small terms."""
+def convolve(a: Array, b: Array, most: int | None = None) -> Array:
+    """Return the first `most` terms of a product of matrix polynomials, or all of them.
+
+    The sums are direct, and so keep the digits of small terms.
+    """
+    return _convolved(a[:most], b[:most], len(a) + len(b) if most is None else most)[:most]
+
+
+def _convolved(a: Array, b: Array, most: int) -> Array:
     (count, rows, inner), (other, _, columns) = a.shape, b.shape
     if not count or not other:
         return np.zeros((0, rows, columns))
@@ -169,17 +198,17 @@ def convolve(a: Array, b: Array) -> Array:
     # Scaling both factors up keeps the products of small terms from being subnormal.
     scales = [2.0 ** min(480 - int(np.frexp(factor.max())[1]), 1000) for factor in (a, b)]
     a, b = a * scales[0], b * scales[1]
-    if b.size <= a.size:
-        _add_by_toeplitz(result, a, b)
-    else:
-        _add_by_toeplitz(result.mT, b.mT, a.mT)
+    into, a, b = (result, a, b) if b.size <= a.size else (result.mT, b.mT, a.mT)
+    piece = max(_ENTRIES_AT_ONCE // 8 // (_CHUNK * b.shape[2]), _CHUNK)
+    for first in range(0, len(b), piece):
+        _add_by_toeplitz(into[first:], a[: most - first], b[first : first + piece])
     return result / scales[0] / scales[1]
 
 
 def _add_by_toeplitz(result: Array, a: Array, b: Array) -> None:
     """Add a * b in chunks of `a`, as products with one block Toeplitz matrix made of `b`."""
     (count, rows, inner), (other, _, columns) = a.shape, b.shape
-    chunk = max(min(128 // inner, _ENTRIES_AT_ONCE // b.size, (count + 3) // 4), 1)
+    chunk = max(min(_CHUNK // inner, _ENTRIES_AT_ONCE // b.size, (count + 3) // 4), 1)
     width = other + chunk - 1
     padded = np.pad(b, ((chunk - 1, chunk - 1), (0, 0), (0, 0)))
     windows = sliding_window_view(padded, width, axis=0)[::-1]

@@ -23,7 +23,7 @@ Weights = Callable[[int, int, int], tuple[Array, Array]]
 
 NEGLIGIBLE = 1e-18
 _NEARLY_SETTLED = 1e-9  # twice the steps then square this change
-_FIRST_STRIDE = 4
+_FIRST_STRIDE, _DRIFTS_FROM = 4, 8
 _FEW_ENTRIES, _MOST_ENTRIES = 2**13, 2**22  # of the powers that are kept
 _STEPS_A_POWER = 100  # what a power counts as against the limit
 
@@ -34,6 +34,7 @@ class Fates:
 
     lasting: Array
     rising: Array
+    conserved: bool  # whether no mass is lost at all
 
     @classmethod
     def of(cls, steps: Array, rises: Array, leaks: Array) -> "Fates":
@@ -42,7 +43,7 @@ class Fates:
         for members in dense_classes(steps):
             lasting[members] = not leaks[members].any()
             rising[members] = lasting[members[0]] and rises[members].any()
-        return cls(lasting, rising)
+        return cls(lasting, rising, not leaks.any())
 
 
 def dense_classes(matrix: Array) -> Sequence[Array]:
@@ -64,6 +65,15 @@ def power_sums(step: LumpedSeries, fates: Fates, weights: Weights, first: int = 
     total, within, stride, length = LumpedSeries.zero((2 * size, size), cut, order), power, step, 1
     whole = later = weights(first, 0, order)[1]
     done, settles_at = 0, None
+
+    def times(left: LumpedSeries, right: LumpedSeries) -> LumpedSeries:
+        """Rows that are known to sum to 1 would otherwise drift by the rounding of each step."""
+        both = left @ right
+        if not fates.conserved or done < _DRIFTS_FROM:
+            return both
+        sums = (both.head.sum(axis=0) + both.tail[0]).sum(axis=1, keepdims=True)
+        return LumpedSeries(both.head / sums, both.low, cut, both.tail / sums)
+
     resting = fates.lasting & ~fates.rising if cut else fates.lasting
     while True:
         if settles_at is None and _nearly_settled(power, step, resting):
@@ -79,10 +89,10 @@ def power_sums(step: LumpedSeries, fates: Fates, weights: Weights, first: int = 
             length ** (1 if entries < _FEW_ENTRIES else 2) <= done and 4 * entries < _MOST_ENTRIES
         ):
             within = _stacked(within, step if length == 1 else within @ stride)
-            stride, length, entries = stride @ stride, 2 * length, 4 * entries
+            stride, length, entries = times(stride, stride), 2 * length, 4 * entries
         each, later = weights(first + done, length, order)
         if done:
-            total, power = total + _combined(within, each) @ power, power @ stride
+            total, power = total + _combined(within, each) @ power, times(power, stride)
         else:
             total, power = _combined(within, each), stride
         done += length

@@ -17,14 +17,13 @@ import numpy as np
 from scipy import sparse
 
 from chains.chain import CTMC
-from chains.errors import ToleranceNotMet
+from chains.errors import ToleranceNotMet, TooLarge, UnstableModel
 from chains.laws.base import Array
-from chains.limits import require
 from chains.numerics.moments import product
 from solvers.mg1_type.descent import Descent, inverse
 from solvers.mg1_type.drift import require_downward_drift
 from solvers.mg1_type.embedded import Embedded
-from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries, convolve
+from solvers.mg1_type.lumped import SMALLEST, LumpedSeries, convolve
 from solvers.mg1_type.process import Jumps, Process
 from solvers.mg1_type.timers import matrix_of
 from solvers.timed.phases import without_loops
@@ -32,8 +31,12 @@ from solvers.timed.phases import without_loops
 # ``exits(cut, order)`` gives a series of exits, as `Embedded` describes them.
 Exits = Callable[[int, int], LumpedSeries]
 
+ENDLESS_ABSENCE = (
+    "a timer or a jump with an infinite mean keeps the chain away for an infinite mean time, so "
+    "there is no steady state"
+)
 _FIRST_LEAD = 32
-_MOST_LEAD = 2**17
+_MOST_LEAD = 2**15
 _MOST_SQUARINGS = 64
 _LONGEST_BLOCK, _BLOCK_ENTRIES = 256, 200_000
 
@@ -59,6 +62,8 @@ class Ramaswami:
         self.descent, self._folded = descent, descent.folded(onward, 2)
         self._staying = inverse(self._folded.terms(2)[1], onward.terms(1)[0].sum(axis=1))
         self._renewal = self._renewal_of(self._folded)
+        if np.isinf(self._renewal.moments[0]).any():
+            raise UnstableModel(ENDLESS_ABSENCE)
 
     def landing(self, exits: Exits) -> Array:
         """Return, for each row of `exits`, the weight of coming back in each `landing_states`."""
@@ -95,7 +100,7 @@ class Ramaswami:
         source = self._fold(exits, count + 1, order).lowered(1).mapped(self._times_staying)
         terms = _renewed(source.terms(count), renewal.terms(renewal.low + len(renewal.head)))
         head = LumpedSeries.of(terms, 0, count, np.zeros_like(source.tail))
-        tail, moments = source.tail + _tail_of_product(head, renewal), renewal.moments
+        tail, moments = source.tail + head.tail_of_product(renewal), renewal.moments
         for r in range(order + 1):
             tail[r] += sum(product(tail[r - s], moments[s]) for s in range(1, r + 1))
             tail[r] = self.summed(tail[r])
@@ -143,7 +148,10 @@ class Ramaswami:
     def _lengthen(self) -> int:
         self._lead *= 4
         if self._lead > _MOST_LEAD:
-            require(f"{WHAT}, whose phases mix very slowly under long jumps,", steps=np.inf)
+            raise TooLarge(
+                f"the phases of this chain have not mixed after a fall of {_MOST_LEAD:,} levels, "
+                "and its jumps reach further than that: truncate it"
+            )
         return self._lead
 
     def _censored(self, jumps: Jumps) -> Array | sparse.csr_array:
@@ -167,15 +175,6 @@ def _finite(vector: Array) -> Array:
     return np.where(np.isinf(vector), 0.0, vector)
 
 
-def _tail_of_product(head: LumpedSeries, renewal: LumpedSeries) -> Array:
-    """The tail of ``head @ renewal``, from those terms of `head` that can reach the cut."""
-    reach = renewal.low + len(renewal.head)
-    if renewal.has_tail or len(head.head) <= reach:
-        return (head @ renewal).tail
-    last = LumpedSeries(head.head[-reach:], head.low + len(head.head) - reach, head.cut, head.tail)
-    return (last @ renewal).tail if reach else head.tail
-
-
 def _renewed(source: Array, renewal: Array) -> Array:
     """Solve y = source + y * renewal, a convolution in which ``renewal[0]`` is 0."""
     size, count = source.shape[2], len(source)
@@ -194,14 +193,16 @@ def _renew(terms: Array, renewal: Array, block: Array) -> None:
     count, half = len(terms), len(terms) // 2
     if count <= len(block):
         if len(held := np.flatnonzero(terms.any(axis=(1, 2)))):
-            solved = convolve(terms[: held[-1] + 1], block[:count])[:count]
-            terms[:] = np.where(solved >= SMALLEST, solved, 0.0)
+            solved = convolve(terms[: held[-1] + 1], block, count)
+            terms[: len(solved)] = np.where(solved >= SMALLEST, solved, 0.0)
         return
     if count > 64 * len(block) and not terms.any():
         return
     _renew(terms[:half], renewal, block)
     used = min(half, len(renewal) - 1)
     if used > 0:
-        lifted = convolve(terms[half - used : half], renewal[1 : count - half + used])[used - 1 :]
-        terms[half : half + len(lifted)] += lifted[: count - half]
+        lifted = convolve(terms[half - used : half], renewal[1:], count - half + used - 1)[
+            used - 1 :
+        ]
+        terms[half : half + len(lifted)] += lifted
     _renew(terms[half:], renewal, block)

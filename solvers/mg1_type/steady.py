@@ -13,7 +13,7 @@ from chains.report import Report
 from chains.structure import closed_classes
 from solvers.mg1_type.lumped import LumpedSeries
 from solvers.mg1_type.process import NotMG1Type, Process
-from solvers.mg1_type.ramaswami import Ramaswami
+from solvers.mg1_type.ramaswami import ENDLESS_ABSENCE, Ramaswami
 from solvers.steady.solve import stationary
 from solvers.timed.weights import EPSILON, WEIGHT_ERROR
 
@@ -54,10 +54,7 @@ class SteadyLevels:
             levels, within = self._levels(begun, visits), solver.embedded.within_boundary()[1]
             time = product(begun, within.sum(axis=1)) + levels.moments[0, 0, : process.phases].sum()
             if math.isinf(time):
-                raise UnstableModel(
-                    "a timer or a jump with an infinite mean keeps the chain away for an infinite "
-                    "mean time, so there is no steady state"
-                )
+                raise UnstableModel(ENDLESS_ABSENCE)
             self._begun += begun * (begun.sum() / time)
             self._known += levels.mapped(partial(np.multiply, begun.sum() / time))
             moments += visits.moments[:, 0] * (begun.sum() / time)

@@ -106,7 +106,8 @@ class Subordinated:
     def drift(self) -> float:
         """An estimate of the rounding that adds up over the steps of one timer."""
         inexact = any((steps.weight != 1).any() for steps in (self._within, self._among))
-        return EPSILON * inexact * self._typical
+        steps = 10 * self._typical if self._leaks.any() or len(self.states) > _MOST_JOINT else 10
+        return EPSILON * inexact * steps
 
     def among_phases(self, cut: int, order: int, power: int) -> tuple[LumpedSeries, LumpedSeries]:
         """Return the sojourns that begin in `phases`, as series in the rise of the level."""

@@ -155,7 +155,8 @@ def test_products_of_series_equal_the_plain_sums(shape):
         want[k : k + other] += term @ b
     assert_close(convolve(a, b), want)
     left, right, whole = (
-        LumpedSeries.of(terms, 0, 20, np.zeros((3, *terms.shape[1:]))) for terms in (a, b, want)
+        LumpedSeries.of(terms, 0, count // 2, np.zeros((3, *terms.shape[1:])))
+        for terms in (a, b, want)
     )
     assert_close((left @ right).head, whole.head)
-    assert_close((left @ right).tail, whole.tail)
+    assert_close([(left @ right).tail, left.tail_of_product(right)], [whole.tail] * 2)

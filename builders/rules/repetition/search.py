@@ -5,6 +5,7 @@ as a budget allows, and levels at growing gaps are compared from there on.
 """
 
 import math
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
@@ -31,7 +32,8 @@ from solvers.mg1_type.steady import SteadyLevels
 
 _STATES_COMPARED = 50_000
 _FASTER_ON_ARRAYS = 10
-_STATES_AT_ONCE, _PROBED_STATES = 2**13, 1500
+_STATES_AT_ONCE, _PROBED_STATES = 2**12, 1500
+_MOST_SECONDS = 10  # for rules that are slow, as when each call freezes a SciPy distribution
 _NEAR_BLOCKS = 4096  # a rule whose cost grows with the level is not asked any higher
 _MOST_ATTEMPTS = 8
 _MANY_PHASES, _MANY_TIMED_PHASES, _SMALL_TRUNCATION = 500, 64, 30_000
@@ -201,12 +203,14 @@ class Search:
         probed = f"at growing gaps up to level {pattern.height(int(self._farthest)):.0e}"
         if self._declared is not None:
             return f"{first}, as repeats_from says; checked {probed}"
-        own, at_once = pattern.block_marks(np.zeros(1, int)), _STATES_AT_ONCE // len(pattern) + 1
-        for begin in range(1, count, at_once):
-            blocks = np.arange(begin, min(begin + at_once, count))
+        own, deadline = pattern.block_marks(np.zeros(1, int)), time.monotonic() + _MOST_SECONDS
+        done, at_once = 1, _STATES_AT_ONCE // len(pattern) + 1
+        while done < count and time.monotonic() < deadline:
+            blocks = np.arange(done, min(done + min(4 * done + 60, at_once), count))
             if len(odd := blocks[pattern.block_marks(blocks) != own]):
                 raise OddLevel(pattern.height(odd[-1] + 1))
-        every = max(pattern.height(count - 1), repetition.space.max_level)
+            done += len(blocks)
+        every = max(pattern.height(done - 1), repetition.space.max_level)
         return f"{first}: compared up to level {every:,.0f}, then {probed}, and assumed elsewhere"
 
 
