@@ -133,8 +133,8 @@ def _with_lump(series: LumpedSeries) -> Array:
 
 
 def _stochastic(matrix: Array) -> Array:
-    matrix = np.where(matrix >= SMALLEST, matrix, 0.0)
-    return matrix / np.maximum(matrix.sum(axis=1, keepdims=True), SMALLEST)
+    sums = np.maximum(matrix @ np.ones(matrix.shape[1]), SMALLEST)
+    return (matrix >= SMALLEST) * matrix / sums[:, None]
 
 
 def _by_iteration(blocks: Array, columns: Array) -> Array | None:
