@@ -8,10 +8,9 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from builders.closed_forms.results import QueueTrajectory, Snapshot, SteadyState, no_formula
 from chains.distribution import Distribution, initial_vector
@@ -21,6 +20,7 @@ from chains.laws.base import Array
 from chains.numerics.times import checked_times
 from chains.report import Report, checked_tol
 from chains.states import ListedStates
+from chains.typing import Number, Numbers, StartLike
 
 Start = tuple[int, bool]  # customers, and whether the server is busy
 
@@ -36,15 +36,35 @@ class Formulas(ABC):
     def stationary(self, *, tol: float | None = None) -> SteadyState:
         """The steady state."""
 
+    @overload
     def transient(
         self,
-        t: ArrayLike,
-        initial: Any = None,
+        t: Number,
+        initial: StartLike = None,
         *,
         customers: int | None = None,
         busy: bool | None = None,
         tol: float | None = None,
-    ) -> Any:
+    ) -> Snapshot: ...
+    @overload
+    def transient(
+        self,
+        t: Numbers,
+        initial: StartLike = None,
+        *,
+        customers: int | None = None,
+        busy: bool | None = None,
+        tol: float | None = None,
+    ) -> QueueTrajectory: ...
+    def transient(
+        self,
+        t: Number | Numbers,
+        initial: StartLike = None,
+        *,
+        customers: int | None = None,
+        busy: bool | None = None,
+        tol: float | None = None,
+    ) -> Snapshot | QueueTrajectory:
         """The queue at time t, or at each of a list of times.
 
         The start is an empty system unless `customers` or `busy` says otherwise. With customers,

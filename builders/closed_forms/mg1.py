@@ -11,7 +11,6 @@ from builders.closed_forms.finite_source import AdmittingSteadyState, finite_ser
 from builders.closed_forms.n_policy import NPolicyFormulas, NPolicySteadyState
 from builders.closed_forms.numerics.accuracy import EPS
 from builders.closed_forms.pollaczek import OrdinaryQueue, departure_terms, events_beyond
-from builders.closed_forms.results import SteadyState
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.results import sums_from
@@ -51,7 +50,7 @@ class MG1Formulas(PlainFormulas):
 
     _name = "the M/G/1 queue with a capacity"
 
-    def stationary(self, *, tol: float | None = None) -> SteadyState:
+    def stationary(self, *, tol: float | None = None) -> MG1SteadyState | LimitedMG1SteadyState:
         """The steady state."""
         if self.capacity is None:
             return MG1SteadyState(OrdinaryQueue(self.arrival_rate, self.service), 1, tol)

@@ -15,7 +15,15 @@ EMPTY, ACCUMULATING, SERVING = PHASES = range(3)
 
 
 class NTPolicySteadyState(SteadyState):
-    """The steady state of `NTPolicyQueue`. Each law is a passage time in the chain."""
+    """The steady state of `NTPolicyQueue`. Each law is a passage time in the chain.
+
+    Examples
+    --------
+    >>> from queuechains import NTPolicyQueue
+    >>> steady = NTPolicyQueue(arrival_prob=0.5, N=2, T=1).stationary()
+    >>> round(steady.prob_reaching_n, 6), round(steady.phase_lengths[0].mean(), 6)
+    (0.5, 2.0)
+    """
 
     @cached_property
     def phase_probabilities(self) -> np.ndarray:

@@ -20,7 +20,15 @@ _MOMENTS = 4
 
 
 class DiscreteVacationSteadyState(SteadyState):
-    """The steady state of `DiscreteVacationQueue`. Times run from the end of the arrival slot."""
+    """The steady state of `DiscreteVacationQueue`. Times run from the end of the arrival slot.
+
+    Examples
+    --------
+    >>> from queuechains import DiscreteVacationQueue
+    >>> steady = DiscreteVacationQueue(arrival_prob=0.2, service_prob=0.5, vacation=3).stationary()
+    >>> round(steady.utilization, 6), round(steady.throughput, 6)
+    (0.4, 0.2)
+    """
 
     def __init__(self, solved: Solved) -> None:
         super().__init__(solved)

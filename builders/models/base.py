@@ -3,14 +3,30 @@
 import dataclasses
 import math
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from builders.rules.builder import Builder
 from builders.rules.declarations import is_varied
 from chains.errors import InvalidModel, NoClosedForm, UnstableModel
+from chains.laws import TimeLaw
+from chains.typing import LawLike
+
+Formulas = TypeVar("Formulas")
+
+if TYPE_CHECKING:
+
+    class LawField:
+        """A parameter that is given as any `LawLike`, and kept as a `TimeLaw`."""
+
+        def __get__(self, model: object, kind: type | None = None) -> TimeLaw: ...
+
+        def __set__(self, model: object, value: LawLike) -> None: ...
+
+else:
+    LawField = LawLike
 
 
-class ClosedForm:
+class ClosedForm(Generic[Formulas]):
     """The member `closed_form` of a dataclass of parameters, from ``"module.Class"``.
 
     The formulas are named and not imported, so that the chain can never use what checks it.
@@ -23,9 +39,9 @@ class ClosedForm:
     def __set_name__(self, owner: type, name: str) -> None:
         vars(self).setdefault("_owner", owner)  # a subclass may state it again
 
-    def __get__(self, model: Any, kind: type | None = None) -> Any:
+    def __get__(self, model: Any, kind: type | None = None) -> Formulas:
         if model is None:
-            return self
+            return self  # type: ignore[return-value]
         owner = vars(self)["_owner"]
         if is_varied(model, "closed_form"):
             raise NoClosedForm(
@@ -70,6 +86,6 @@ class BuiltIn(Builder):
         low, high = (1, self._room) if busy else (0, most_idle)
         if not low <= customers <= high:
             raise InvalidModel(
-                f"customers={customers} is no {'busy' if busy else 'idle'} start of {self!r}: "
+                f"customers={customers} is not a possible start of {self!r}: "
                 f"with busy={busy} it must lie in [{low}, {high:g}]"
             )

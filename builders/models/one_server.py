@@ -21,7 +21,7 @@ class State(NamedTuple):
 class OneServer(BuiltIn, RateBuilder):
     """A queue that starts empty, and whose level is its number of customers."""
 
-    start = State(0, False)
+    start: Any = State(0, False)  # a subclass may have its own kind of state
 
     @on_arrays
     def level(self, s: State) -> Any:

@@ -5,35 +5,48 @@ from __future__ import annotations
 import dataclasses
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import ArrayLike, DTypeLike
 
 from chains.errors import ChainError
 
 _RARE_BELOW = 0.75  # an event is rare unless this share of the batches saw it
 
+Value = TypeVar("Value", float, np.ndarray)
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Estimate(NDArrayOperatorsMixin):
+class Estimate(NDArrayOperatorsMixin, Generic[Value]):
     """A simulated number, or array of numbers. In arithmetic it stands for its `value`.
 
     Attributes
     ----------
-    value, standard_error
+    value
+        The estimate itself: a float, or an array.
+    standard_error
+        Its estimated standard deviation.
     confidence
         The level of the interval from `low` to `high`.
+
+    Examples
+    --------
+    >>> from queuechains import MMc
+    >>> full = MMc(1, 1, servers=1, capacity=1).simulate(seed=1, events=20_000).prob(customers=1)
+    >>> round(full.value, 1), full.low < full.value < full.high, full.covers(0.5, confidence=0.999)
+    (0.5, True, True)
     """
 
-    value: Any
-    standard_error: Any
+    value: Value
+    standard_error: Value
     confidence: float
     _freedom: int
     _grain: Any = 0.0  # what one event too rare to have been seen would add to a mean
     _trials: Any = None  # for a probability: the independent trials that the run is worth
 
-    def interval(self, confidence: float | None = None) -> tuple[Any, Any]:
+    def interval(self, confidence: float | None = None) -> tuple[Value, Value]:
         """The confidence interval, by default at the level of the simulation.
 
         A mean gets Student's interval, widened for skew and for unseen events. A
@@ -55,27 +68,27 @@ class Estimate(NDArrayOperatorsMixin):
         return _plain(np.where(hits > 0, low, 0.0)), _plain(np.where(misses > 0, high, 1.0))
 
     @property
-    def low(self) -> Any:
+    def low(self) -> Value:
         """The lower end of the confidence interval."""
         return self.interval()[0]
 
     @property
-    def high(self) -> Any:
+    def high(self) -> Value:
         """The upper end of the confidence interval."""
         return self.interval()[1]
 
     @property
-    def half_width(self) -> Any:
+    def half_width(self) -> Value:
         """The distance from the value to the farther end of the interval."""
         low, high = self.interval()
         return _plain(np.maximum(high - self.value, self.value - low))
 
-    def covers(self, value: Any, confidence: float | None = None) -> bool:
+    def covers(self, value: ArrayLike, confidence: float | None = None) -> bool:
         """Whether the interval holds `value`; for an array, whether each interval does."""
         low, high = self.interval(confidence)
         return bool(np.all((low <= np.asarray(value)) & (np.asarray(value) <= high)))
 
-    def __getitem__(self, index: Any) -> Estimate:
+    def __getitem__(self: Estimate[Any], index: Any) -> Estimate[Any]:
         if np.ndim(self.value) == 0:
             raise TypeError("this estimate is a single number; its interval is .low to .high")
         parts: dict[str, Any] = {
@@ -85,7 +98,7 @@ class Estimate(NDArrayOperatorsMixin):
         }
         return dataclasses.replace(self, **parts)
 
-    def __len__(self) -> int:
+    def __len__(self: Estimate[Any]) -> int:
         return len(self.value)
 
     def __bool__(self) -> bool:
@@ -97,7 +110,7 @@ class Estimate(NDArrayOperatorsMixin):
     def __round__(self, digits: int | None = None) -> float:
         return round(float(self), digits)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.value, dtype=dtype, copy=copy)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -109,7 +122,7 @@ class Estimate(NDArrayOperatorsMixin):
     def __format__(self, spec: str) -> str:
         return format(self.value, spec) if spec else repr(self)
 
-    def __repr__(self) -> str:
+    def __repr__(self: Estimate[Any]) -> str:
         if np.ndim(self.value):
             shown = [repr(self[i]) for i in range(len(self)) if i < 8 or i == len(self) - 1]
             return f"[{', '.join(shown if len(self) < 10 else [*shown[:-1], '...', shown[-1]])}]"

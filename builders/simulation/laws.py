@@ -5,20 +5,27 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
 from builders.simulation.estimates import Batches, Estimate
 from chains.errors import ChainError
+from chains.typing import Number, Numbers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class EstimatedLaw:
-    """The empirical law of weighted observations, which come in batches.
+    """The law of a simulated quantity. It has the methods of a `Law`, which return an `Estimate`.
 
-    Batch ``b`` is ``values[edges[b]:edges[b + 1]]``. Values closer than `resolution` count as
-    equal, since a difference of two readings of the clock carries their rounding. `unit` is the
-    size that a value would have, should all that were seen be 0.
+    Examples
+    --------
+    >>> from queuechains import MMc
+    >>> law = MMc(1, 1, servers=1, capacity=1).simulate(seed=1, events=20_000).queue_length
+    >>> law.support(), round(law.mean().value, 1)
+    ((0.0, 1.0), 0.5)
     """
 
     def __init__(
@@ -30,6 +37,12 @@ class EstimatedLaw:
         resolution: float = 0.0,
         unit: float = 1.0,
     ) -> None:
+        """Keep weighted observations, which come in batches.
+
+        Batch ``b`` is ``values[edges[b]:edges[b + 1]]``. Values closer than `resolution` count as
+        equal, since a difference of two readings of the clock carries their rounding. `unit` is the
+        size that a value would have, should all that were seen be 0.
+        """
         self._values, self._weights, self._edges = values.astype(float), weights, edges
         self._resolution, self._unit = resolution, unit
         self._sorted, self._below = [], []
@@ -45,23 +58,39 @@ class EstimatedLaw:
         """Whether only whole numbers were seen."""
         return bool(np.all(self._values == np.round(self._values)))
 
-    def pmf(self, x: Any) -> Estimate:
+    @overload
+    def pmf(self, x: Number) -> Estimate[float]: ...
+    @overload
+    def pmf(self, x: Numbers) -> Estimate[np.ndarray]: ...
+    def pmf(self, x: Number | Numbers) -> Estimate[Any]:
         """P(X = x)."""
         return self._batches.probability(self._up_to(x, "right") - self._up_to(x, "left"))
 
-    def cdf(self, x: Any) -> Estimate:
+    @overload
+    def cdf(self, x: Number) -> Estimate[float]: ...
+    @overload
+    def cdf(self, x: Numbers) -> Estimate[np.ndarray]: ...
+    def cdf(self, x: Number | Numbers) -> Estimate[Any]:
         """P(X <= x)."""
         return self._batches.probability(self._up_to(x, "right"))
 
-    def sf(self, x: Any) -> Estimate:
+    @overload
+    def sf(self, x: Number) -> Estimate[float]: ...
+    @overload
+    def sf(self, x: Numbers) -> Estimate[np.ndarray]: ...
+    def sf(self, x: Number | Numbers) -> Estimate[Any]:
         """P(X > x)."""
         return self._batches.probability((self._batches.sizes - self._up_to(x, "right").T).T)
 
-    def ppf(self, q: Any) -> Estimate:
-        """The least x with P(X <= x) >= q. Its interval is that of `cdf`, turned on its side."""
+    @overload
+    def ppf(self, q: Number) -> Estimate[float]: ...
+    @overload
+    def ppf(self, q: Numbers) -> Estimate[np.ndarray]: ...
+    def ppf(self, q: Number | Numbers) -> Estimate[Any]:
+        """The least x with P(X <= x) >= q. Its interval comes from inverting that of `cdf`."""
         q = np.asarray(q, dtype=float)
         if not np.all((q >= 0) & (q <= 1)):
-            raise ChainError(f"q={q} is no probability: give numbers from 0 to 1")
+            raise ChainError(f"q={q} is not a probability: give numbers from 0 to 1")
         order = np.argsort(self._values)
         below = np.cumsum(self._weights[order])
 
@@ -76,20 +105,20 @@ class EstimatedLaw:
         one = Estimate(0.0, 1.0, self._batches.confidence, len(self._sorted) - 1)
         return dataclasses.replace(one, value=value, standard_error=half / one.half_width)
 
-    def mean(self) -> Estimate:
-        """E X."""
+    def mean(self) -> Estimate[float]:
+        """The mean E[X]."""
         return self.moment(1)
 
-    def moment(self, n: int) -> Estimate:
-        """E X**n."""
+    def moment(self, n: int) -> Estimate[float]:
+        """The moment E[X^n]."""
         return self._expect(lambda x: x**n)
 
-    def var(self) -> Estimate:
+    def var(self) -> Estimate[float]:
         """The variance."""
         mean = self.mean().value
         return self._expect(lambda x: (x - mean) ** 2)
 
-    def std(self) -> Estimate:
+    def std(self) -> Estimate[float]:
         """The standard deviation."""
         variance = self.var()
         root = variance.value**0.5
@@ -105,7 +134,7 @@ class EstimatedLaw:
         """The least and the greatest value that were seen."""
         return float(self._values.min()), float(self._values.max())
 
-    def plot(self, ax: Any = None, log: bool = False) -> Any:
+    def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
         """Draw the pmf of whole numbers, or else the cdf (the tail if `log`), with intervals."""
         from chains.plots import plot_law
 

@@ -12,7 +12,9 @@ import numpy as np
 from builders.simulation.estimates import Estimate
 from builders.studies.measures import Measure, Measures, OfLaw, is_missing, named, usual_measures
 from builders.studies.tables import StudyTable, describe
+from builders.studies.workers import Model
 from chains.errors import ChainError, InvalidModel, NoClosedForm, ToleranceNotMet, TooLarge
+from chains.typing import Number, Numbers, Seed, StartLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,18 +24,18 @@ _ROUNDING = 256 * np.finfo(float).eps  # of a measure's own arithmetic, which no
 
 
 def compare(
-    model: Any,
-    t: Any = None,
-    initial: Any = None,
+    model: Model,
+    t: Number | Numbers | None = None,
+    initial: StartLike = None,
     *,
     customers: int | None = None,
     busy: bool | None = None,
     tol: float | None = None,
     measures: Measures | None = None,
-    simulate: bool | Mapping[str, Any] = False,
-    seed: Any = None,
+    simulate: bool | Mapping[str, object] = False,
+    seed: Seed = None,
 ) -> Comparison:
-    """Solve a model by each route that it has, and say whether they agree.
+    """Solve a model by its chain, its closed form and simulation, and say whether they agree.
 
     Parameters
     ----------
@@ -49,6 +51,26 @@ def compare(
     simulate, seed
         Whether to simulate too; a mapping holds options for ``model.simulate``, such as
         ``{"events": 10**7}``. Giving a seed asks for simulation.
+
+    Returns
+    -------
+    Comparison
+        A table with a row for each measure. Its ``agree`` says whether the routes agree.
+
+    Raises
+    ------
+    InvalidModel
+        If `model` is not an instance of a model.
+    UnstableModel
+        If the steady state is asked for and the model has none.
+    ChainError
+        If a start is given without `t`, or a measure is not one number.
+
+    Examples
+    --------
+    >>> from queuechains import MMc, compare
+    >>> compare(MMc(1, 1, servers=2, capacity=4), measures="mean_queue_length").agree
+    True
     """
     if isinstance(model, type) or not hasattr(model, "stationary"):
         raise InvalidModel(f"{model!r} is not a model: give an instance, such as MG1(0.5, 1.0)")
@@ -161,12 +183,19 @@ def _with_error(name: str, value: Any, measure: Measure, result: Any) -> tuple[f
 
 
 class Comparison(StudyTable):
-    """The table of `compare`. Iterating gives each row as a dict.
+    """The table that `compare` returns. Iterating gives each row as a dict.
 
     Attributes
     ----------
     chain, closed_form, simulation
         The result of each route, or None for a route that did not run.
+
+    Examples
+    --------
+    >>> from queuechains import MMc, compare
+    >>> (row,) = compare(MMc(1, 1, servers=1, capacity=3), measures="blocking_probability")
+    >>> round(row["chain"], 9), round(row["closed_form"], 9), row["agree"]
+    (0.25, 0.25, True)
     """
 
     def __init__(
@@ -185,9 +214,9 @@ class Comparison(StudyTable):
     def agree(self) -> bool | None:
         """Whether the routes agree in every row; None if the chain was the only route.
 
-        The closed form agrees if it is within the two reported errors of the chain, and
-        rounding. The simulation agrees if the chain is inside intervals that hold together
-        at 99.9%.
+        The closed form agrees if it differs from the chain by at most the sum of their reported
+        errors, plus rounding. The simulation agrees if the chain's values lie in confidence
+        intervals whose joint level is 99.9%.
         """
         verdicts = [verdict for verdict in self._verdicts if verdict is not None]
         return all(verdicts) if verdicts else None

@@ -18,7 +18,7 @@ from builders.studies.measures import Measure
 from builders.studies.search import Axis, Choices, Interval, first_least, search
 from builders.studies.sweeps import Sweep
 from builders.studies.tables import setting
-from builders.studies.workers import Job, Outcome, evaluate, stationary
+from builders.studies.workers import Job, Model, Outcome, Pool, evaluate, stationary
 from chains.errors import ChainError, ChainWarning
 from chains.progress import progress
 
@@ -31,8 +31,8 @@ _SCAN_OF_EACH_AXIS = 9
 
 
 def optimize(
-    model: Any,
-    ranges: Mapping[str, Any] | None = None,
+    model: Model | Callable[..., object],
+    ranges: Mapping[str, object] | None = None,
     /,
     *,
     holding: float = 0.0,
@@ -40,10 +40,10 @@ def optimize(
     running: float = 0.0,
     cost: Measure | None = None,
     subject_to: Measure | Sequence[Measure] = (),
-    solve: Callable[[Any], Any] = stationary,
+    solve: Callable[[Any], object] = stationary,
     scan: int | None = None,
-    executor: Any = None,
-    **parameters: Any,
+    executor: Pool | None = None,
+    **parameters: object,
 ) -> Optimum:
     """Find the parameters with the least cost per unit of time.
 
@@ -71,6 +71,11 @@ def optimize(
         How many values of each parameter are tried before the best is refined. By default all
         are tried if there are at most 200 combinations.
 
+    Returns
+    -------
+    Optimum
+        The best parameters, their cost, and the table of every point that was tried.
+
     Raises
     ------
     ChainError
@@ -79,7 +84,15 @@ def optimize(
     Warns
     -----
     ChainWarning
-        If the optimum is at an end of a range beyond which the model goes on.
+        If the optimum is at an end of a range, and the model accepts values beyond that end.
+
+    Examples
+    --------
+    >>> from queuechains import Exponential, NPolicyMG1, optimize
+    >>> queue = NPolicyMG1(arrival_rate=0.5, service=Exponential(1), N=1)
+    >>> best = optimize(queue, N=range(1, 7), holding=1, switching=32)
+    >>> best["N"], round(best.cost, 6)
+    (4, 4.5)
     """
     given = {**(ranges or {}), **parameters}
     family = Family(model, given)
@@ -112,14 +125,30 @@ class Optimum:
     parameters : dict
         The best value of each parameter that was searched.
     cost : float
+        The least cost.
     model
         The model with those values; ``result`` is its solution.
     on_edge : tuple of str
-        The parameters whose best value is an end of their range that the model could pass.
+        The parameters whose best value is at an end of their range, although the model accepts
+        values beyond it.
     exhaustive : bool
         Whether every combination was tried. If not, the optimum may be a local one.
     table : Sweep
         Every point that was tried, with its ``cost`` and whether it is ``feasible``.
+
+    Examples
+    --------
+    The fewest servers that turn away at most a tenth of the customers:
+
+    >>> from queuechains import MMc, optimize
+    >>> best = optimize(
+    ...     lambda servers: MMc(1, 1, servers, capacity=servers),
+    ...     servers=range(1, 6),
+    ...     cost=lambda s: s.model.servers,
+    ...     subject_to=lambda s: s.blocking_probability <= 0.1,
+    ... )
+    >>> best.parameters, round(best.result.blocking_probability, 6)
+    ({'servers': 3}, 0.0625)
     """
 
     def __init__(

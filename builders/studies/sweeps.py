@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from builders.simulation.estimates import Estimate
 from builders.studies.families import Family, Point, count, listed, refuse_too_many
 from builders.studies.measures import Measure, Measures, field_means, named, offers
 from builders.studies.tables import StudyTable, setting
-from builders.studies.workers import FaultyMeasure, Job, Outcome, evaluate, stationary
+from builders.studies.workers import FaultyMeasure, Job, Model, Outcome, Pool, evaluate, stationary
 from chains.errors import ChainError, ChainWarning
 from chains.progress import progress
 
@@ -28,14 +28,14 @@ _MOST_FAILURES_SHOWN = 5
 
 
 def sweep(
-    model: Any,
-    grid: Mapping[str, Any] | Iterable[Mapping[str, Any]] | None = None,
+    model: Model | Callable[..., object],
+    grid: Mapping[str, object] | Iterable[Mapping[str, object]] | None = None,
     /,
     *,
     measures: Measures | None = None,
-    solve: Callable[[Any], Any] = stationary,
-    executor: Any = None,
-    **parameters: Any,
+    solve: Callable[[Any], object] = stationary,
+    executor: Pool | None = None,
+    **parameters: object,
 ) -> Sweep:
     """Solve a model at every combination of the given parameters.
 
@@ -45,12 +45,12 @@ def sweep(
         A model, its class, or a function that makes one from keyword parameters.
     grid, **parameters
         For each parameter a collection of values, or one value to hold it fixed. ``grid`` is
-        a mapping of the same kind, or a list of points for when only some combinations count.
+        a mapping of the same kind, or a list of points if only some combinations are wanted.
     measures
         Names of fields of the result, functions of the result, or a mapping from column name
         to either. By default: mean queue length, mean response time, utilization, throughput.
     solve
-        From the model to its result. By default ``model.stationary()``.
+        A function from the model to its result. By default ``model.stationary()``.
     executor
         A ``concurrent.futures`` executor or a Dask ``Client``. By default this process does
         the work. Each worker uses one thread and the caller's ``chains.limits``.
@@ -63,13 +63,21 @@ def sweep(
     Raises
     ------
     ChainError
-        If the measures fail wherever the model is solved, or if the study cannot be pickled for
+        If the measures fail at every point that was solved, or if the study cannot be pickled for
         an executor that needs that.
 
     Warns
     -----
     ChainWarning
         If the measures fail at some points.
+
+    Examples
+    --------
+    >>> from queuechains import MMc, sweep
+    >>> loss = MMc(arrival_rate=1, service_rate=1, servers=1, capacity=1)
+    >>> table = sweep(loss, capacity=[1, 3, 4], measures="blocking_probability")
+    >>> table["blocking_probability"].round(6).tolist()
+    [0.5, 0.25, 0.2]
     """
     points = _points(grid, parameters)
     read = _read_usual if measures is None else partial(_read, named(measures))
@@ -127,6 +135,13 @@ class Sweep(StudyTable):
     ----------
     parameters, measures : tuple of str
         The names of the columns. The last column, ``"error"``, says why a point failed.
+
+    Examples
+    --------
+    >>> from queuechains import MMc, sweep
+    >>> table = sweep(MMc, arrival_rate=[0.5, 2], service_rate=1, servers=1)
+    >>> round(table[0]["mean_queue_length"], 6), [row["arrival_rate"] for row in table.failures]
+    (1.0, [2])
     """
 
     def __init__(self, name: str, outcomes: Sequence[Outcome]) -> None:
@@ -150,7 +165,11 @@ class Sweep(StudyTable):
     def __iter__(self) -> Iterator[dict[str, Any]]:
         return map(dict, self._rows)
 
-    def __getitem__(self, key: int | str) -> Any:
+    @overload
+    def __getitem__(self, key: int) -> dict[str, Any]: ...
+    @overload
+    def __getitem__(self, key: str) -> np.ndarray: ...
+    def __getitem__(self, key: int | str) -> dict[str, Any] | np.ndarray:
         """A row, or a column. Failed points are masked in a column of numbers."""
         if not isinstance(key, str):
             return dict(self._rows[key])

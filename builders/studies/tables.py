@@ -6,9 +6,12 @@ import html
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from chains.tables import aligned, printable
+
+if TYPE_CHECKING:
+    import pandas
 
 _MOST_ROWS = 60
 
@@ -30,8 +33,8 @@ class StudyTable(ABC):
     @abstractmethod
     def _notes(self) -> list[str]: ...
 
-    def to_pandas(self) -> Any:
-        """The table as a ``pandas.DataFrame``, with every digit."""
+    def to_pandas(self) -> pandas.DataFrame:
+        """Return the table as a ``pandas.DataFrame``, at full precision."""
         try:
             import pandas
         except ImportError as error:

@@ -9,12 +9,26 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from builders.studies.families import Family, Point
 from builders.studies.tables import setting
 from chains.errors import ChainError, ToleranceNotMet, TooLarge, UnstableModel
 from chains.limits import Limits, current_limits, limits
+
+
+class Model(Protocol):
+    """A built-in model, or a policy of one's own."""
+
+    @property
+    def stationary(self) -> Callable[..., object]: ...
+
+
+class Pool(Protocol):
+    """A ``concurrent.futures`` executor, or a Dask ``Client``."""
+
+    @property
+    def submit(self) -> Callable[..., object]: ...
 
 
 class FaultyMeasure(ChainError):
@@ -119,7 +133,7 @@ def _as_executor(executor: Any, job: Job, points: Sequence[Point]) -> Executor:
         return executor.get_executor(pure=False)
     if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise ChainError(
-            f"executor = {executor!r} cannot run anything: give a concurrent.futures executor, "
+            f"executor = {executor!r} is not an executor: give a concurrent.futures executor, "
             "such as ProcessPoolExecutor(), or a Dask Client"
         )
     if type(executor) is ProcessPoolExecutor:  # a subclass may have its own way to pickle

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn, overload
 
 import numpy as np
 
@@ -56,6 +56,15 @@ class DPolicySnapshot(_WithoutCustomers):
     ----------
     utilization, mean_work
         The probability that the server is busy, and the mean of the unfinished work.
+
+    Examples
+    --------
+    Until the server can first start, the work is all that has arrived:
+
+    >>> from queuechains import DPolicyMG1
+    >>> now = DPolicyMG1(arrival_rate=0.5, service=1, D=50).transient(2)
+    >>> round(now.mean_work, 4), round(now.work.cdf(0), 4)
+    (1.0, 0.3679)
     """
 
     def __init__(self, content: Content, tolerance: Tolerance) -> None:
@@ -83,7 +92,14 @@ class DPolicySnapshot(_WithoutCustomers):
 
 
 class DPolicyTrajectory(_WithoutCustomers):
-    """`DPolicyMG1` at several `times`. Its measures are arrays, and ``[i]`` is one time."""
+    """`DPolicyMG1` at several `times`. Its measures are arrays, and ``[i]`` is one time.
+
+    Examples
+    --------
+    >>> from queuechains import DPolicyMG1
+    >>> DPolicyMG1(arrival_rate=0.5, service=1, D=50).transient([1, 2]).mean_work.round(4).tolist()
+    [0.5, 1.0]
+    """
 
     def __init__(self, snapshots: list[DPolicySnapshot]) -> None:
         self._snapshots = snapshots
@@ -104,7 +120,11 @@ class DPolicyTrajectory(_WithoutCustomers):
     def __iter__(self) -> Iterator[DPolicySnapshot]:
         return iter(self._snapshots)
 
-    def __getitem__(self, position: Any) -> Any:
+    @overload
+    def __getitem__(self, position: int) -> DPolicySnapshot: ...
+    @overload
+    def __getitem__(self, position: slice) -> "DPolicyTrajectory": ...
+    def __getitem__(self, position: int | slice) -> "DPolicySnapshot | DPolicyTrajectory":
         chosen = self._snapshots[position]
         return DPolicyTrajectory(chosen) if isinstance(chosen, list) else chosen
 
