@@ -34,12 +34,13 @@ class Entry:
     """The files of one kernel, compiled with `options` for named tuples like its `arguments`."""
 
     def __init__(self, function: Callable[..., Any], options: Any, arguments: Any) -> None:
+        # The path keeps installations that share a cache away from each other's files.
+        self._source = Path(inspect.getfile(function)).absolute()
         # Numba's key for a compiled function leaves out this switch.
         checks = os.environ.get("NUMBA_BOUNDSCHECK")
-        inputs = _TOOLCHAIN, checks, function, options, list(_layouts(arguments))
+        inputs = _TOOLCHAIN, checks, self._source, function, options, list(_layouts(arguments))
         digest = hashlib.sha256("\0".join(_describe(inputs, {})).encode())
         self.name = f"{function.__name__}_queuechains_{digest.hexdigest()[:16]}"
-        self._source = Path(inspect.getfile(function))
 
     def is_usable(self) -> bool:
         """Delete the files if any is damaged, since it might be run. False if that fails."""

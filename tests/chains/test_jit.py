@@ -57,14 +57,15 @@ def toy(tmp_path, monkeypatch):
             for name in "toy_caller", "toy_helper", "toy_settings":
                 sys.modules.pop(name, None)
 
-    if os.environ.get("NUMBA_CACHE_DIR"):
-        pytest.skip("these tests look for the cache beside the source")
     assert run() == (20, True)
     return run
 
 
-def cached(tmp_path, pattern="*.nb[ic]"):
-    return sorted((tmp_path / "__pycache__").glob(pattern))
+def cached(tmp_path, pattern):
+    """The toy's files, beside its source or in the newest folder for it under NUMBA_CACHE_DIR."""
+    root = Path(os.environ.get("NUMBA_CACHE_DIR") or tmp_path)
+    newest = max(root.glob("*/toy_caller*.nbi"), key=os.path.getmtime)
+    return sorted(newest.parent.glob(pattern))
 
 
 def test_changed_source_does_not_reuse_a_kernel(toy, tmp_path):
@@ -81,8 +82,9 @@ def test_changed_source_does_not_reuse_a_kernel(toy, tmp_path):
 
 
 def test_what_is_long_unused_is_deleted(toy, tmp_path):
-    removed = tmp_path / "__pycache__" / "gone.loop_queuechains_0123456789abcdef-1.py311.nbi"
-    foreign = tmp_path / "__pycache__" / "other.loop-1.py311.nbi"
+    folder = cached(tmp_path, "*.nbi")[0].parent
+    removed = folder / "gone.loop_queuechains_0123456789abcdef-1.py311.nbi"
+    foreign = folder / "other.loop-1.py311.nbi"
     for file in removed, foreign:
         file.touch()
         os.utime(file, (0, 0))
