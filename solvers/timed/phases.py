@@ -33,19 +33,25 @@ class Phases:
     ring_rates: np.ndarray
     fresh: sparse.csr_array
 
+    def by_state(self, rows: np.ndarray) -> np.ndarray:
+        """Return distributions on the pairs, one a row, summed over the phases."""
+        return np.add.reduceat(rows, np.flatnonzero(np.diff(self.state_of, prepend=-1)), axis=1)
 
-def in_phases(layout: Layout) -> Phases | None:
-    """Return the equal CTMC, or None if there is none or it is too large to be worth having."""
+
+def in_phases(
+    layout: Layout, most_phases: float = _MOST_PHASES, most_states: int = _MOST_STATES
+) -> Phases | None:
+    """Return the equal CTMC; None if there is none, or if it is beyond both of these sizes."""
     timers, kind_of = np.unique(layout.timer_of, return_inverse=True)
     forms = []
     for timer in timers:
         form = layout.laws[timer].phase_type() if timer >= 0 else (np.ones(1), np.zeros((1, 1)))
-        if form is None or len(form[0]) > _MOST_STATES:
+        if form is None or len(form[0]) > max(most_phases, most_states):
             return None
         forms.append(form)
     orders = np.array([len(alpha) for alpha, _ in forms])
     counts = orders[kind_of]
-    if orders.max() > _MOST_PHASES and counts.sum() > _MOST_STATES:
+    if orders.max() > most_phases and counts.sum() > most_states:
         return None
     require("the chain of phases", states=counts.sum(), memory=300 * counts.sum())
 

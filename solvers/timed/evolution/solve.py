@@ -1,11 +1,16 @@
 """The choice of a route for the transient of a timed chain."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from chains import TimedChain
 from chains.limits import require
 from chains.report import GRID_TOL, Report, checked_tol
-from solvers.timed.evolution.phases import phase_forms, phase_transient
+from solvers.timed.layout import Layout
+from solvers.timed.phases import Phases, in_phases
+
+_MOST_PHASES = 50  # a longer Erlang law is cheaper as a density
 
 
 def timed_transient(
@@ -28,10 +33,29 @@ def timed_transient(
     require(f"the distributions at {len(times):,} times", memory=56 * len(times) * len(chain))
     start = np.asarray(start, dtype=float)
     ordered, rows = np.unique(np.asarray(times, dtype=float), return_inverse=True)
-    if (forms := phase_forms(chain)) is not None:
-        probabilities, report = phase_transient(chain, forms, start, ordered, tol)
+    if phases := in_phases(Layout.of(chain), _MOST_PHASES, most_states=0):
+        probabilities, report = _phase_transient(phases, start, ordered, tol)
     else:
         from solvers.timed.evolution.nearby import nearby_transient  # brings in numba
 
         probabilities, report = nearby_transient(chain, start, ordered, tol)
     return probabilities[rows], report
+
+
+def _phase_transient(
+    phases: Phases, start: np.ndarray, times: np.ndarray, tol: float
+) -> tuple[np.ndarray, Report]:
+    """Solve the chain of (state, phase), and sum over the phases."""
+    from solvers.evolution import transient  # which sends its timed chains here
+
+    # The solver's own tolerance costs little more, and keeps the digits of rare states.
+    result = transient(phases.chain, start @ phases.fresh, times)
+    if result.report.error > tol:
+        result = transient(phases.chain, start @ phases.fresh, times, tol=tol)
+    method, reason = (
+        f"{result.report.method} over phases",
+        "every timer's law is exactly of phase type",
+    )
+    return phases.by_state(result.probabilities), replace(
+        result.report, method=method, reason=reason
+    )
