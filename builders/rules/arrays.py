@@ -53,6 +53,11 @@ def takes_arrays(rule: Any) -> bool:
     return getattr(rule, "takes_arrays", False)
 
 
+def moves_on_arrays(model: Any) -> bool:
+    """Whether all the rules that lead from one state to another work on arrays."""
+    return takes_arrays(model.moves) and (takes_arrays(model.timer) or not model._defines("timer"))
+
+
 def apply(rule: Callable[..., Any], example: Any, *batches: Sequence[np.ndarray]) -> np.ndarray:
     """Return a rule's answer for each state of a batch, which is given as columns."""
     if takes_arrays(rule):

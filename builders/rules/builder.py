@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from builders.measures.varying import VaryingTrajectory
 from builders.results import QueueTrajectory, SteadyState
 from builders.rules import checks, misreadings
 from builders.rules.busy_period import BusyPeriod
@@ -17,12 +18,15 @@ from builders.rules.space import explore
 from builders.rules.steady import solve_stationary, stationary_space
 from builders.rules.truncation.budget import LARGE
 from builders.rules.truncation.driver import growing_spaces
+from builders.rules.varying.evolving import solve_varying
+from builders.rules.varying.schedule import Schedule
 from chains.chain import Chain
 from chains.distribution import Distribution
 from chains.errors import InvalidModel, NoClosedForm
 from chains.laws import Law
 from chains.laws.parameters import whole
 from chains.limits import require
+from chains.numerics.times import checked_times
 
 
 class Builder:
@@ -133,6 +137,7 @@ class Builder:
         busy: bool | None = None,
         tol: float | None = None,
         max_level: float | None = None,
+        varying: Mapping[str, Any] | None = None,
     ) -> Any:
         """Return the distribution at time `t`, or a trajectory if `t` is a list of times.
 
@@ -147,13 +152,29 @@ class Builder:
             Start instead from the state with these many customers and this server state.
         tol, max_level
             As for `stationary`. With a timer the default is 1e-8.
+        varying
+            Parameters that change with time, by name. Each is a function of time, or steps such
+            as ``{0: 2, 8: 5}``, which say from when each value holds. The state carries over a
+            change, and so does a timer, whose law must be of phase type.
+
+        Examples
+        --------
+        >>> from builders import MMc
+        >>> closing = MMc(1, 1, 3).transient(1, customers=2, varying={"arrival_rate": {0: 0}})
+        >>> round(closing.mean_queue_length, 6)
+        0.735759
         """
         level = None if max_level is None else _checked_max_level(max_level)
-        starts = self._starts(initial, customers, busy)
-        evolved, report = solve_transient(self, starts, t, tol, level)
-        result = QueueTrajectory(
-            evolved.times, evolved.probabilities, evolved.space, report, evolved
-        )
+        if varying is None:
+            starts = self._starts(initial, customers, busy)
+            evolved, report = solve_transient(self, starts, t, tol, level)
+        else:
+            times = np.atleast_1d(checked_times(t, "slots" if self._slotted else None))
+            schedule = Schedule(self, varying, times)
+            starts = schedule.at(0)._starts(initial, customers, busy)
+            evolved, report = solve_varying(schedule, starts, times, tol, level)
+        kind = QueueTrajectory if varying is None else VaryingTrajectory
+        result = kind(evolved.times, evolved.probabilities, evolved.space, report, evolved)
         return result if np.ndim(t) else result[0]
 
     def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:

@@ -106,6 +106,11 @@ class TransientQuestion(Question[Evolved]):
         return f"by t={float(self.times.max()):g} its probability spreads over too many states"
 
 
+def transient_tolerance(model: Any, tol: float | None) -> Tolerance:
+    """Return what a transient aims at, which is less where timers need a grid."""
+    return Tolerance.of(tol, GRID_TOL if model._defines("timer") else DEFAULT_TOL, CEILING)
+
+
 def solve_transient(
     model: Any,
     starts: dict[Any, float],
@@ -116,7 +121,7 @@ def solve_transient(
 ) -> tuple[Evolved, Report]:
     """Return the distribution at each time in `t`, and a report that covers the truncation."""
     times = np.atleast_1d(checked_times(t, "slots" if model._slotted else None))
-    tolerance = Tolerance.of(tol, GRID_TOL if model._defines("timer") else DEFAULT_TOL, CEILING)
+    tolerance = transient_tolerance(model, tol)
     evolved, error = grow(
         TransientQuestion(snapshot(model), starts, tolerance, max_level, times, stop)
     )

@@ -37,8 +37,7 @@ class Explorer:
         self.model, self.starts = model, list(starts)
         self._highest = max(self.starts, key=lambda state: checks.checked_level(model, state))
         self._searches: list[BoxSearch | FrontierSearch | Walk] = [Walk(model, self.starts)]
-        plain_timer = model._defines("timer") and not arrays.takes_arrays(model.timer)
-        if arrays.takes_arrays(model.moves) and not plain_timer:
+        if arrays.moves_on_arrays(model):
             with suppress(Unsuited):
                 rules = ArrayRules(model, self.starts)
                 self._searches.append(FrontierSearch(rules))

@@ -177,7 +177,8 @@ def joined(jumps: list[Jumps], targets: list[np.ndarray]) -> Edges:
 
 def as_columns(states: Sequence[Any]) -> Columns:
     """Turn states into one array a field."""
-    return [np.array(field) for field in zip(*map(fields_of, states), strict=True)]
+    rows = states if set(map(type, states)) == {tuple} else map(fields_of, states)
+    return [np.array(field) for field in zip(*rows, strict=True)]
 
 
 def as_rows(columns: Columns) -> list[tuple[Any, ...]]:

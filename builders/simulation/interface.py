@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,9 @@ from builders.models.n_policy import NPolicyMG1
 from builders.models.nt_policy import NTPolicyQueue
 from builders.models.vacation_mm1 import VacationMM1
 from builders.rules.declarations import is_varied
+from builders.rules.varying.schedule import Schedule
 from builders.simulation import queues
+from builders.simulation.abandonment import SimulatedErlangA
 from builders.simulation.d_policy import DPolicySampler
 from builders.simulation.estimates import checked_confidence
 from builders.simulation.long_run import FEWEST_EVENTS, long_run
@@ -25,6 +27,7 @@ from builders.simulation.results import SimulatedTrajectory
 from builders.simulation.samplers import RuleSampler, Sampler, draws, lottery
 from builders.simulation.short_runs import FEWEST_RUNS, short_runs
 from builders.simulation.steady import SimulatedSteadyState
+from builders.simulation.varying import VaryingSampler
 from chains.distribution import initial_vector
 from chains.errors import ChainError
 from chains.laws.parameters import whole
@@ -55,6 +58,7 @@ def simulate(
     events: int | None = None,
     runs: int | None = None,
     confidence: float = 0.95,
+    varying: Mapping[str, Any] | None = None,
 ) -> Any:
     """Simulate a model. The result has the fields of the chain's, each as an `Estimate`.
 
@@ -74,6 +78,8 @@ def simulate(
         million events, and at least 100.
     confidence
         The level of the intervals.
+    varying
+        Parameters that change with time, as for ``model.transient``. Timers of any law run on.
 
     Raises
     ------
@@ -90,6 +96,14 @@ def simulate(
     events = None if events is None else whole("events", events, FEWEST_EVENTS)
     runs = None if runs is None else whole("runs", runs, FEWEST_RUNS)
     rng = random_generator(seed)
+    if varying is not None:
+        if t is None:
+            raise ChainError("a model with varying= has no steady state: give the times t too")
+        times = _checked_times(model, t)
+        paths = VaryingSampler(Schedule(model, varying, times), rng)
+        first = _start_drawer(paths, paths.model._starts(initial, customers, busy))
+        estimates = paths.trajectory(first, times, runs, confidence)
+        return estimates if np.ndim(t) else estimates[0]
     sampler = (DPolicySampler if isinstance(model, DPolicyMG1) else RuleSampler)(model, rng)
     start = _start_drawer(sampler, sampler.model._starts(initial, customers, busy))
     if t is None:
@@ -97,10 +111,7 @@ def simulate(
         path = long_run(sampler, sampler.visits(start()), events, confidence)
         return _result_class(model)(path, random_generator(rng.integers(2**63)))
 
-    times = np.atleast_1d(checked_times(t))
-    if not len(times) or (sampler.model._slotted and (times % 1).any()):
-        kind = "a whole number of slots" if sampler.model._slotted else "a time"
-        raise ChainError(f"t={t!r} must be {kind}, or a list of one or more")
+    times = _checked_times(sampler.model, t)
     trajectory: SimulatedTrajectory
     if isinstance(sampler, DPolicySampler):
         trajectory = sampler.trajectory(start, times, runs, confidence)
@@ -110,9 +121,19 @@ def simulate(
     return trajectory if np.ndim(t) else trajectory[0]
 
 
+def _checked_times(model: Any, t: Any) -> np.ndarray:
+    times = np.atleast_1d(checked_times(t))
+    if not len(times) or (model._slotted and (times % 1).any()):
+        kind = "a whole number of slots" if model._slotted else "a time"
+        raise ChainError(f"t={t!r} must be {kind}, or a list of one or more")
+    return times
+
+
 def _result_class(model: Any) -> type[SimulatedSteadyState]:
     """Customers are followed only in a built-in model: a user's order of service is not known."""
     if not is_varied(model, "_result"):
+        if isinstance(model, MMc) and model.patience_rate:
+            return SimulatedErlangA
         for kind in type(model).__mro__:
             if kind in _FOLLOWED:
                 return _FOLLOWED[kind]

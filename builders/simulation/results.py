@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -54,7 +54,7 @@ class Simulated(ABC):
 
         `event` is a state, a collection of states, a boolean mask or a predicate.
         """
-        mask = self.states.matching(**fields)
+        mask = self._by_state(lambda space: space.states.matching(**fields))
         if callable(event) or (isinstance(event, np.ndarray) and event.dtype == bool):
             mask &= self.states.mask(event)
         elif event is not None:  # a state that was never visited is no error
@@ -72,18 +72,26 @@ class Simulated(ABC):
         """The mean of `f`: a function of the state, a field name or a mapping."""
         if hasattr(f, "items"):
             f = {state: value for state, value in f.items() if state in self.states}
-        values = state_values(self.states, f)
+        if isinstance(f, str):
+            return self._mean(self._by_state(lambda space: state_values(space.states, f)))
+        return self._mean(state_values(self.states, f))
+
+    def _by_state(self, values_of: Callable[[Space], np.ndarray]) -> np.ndarray:
+        """A value for each state, which may depend on the parameters."""
+        return values_of(self._space)
+
+    def _mean(self, values: np.ndarray) -> Estimate:
         return self._batches.mean(self._sums(values), self._typical_size(values))
 
     @cached_property
     def mean_queue_length(self) -> Estimate:
         """The mean number in the system."""
-        return self.expect(self._space.customers)
+        return self._mean(self._by_state(lambda space: 1.0 * space.customers))
 
     @cached_property
     def utilization(self) -> Estimate:
         """The probability that the server is busy; for several, the share that is in use."""
-        return self._batches.probability(self._sums(self._space.in_use))
+        return self._batches.probability(self._sums(self._by_state(lambda space: space.in_use)))
 
     def _typical_size(self, by_state: np.ndarray) -> Any:
         """The size of the values that make up a mean, however rare they are."""

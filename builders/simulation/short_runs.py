@@ -23,7 +23,7 @@ _READINGS_AN_EVENT = 4  # reading a path at one more time costs less than an eve
 _BYTES_A_READING = 24
 _EVENTS_BETWEEN_CHECKS = 100_000
 # An event at t has happened by t, though 0.1 + 0.1 + 0.1 > 0.3.
-_ROUNDING = 1 + 10 * SAME_INSTANT
+ROUNDING = 1 + 10 * SAME_INSTANT
 
 
 def short_runs(
@@ -31,7 +31,7 @@ def short_runs(
 ) -> np.ndarray:
     """The number of the state of each run (a row) at each time (a column)."""
     order = np.argsort(times)
-    readings = [*(times[order] * _ROUNDING).tolist(), math.inf]
+    readings = [*(times[order] * ROUNDING).tolist(), math.inf]
     planned, horizon = runs or _FEWEST_BY_DEFAULT, float(times.max())
     what = f"simulating {planned:,} runs to t={horizon:g}"
     require(what, steps=planned, memory=_BYTES_A_READING * planned * len(times))

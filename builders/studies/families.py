@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-import dataclasses
-import difflib
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from builders.rules.remaking import hint, plain_attributes, remade
 from builders.studies.tables import describe
 from chains.errors import InvalidModel, TooLarge
 from chains.limits import current_limits
@@ -36,14 +34,7 @@ class Family:
     def __call__(self, point: Point) -> Any:
         if self._model is self._maker:
             return self._maker(**point)
-        if dataclasses.is_dataclass(self._model):
-            return dataclasses.replace(self._model, **point)  # type: ignore[type-var]
-        if self._signature:  # construct again, since __init__ may derive other attributes
-            kept = {name: getattr(self._model, name) for name in self._named() if name not in point}
-            return self._maker(**kept, **point)
-        varied = copy.copy(self._model)
-        vars(varied).update(point)
-        return varied
+        return remade(self._model, point)
 
     def fixed(self) -> Point:
         """The parameters of the instance that is varied; none for a class or a factory."""
@@ -82,11 +73,11 @@ class Family:
             )
         known = self._named()
         if is_instance and not self._signature:
-            known = [name for name in dir(self._model) if _is_parameter(self._model, name)]
+            known = plain_attributes(self._model)
         if not any(p.kind is p.VAR_KEYWORD for p in self._signature.values()):
             for name in names:
                 if name not in known:
-                    raise InvalidModel(f"{self.name} has no parameter {name!r}{_hint(name, known)}")
+                    raise InvalidModel(f"{self.name} has no parameter {name!r}{hint(name, known)}")
         for name in self._named():
             if name in names:
                 continue
@@ -97,16 +88,6 @@ class Family:
                 )
             if not is_instance and self._signature[name].default is inspect.Parameter.empty:
                 raise InvalidModel(f"{self.name} needs {name!r}: add {name}=value")
-
-
-def _is_parameter(model: Any, name: str) -> bool:
-    # Methods and properties are descriptors; plain values are not.
-    return not name.startswith("_") and not hasattr(inspect.getattr_static(model, name), "__get__")
-
-
-def _hint(name: str, known: list[str]) -> str:
-    close = difflib.get_close_matches(name, known, n=1)
-    return f"; did you mean {close[0]!r}?" if close else f"; it has {', '.join(known) or 'none'}"
 
 
 def is_collection(values: Any) -> bool:

@@ -95,6 +95,7 @@ class DPolicyMG1:
         customers: int | None = None,
         busy: bool | None = None,
         tol: float | None = None,
+        varying: None = None,
     ) -> Any:
         """Return `utilization`, `work` and `mean_work` at time `t`, or at each of a list of times.
 
@@ -107,6 +108,8 @@ class DPolicyMG1:
         tol
             The grid is refined until the estimated error is below this. The default is 1e-6, or
             what can be reached for service times on no common step.
+        varying
+            Not available for this model.
 
         Raises
         ------
@@ -119,6 +122,7 @@ class DPolicyMG1:
         >>> DPolicyMG1(0.5, Exponential(1), 2).transient([1.5, 5]).utilization.round(5)
         array([0.13071, 0.40505])
         """
+        self._refuse_varying(varying)
         if initial is not None or customers not in (None, 0) or busy not in (None, False):
             raise InvalidModel(
                 f"the D-policy is solved over time only from an empty system, not from "
@@ -142,6 +146,7 @@ class DPolicyMG1:
         """Return estimates with confidence intervals, from the queue itself and not from a grid."""
         from builders.simulation import simulate
 
+        self._refuse_varying(options.get("varying"))
         return simulate(self, *args, **options)
 
     def build(self, max_level: float | None = None, *, step: float | None = None) -> CTMC:
@@ -170,6 +175,13 @@ class DPolicyMG1:
         fitted = fitted_step(self.service, self.D, positive("step", step))
         reach = non_negative("max_level", max_level)
         return work_chain(self.arrival_rate, self.service, self.D, fitted, reach)
+
+    def _refuse_varying(self, varying: Any) -> None:
+        if varying is not None:
+            raise InvalidModel(
+                "the D-policy does not take varying=: its state is an amount of work, so it is not "
+                "solved from rules. Write it as a RateBuilder, with the work counted in whole units"
+            )
 
     def _require_stable(self) -> None:
         if self.load >= 1:

@@ -1,0 +1,107 @@
+"""The distribution over time of rules whose parameters change."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from builders.rules.evolving import Evolved, TransientQuestion, transient_tolerance
+from builders.rules.space import Space
+from builders.rules.truncation.driver import CEILING, grow, reported
+from builders.rules.truncation.measures import Truncation
+from builders.rules.varying.schedule import Schedule
+from builders.rules.varying.spaces import GrowingSpace, SpaceAt
+from chains.distribution import initial_vector
+from chains.report import GRID_TOL, Report, Tolerance
+from solvers.inhomogeneous.propagator import Propagator
+
+_FITTED_TOL = 1e-10  # the aim for functions of time, which leaves room for means under GRID_TOL
+_HOPELESS_LOSS = 0.3
+
+
+@dataclass(frozen=True)
+class VaryingEvolved(Evolved):
+    """The distributions over time, with the `spaces` in which each time is measured."""
+
+    spaces: dict[float, Space]
+
+    def truncation_at(self, time: float) -> Truncation[Evolved]:
+        truncation = super().truncation_at(time)
+        return Truncation(truncation.question, replace(truncation.answer, space=self.spaces[time]))
+
+
+@dataclass(frozen=True)
+class VaryingQuestion(TransientQuestion):
+    """The distribution at some `times` under a `schedule`. The `model` is that of time 0."""
+
+    schedule: Schedule | None = None
+
+    def solve(self, space: Space) -> VaryingEvolved:
+        assert self.schedule is not None
+        times, row_of = np.unique(self.times, return_inverse=True)
+        pieces = self.schedule.up_to(max(times.tolist(), default=0))
+        if len(pieces) <= 1 and not any(piece.degree for piece in pieces):
+            # Nothing changes before the last time, so timers of any law will do.
+            plain, found_at = super().solve(space), np.zeros(len(space))
+            return self._answer(space, found_at, plain.probabilities, plain.lost, plain.report)
+        growing = GrowingSpace(self.schedule, space)
+        start = np.append(0.0, initial_vector(space.states, self.starts))
+        share = replace(self.tolerance, target=0.75 * self.tolerance.target)
+        propagator = Propagator(growing.chain_at, pieces, start, times, share)
+        for reached in propagator:
+            if self.max_level is None and reached[0] > max(_HOPELESS_LOSS, self.tolerance.ceiling):
+                break
+        graph, order, found_at = growing.whole()
+        rows = np.zeros((len(times), len(order) + 1))
+        rows[len(propagator.rows) :, 0] = 1.0  # all is lost at the times that were not reached
+        for row, known in zip(rows, propagator.rows, strict=False):
+            row[: len(known)] = known
+        kept, lost = rows[np.ix_(row_of, order + 1)], rows[row_of, 0]
+        whole = Space(self.model, graph, space.max_level)
+        return self._answer(whole, found_at, kept, lost, propagator.report)
+
+    def _answer(
+        self, space: Space, found_at: np.ndarray, kept: np.ndarray, lost: np.ndarray, report: Report
+    ) -> VaryingEvolved:
+        assert self.schedule is not None
+        spaces: dict[float, Space] = {}
+        latest_first, model = sorted(self.times.tolist(), reverse=True) or [0], None
+        for time in latest_first:  # equal parameters in a row share one space
+            if (current := self.schedule.at(time)) is not model:
+                model = current
+                shared = SpaceAt(model, space.graph, space.max_level, found_at <= time)
+            spaces[time] = shared
+        return VaryingEvolved(self, spaces[latest_first[0]], self.times, kept, lost, report, spaces)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function of time may not be picklable, so a copy keeps the truncation that it has."""
+        return vars(self) | {"schedule": None, "max_level": math.inf}
+
+
+def solve_varying(
+    schedule: Schedule,
+    starts: dict[Any, float],
+    times: np.ndarray,
+    tol: float | None,
+    max_level: float | None,
+) -> tuple[VaryingEvolved, Report]:
+    """Return the distribution at each of the `times`, and a report that covers the truncation."""
+    first = schedule.at(0)
+    tolerance = transient_tolerance(first, tol)
+    if len(schedule.pieces) > 1:
+        tolerance = Tolerance.of(tol, ceiling=CEILING)
+    if any(piece.degree for piece in schedule.pieces):
+        tolerance = Tolerance.of(tol, _FITTED_TOL, GRID_TOL)
+    with schedule.blamed(0):
+        evolved, error = grow(
+            VaryingQuestion(first, starts, tolerance, max_level, times, schedule=schedule)
+        )
+    assert isinstance(evolved, VaryingEvolved)
+    tolerance.check(evolved.report.error, f"the transient up to t={times.max(initial=0):g}")
+    report = reported(evolved, error, proven=True)
+    if schedule.is_exact:
+        return evolved, report
+    sampled = f"functions were read at least every {schedule.resolution:g}"
+    reason = "; ".join(filter(None, [report.reason, sampled]))
+    return evolved, replace(report, proven=False, reason=reason)

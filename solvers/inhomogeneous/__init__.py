@@ -1,0 +1,1 @@
+"""Transients of chains that change with time."""

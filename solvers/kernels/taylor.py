@@ -1,0 +1,49 @@
+"""The Taylor series of a distribution under a generator that is a polynomial in time."""
+
+import numpy as np
+
+from chains.jit import kernel
+
+_LEFT_OUT = 1e-18
+_SMALLEST = 1e-290  # arithmetic on subnormal numbers is slow
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def sum_series(
+    indptr: np.ndarray,
+    sources: np.ndarray,
+    entries: np.ndarray,
+    norms: np.ndarray,
+    vector: np.ndarray,
+) -> int:
+    """Replace `vector`, which is y(0), by the sum of all y(k); return the number of terms.
+
+    Here ``(k + 1) y(k + 1)`` is the sum over j of ``y(k - j) A(j)``. Column i of A(j) holds
+    ``entries[e, j]`` in row ``sources[e]``, for e from ``indptr[i]`` up to ``indptr[i + 1]``.
+    ``norms[j]`` bounds the norm of A(j), so the same recurrence on numbers bounds the terms.
+    """
+    size, width, total = len(vector), len(norms), norms.sum()
+    # Each term is stored twice, so that the latest ones always lie side by side.
+    recent, sizes = np.zeros((size, 2 * width)), np.zeros(2 * width)
+    term, bound, count = vector.copy(), np.abs(vector).sum(), 0
+    while True:
+        newest = (-count) % width
+        sizes[newest] = sizes[newest + width] = bound
+        for i in range(size):
+            recent[i, newest] = recent[i, newest + width] = term[i]
+        count += 1
+        ratio = total / count
+        if ratio < 1 and width * sizes.max() * ratio <= _LEFT_OUT * (1 - ratio):
+            return count
+        bound = 0.0
+        for j in range(width):
+            bound += norms[j] * sizes[newest + j] / count
+        first = np.uint64(newest)
+        for i in range(size):
+            flow = 0.0
+            for e in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                source = np.uint64(sources[e])
+                for j in range(np.uint64(width)):
+                    flow += entries[e, j] * recent[source, first + np.uint64(j)]
+            term[i] = flow / count if abs(flow) > _SMALLEST else 0.0
+            vector[i] += term[i]
