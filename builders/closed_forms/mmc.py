@@ -1,4 +1,4 @@
-"""The M/M/c queue, with or without a limit on the number in the system: Erlang's formulas."""
+"""The M/M/c queue, with or without a limit on its room: Erlang's formulas, and Erlang A."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from builders.closed_forms.base import stable_load
 from builders.closed_forms.mg1 import PlainFormulas
@@ -31,18 +32,21 @@ class MMcFormulas(PlainFormulas):
     service_rate: float
     servers: int
     capacity: int | None = None
+    patience_rate: float | None = None
 
-    _name = "the M/M/c queue with several servers or a capacity"
+    _name = "the M/M/c queue with several servers, a capacity or impatient customers"
     _state_fields = ("customers",)
 
     def stationary(self, *, tol: float | None = None) -> MMcSteadyState:
         """The steady state."""
+        if self.patience_rate:
+            return ImpatientSteadyState(self, tol)
         kind = UnlimitedSteadyState if self.capacity is None else LimitedSteadyState
         return kind(self, tol)
 
     @property
     def _as_n_policy(self) -> NPolicyFormulas | None:
-        if self.servers > 1 or self.capacity is not None:
+        if self.servers > 1 or self.capacity is not None or self.patience_rate:
             return None
         return NPolicyFormulas(self.arrival_rate, Exponential(self.service_rate), 1)
 
@@ -54,9 +58,12 @@ class MMcSteadyState(SteadyState):
     ----------
     blocking_probability : float
         The share of arrivals that find the system full.
+    abandonment_probability : float
+        The share of arrivals that give up while they wait.
     """
 
-    blocking_probability = 0.0
+    blocking_probability = abandonment_probability = 0.0
+    waiting_time: Law
 
     def __init__(self, model: MMcFormulas, probs: Array, error: float, tol: float | None) -> None:
         super().__init__("Erlang's formulas", error, tol)
@@ -66,6 +73,10 @@ class MMcSteadyState(SteadyState):
         self.mean_idle_period = 1 / model.arrival_rate
         idle, busy = self._server_probs
         self.mean_busy_period = self.mean_idle_period * busy / idle if idle else math.inf
+
+    def service_level(self, x: ArrayLike) -> Any:
+        """The share of all arrivals that start service within `x`."""
+        return self.waiting_time.cdf(x) * (1 - self.blocking_probability)
 
     @property
     def _server_probs(self) -> tuple[float, float]:
@@ -202,11 +213,109 @@ class LimitedSteadyState(MMcSteadyState):
         return self._at_once + np.array([probs @ one**stages for one in stage])
 
 
+class ImpatientSteadyState(MMcSteadyState):
+    """Erlang A, with or without a capacity.
+
+    With c servers of rate mu and the patience rate theta, an arrival with j ahead of it in the
+    line would wait for a time V, a sum of exponential times of the rates c mu + i theta for
+    i = 0, ..., j. So exp(-theta V) has the beta law with the parameters c mu / theta and j + 1.
+    """
+
+    def __init__(self, model: MMcFormulas, tol: float | None) -> None:
+        servers, self._patience = model.servers, model.patience_rate or 0.0
+        # The terms peak where the line is left as fast as it is joined. Beyond that they fall
+        # faster than Poisson's, and than a geometric series with the load as its ratio.
+        load = model.arrival_rate / (servers * model.service_rate)
+        scale = model.arrival_rate / self._patience
+        line = max(scale * (1 - 1 / load), 0.0) + 40 * math.sqrt(scale) + 300
+        line = min(line, -710 / math.log(load) + 1) if load < 1 else line
+        terms = _terms(model, math.ceil(min(servers + line, model.capacity or math.inf)))
+        probs, counts = terms / terms.sum(), np.arange(len(terms))
+        spread = math.sqrt(probs @ (counts - probs @ counts) ** 2)
+        super().__init__(model, probs, 16 * EPS * (4 + spread), tol)
+        self._most_customers = len(probs) - 1
+        room = probs[: model.capacity]
+        self.blocking_probability, self._admitted = float(probs[len(room) :].sum()), room.sum()
+        self._found, in_line = room / self._admitted, float(probs @ np.maximum(counts - servers, 0))
+        self.throughput = model.service_rate * float(probs @ np.minimum(counts, servers))
+        self.utilization = min(self.throughput / self._full_rate, 1.0)  # 1 + 1e-16 is rounding
+        self.abandonment_probability = self._patience * in_line / model.arrival_rate
+        self.mean_waiting_time = float(in_line / (model.arrival_rate * self._admitted))
+        self._mean_service *= float(self.throughput / (model.arrival_rate * self._admitted))
+        self._at_once = float(self._found[:servers].sum())
+        self._ahead = np.trim_zeros(self._found[servers:], "b")
+        self._rates = self._full_rate + self._patience * np.arange(len(self._ahead) + 1)
+
+    @property
+    def mean_queue_length(self) -> float:
+        """The mean number in the system."""
+        return float(self._probs @ np.arange(len(self._probs)))
+
+    @cached_property
+    def at_departures(self) -> Law:
+        """The law of the number left behind by a customer who was served or gave up."""
+        return law_of_counts(self._found, self.report)
+
+    @cached_property
+    def waiting_time(self) -> Law:
+        """The law of the time from an admitted arrival until service begins or it gives up."""
+        return self._from_tail(self._waiting_tail, self._wait, self._at_once)
+
+    @cached_property
+    def response_time(self) -> Law:
+        """The law of the time from an admitted arrival until it leaves, served or not."""
+        smooth = Gamma(1, self._model.service_rate)
+        return inverted_law("the response time", self._response, smooth, 0.0, self._inversion_tol)
+
+    def service_level(self, x: ArrayLike) -> Any:
+        """The share of all arrivals that start service within `x`."""
+        served = self._ahead * self._full_rate / self._rates[1:]
+        times = np.asarray(x, dtype=float)
+        later = [served @ self._beta(1, max(time, 0.0))[0] for time in times.ravel().tolist()]
+        shares = np.minimum(self._admitted * (self._at_once + np.reshape(later, times.shape)), 1.0)
+        return (shares * (times >= 0))[()]
+
+    def _waiting_tail(self, x: Array) -> Array:
+        tails = [math.exp(-self._patience * t) * (self._ahead @ self._beta(0, t)[1]) for t in x]
+        return np.minimum(tails, 1.0)  # 1 + 1e-16 is rounding
+
+    def _beta(self, tilt: int, time: float) -> tuple[Array, Array]:
+        """P(V <= time) and P(V > time) for each j, under the weight exp(-tilt theta V)."""
+        from scipy.special import betainc, betaincc
+
+        shape, stages = self._full_rate / self._patience + tilt, np.arange(len(self._ahead)) + 1.0
+        if (passed := -math.expm1(-self._patience * time)) < 0.5:
+            return betainc(stages, shape, passed), betaincc(stages, shape, passed)
+        left = math.exp(-self._patience * time)
+        return betaincc(shape, stages, left), betainc(shape, stages, left)
+
+    def _wait(self, s: Any) -> Any:
+        return self._transform(s, 0.0)
+
+    def _response(self, s: Any) -> Any:
+        return self._transform(s, 1 / self._model.service_rate)
+
+    def _transform(self, s: Any, mean_service: float) -> Any:
+        """That of the wait, followed by an exponential service for those who have not given up."""
+        rates, patience = self._rates, self._patience
+        if isinstance(s, Series):  # the n-th moments over n!, by the first step in the line
+            terms, by_place = [1.0], np.ones(len(self._ahead))
+            for n in range(1, len(s)):
+                by_place = (np.cumsum(by_place) + rates[0] * mean_service**n) / rates[1:]
+                terms.append(self._at_once * mean_service**n + self._ahead @ by_place)
+            return (-s).compose(terms)
+        served = self._at_once + np.array(
+            [self._ahead @ np.cumprod(rates[:-1] / (rates[1:] + one)) for one in s]
+        )
+        return served / (1 + s * mean_service) + (1 - served) * patience / (patience + s)
+
+
 def _terms(model: MMcFormulas, last: int) -> Array:
     """The birth-death products for 0, ..., last, built outwards from the greatest, which is 1."""
     require("the steady state", states=last, memory=64 * last)
     in_service = np.minimum(np.arange(1, last + 1), model.servers)
-    ratios = model.arrival_rate / (model.service_rate * in_service)
+    giving_up = (model.patience_rate or 0.0) * (np.arange(1, last + 1) - in_service)
+    ratios = model.arrival_rate / (model.service_rate * in_service + giving_up)
     mode = np.count_nonzero(ratios > 1)
     below, above = np.cumprod(1 / ratios[:mode][::-1])[::-1], np.cumprod(ratios[mode:])
     terms = np.concatenate([below, [1.0], above])

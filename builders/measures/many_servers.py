@@ -1,8 +1,10 @@
 """The steady state of the M/M/c queue, with the laws of its times."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from builders.measures.tagged import passage_law
@@ -10,9 +12,13 @@ from builders.results import SteadyState
 from chains.chain import CTMC
 from chains.laws import Law
 
+_GONE, _SERVING = 0, 1
+
 
 class MMcSteadyState(SteadyState):
     """The steady state of `MMc`. Times are those of the customers who are admitted."""
+
+    abandonment_probability = 0.0
 
     @cached_property
     def mean_idle_period(self) -> float:
@@ -45,3 +51,63 @@ class MMcSteadyState(SteadyState):
         rates[0] = model.service_rate
         chain = CTMC(sparse.diags_array(rates, offsets=-1, format="csr"))
         return passage_law(chain, np.arange(len(entry)) <= stage, entry, self.report)
+
+
+class ErlangASteadyState(MMcSteadyState):
+    """The steady state of `MMc` with impatient customers. Times end when a customer gives up."""
+
+    @cached_property
+    def throughput(self) -> float:
+        """Services completed in a unit of time."""
+        return float(self.model.service_rate * (self._mass @ self._space.serving))
+
+    @cached_property
+    def abandonment_probability(self) -> float:  # type: ignore[override]
+        """The share of all arrivals who give up while they wait."""
+        giving_up = self.model.patience_rate * (self._mass @ self._space.waiting)
+        return float(giving_up / self.model.arrival_rate)
+
+    @cached_property
+    def waiting_time(self) -> Law:
+        """The law of the time until service begins or the customer gives up."""
+        return self._time_to(_GONE, _SERVING)
+
+    @cached_property
+    def response_time(self) -> Law:
+        """The law of the time in the system, whether or not it ends with a service."""
+        return self._time_to(_GONE)
+
+    def service_level(self, x: ArrayLike) -> Any:
+        """Return the share of all arrivals who start service within `x`, a time or several."""
+        # By this time every wait has ended; at infinity the law would count those who gave up.
+        is_over = np.greater(x, 750 / self.model.patience_rate)
+        in_time = self._start_of_service.cdf(np.where(is_over, 0.0, x)) * self._entry.sum()
+        return np.where(is_over, self.throughput / self.model.arrival_rate, in_time)[()]
+
+    @cached_property
+    def _start_of_service(self) -> Law:
+        return self._time_to(_SERVING)
+
+    @cached_property
+    def _entry(self) -> np.ndarray:
+        """The probability that an arrival is admitted at each stage."""
+        seen = self._space.customers
+        admitted = seen != self.model.capacity
+        places = np.maximum(seen[admitted] - self.model.servers + 1, 0)
+        return np.trim_zeros(np.bincount(_SERVING + places, self._mass[admitted], 2), "b")
+
+    def _time_to(self, *stages: int) -> Law:
+        """Follow one customer, who is k-th in line at the stage ``_SERVING + k``."""
+        model, size = self.model, len(self._entry)
+        line = np.arange(_SERVING + 1, size)
+        onward = model.servers * model.service_rate + model.patience_rate * (line - line[:1])
+        rates = np.concatenate(
+            [[model.service_rate], onward, np.full(len(line), model.patience_rate)]
+        )
+        sources = np.concatenate([[_SERVING], line, line])
+        targets = np.concatenate([[_GONE], line - 1, np.full(len(line), _GONE)])
+        chain = CTMC(sparse.csr_array((rates, (sources, targets)), shape=(size, size)))
+        return passage_law(chain, np.isin(np.arange(size), stages), self._entry, self.report)
+
+    def _per_departure(self, amount: Any) -> Any:
+        return amount / float(self._departing.sum())  # those who give up depart too

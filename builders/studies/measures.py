@@ -22,6 +22,7 @@ _NUMBERS = (
     "utilization",
     "throughput",
     "blocking_probability",
+    "abandonment_probability",
     "mean_idle_period",
     "mean_busy_period",
     "mean_cycle",
