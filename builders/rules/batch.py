@@ -58,7 +58,7 @@ class Batch:
                 f"Batch got {function!r} as its function: give one from the size to the next "
                 "state, as in Batch(law, lambda k: State(s.customers + k))"
             )
-        self._sizes = _sizes_of(law) if isinstance(law, Hashable) else _Sizes(law)
+        self._sizes = _sizes_of(law) if isinstance(law, Hashable) else _Sizes(_checked_law(law))
         self.function = _with_present_values(function)
 
     @property
@@ -102,8 +102,8 @@ def typical_sizes(batch: Batch) -> list[tuple[int, float]]:
 class _Sizes:
     """The values of a law by their rank, with the probability of any run of them."""
 
-    def __init__(self, given: Any) -> None:
-        self.law = law = _checked_law(given)
+    def __init__(self, law: Law) -> None:
+        self.law = law
         self._listed = law.values.astype(int).tolist() if isinstance(law, Table) else None
         self._least = int(law.support()[0])
         self._single: list[float] = []
@@ -149,7 +149,13 @@ class _Sizes:
         return self._runs[first, last]
 
 
-_sizes_of = lru_cache(maxsize=256)(_Sizes)
+_sizes_by_value = lru_cache(maxsize=64)(_Sizes)
+
+
+@lru_cache(maxsize=256)
+def _sizes_of(given: Any) -> _Sizes:
+    """A rule may make an equal law in every state, so the tables are shared by value."""
+    return _sizes_by_value(_checked_law(given))
 
 
 def forget_sizes() -> None:

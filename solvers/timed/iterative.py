@@ -20,13 +20,13 @@ from chains.report import Report, Tolerance
 from solvers.timed.layout import Clock, Layout
 from solvers.timed.repeats import repeating_stretch
 from solvers.timed.series import series_rows
-from solvers.timed.weights import WEIGHT_ERROR, Weights, timer_weights
+from solvers.timed.weights import WEIGHT_ERROR, timer_weights
 
 _FEWEST_STATES = 1500
 _NARROWEST = 32  # a chain with narrower levels has a band that elimination can afford
 _WORK_FOR_DIGITS = 2e9  # elimination keeps every digit, so it gets a second or so anyway
-_MOST_TERMS = 2**14
-_NEGLIGIBLE = 1e-18
+_MOST_TERMS = 2**12
+_NEGLIGIBLE = 1e-16  # of one state's share, summed over all the states
 _SHIFT = 1e-12  # makes the preconditioner regular
 _WIDEST_EXACT = 1200  # a chain with wider levels gets an incomplete factorisation
 _RESTART, _MOST_RESTARTS, _REDUCTION = 30, 10, 1e-4
@@ -42,8 +42,6 @@ def is_worth_iterating(layout: Layout) -> bool:
     if _width(layout.keeps + layout.drops + layout.rings) < _NARROWEST or repeating_stretch(layout):
         return False
     clock = max(layout.clocks, key=lambda each: len(each.members))
-    if _terms(clock) is None:
-        return False
     sample = clock.members[len(clock.members) * np.arange(1, 4) // 8]
     rows = series_rows(layout.steps, sample, lambda n: timer_weights(clock.law, clock.rate, 0, n))
     reach = float(np.abs(rows.columns - rows.rows).max())
@@ -77,12 +75,21 @@ def iterate(layout: Layout, tol: float | None) -> tuple[np.ndarray, np.ndarray, 
     return time / time.sum(), rings / time.sum(), report
 
 
-def _terms(clock: Clock) -> Weights | None:
-    """The weights of the series of a timer until the rest is negligible; None if it never is."""
-    for count in 2 ** np.arange(8, math.log2(_MOST_TERMS) + 1, 2):
-        each, later = timer_weights(clock.law, clock.rate, 0, int(count) - 1)
-        if (ended := (later <= _NEGLIGIBLE * each.sum(axis=0)).all(axis=1)).any():
-            return Weights(each[: ended.argmax() + 1], later[: ended.argmax() + 1])
+def _series(layout: Layout, clock: Clock) -> tuple[sparse.csr_array, np.ndarray] | None:
+    """The transposed steps under a timer, and the weights of their powers; None if too many.
+
+    The series ends where the weights die out, or where the powers no longer change.
+    """
+    steps = sparse.csr_array(layout.steps[clock.members][:, clock.members].T)
+    now, each, later = np.ones(len(clock.members)), np.zeros((0, 2)), np.zeros((0, 2))
+    for term in range(_MOST_TERMS):
+        if term == len(each):
+            each, later = timer_weights(clock.law, clock.rate, 0, 2 * term)
+        if not np.isfinite(later[term]).all():
+            break
+        before, now = now, steps @ now
+        if (later[term] * np.abs(now - before).sum() <= _NEGLIGIBLE * each.sum(axis=0)).all():
+            return steps, np.vstack([each[:term], each[term] + later[term]])
     return None
 
 
@@ -93,10 +100,9 @@ class _Embedded:
         self.layout, self._advance, self.products = layout, advance, 0
         self._series, speeds = [], np.zeros(len(layout))
         for clock in layout.clocks:
-            if (weights := _terms(clock)) is None:
+            if (series := _series(layout, clock)) is None:
                 raise ToleranceNotMet(f"the tail of {clock.law!r} is too long for iteration")
-            steps = sparse.csr_array(layout.steps[clock.members][:, clock.members].T)
-            self._series.append((clock.members, steps, weights.each))
+            self._series.append((clock.members, *series))
             speeds[clock.members] = 1 / clock.law.mean()
         self._untimed = np.flatnonzero(layout.timer_of < 0)
         self._rings, self._drops = (sparse.csr_array(m.T) for m in (layout.rings, layout.drops))
