@@ -23,7 +23,7 @@ from solvers.timed.series import series_rows
 from solvers.timed.weights import WEIGHT_ERROR, timer_weights
 
 _FEWEST_STATES = 1500
-_NARROWEST = 32  # a chain with narrower levels has a band that elimination can afford
+_NARROWEST = 12  # a chain with narrower levels has a band that elimination can afford
 _WORK_FOR_DIGITS = 2e9  # elimination keeps every digit, so it gets a second or so anyway
 _MOST_TERMS = 2**12
 _NEGLIGIBLE = 1e-16  # of one state's share, summed over all the states
@@ -39,7 +39,9 @@ def is_worth_iterating(layout: Layout) -> bool:
     """Whether the embedded chain has long rows that do not repeat, judging by a few of them."""
     if len(layout) < _FEWEST_STATES or not layout.clocks:
         return False
-    if _width(layout.keeps + layout.drops + layout.rings) < _NARROWEST or repeating_stretch(layout):
+    if _width(layout.keeps + layout.drops + layout.rings) < _NARROWEST:
+        return False
+    if (stretch := repeating_stretch(layout)) and stretch.high - stretch.low > 0.8 * len(layout):
         return False
     clock = max(layout.clocks, key=lambda each: len(each.members))
     sample = clock.members[len(clock.members) * np.arange(1, 4) // 8]
@@ -61,11 +63,7 @@ def iterate(layout: Layout, tol: float | None) -> tuple[np.ndarray, np.ndarray, 
     with progress("iterating", unit="iteration") as advance:
         embedded = _Embedded(layout, advance)
         begun, error = embedded.converged(embedded.first_guess(), tolerance.target / 4)
-        # A small correction does not show a weak link, but a failure to come back does.
-        shaken = begun * np.random.default_rng(0).lognormal(size=len(begun))
-        back = embedded.converged(shaken / shaken.sum(), _RETURNED, hurried=True)[0]
-        if not np.abs(back - begun).sum() <= 10 * max(_RETURNED, error):
-            raise ToleranceNotMet("iteration on this timed chain depends on where it starts")
+        embedded.require_return(begun, max(_RETURNED, 10 * error))
     # What is below 0 is rounding in states with next to no probability, and counts as error.
     error += WEIGHT_ERROR * math.sqrt(len(layout)) - 2 * begun[begun < 0].sum()
     tolerance.check(error, "iteration on this timed chain", "use method='direct'")
@@ -136,23 +134,28 @@ class _Embedded:
             begun /= begun.sum()
         return np.asarray(begun)
 
-    def converged(
-        self, begun: np.ndarray, target: float, hurried: bool = False
-    ) -> tuple[np.ndarray, float]:
-        """Correct `begun` until a correction is below `target` or stops shrinking; give its size.
-
-        If `hurried`, stop as soon as the next correction is expected to be that small.
-        """
-        previous = math.inf
+    def converged(self, begun: np.ndarray, target: float) -> tuple[np.ndarray, float]:
+        """Correct `begun` until a correction is below `target` or stalls, and give its size."""
+        previous = size = math.inf
         for _ in range(_MOST_CORRECTIONS):
             correction = self._correction(begun)
             begun, size = begun + correction, float(np.abs(correction).sum())
-            if size * (10 * _REDUCTION if hurried else 1) <= target:
+            if size <= target:
                 break
-            if not size < previous / 2 and not size > 1e-3:
+            if previous / 2 <= size <= 1e-3:
                 return begun, 2 * max(size, previous)
             previous = size
         return begun, size
+
+    def require_return(self, begun: np.ndarray, distance: float) -> None:
+        """Perturb the solution. A small correction does not show a weak link, but this does."""
+        other = begun * np.random.default_rng(0).lognormal(size=len(begun))
+        other /= other.sum()
+        for _ in range(_MOST_CORRECTIONS // 2):
+            other += self._correction(other)
+            if np.abs(other - begun).sum() <= distance:
+                return
+        raise ToleranceNotMet("iteration on this timed chain depends on where it starts")
 
     def _correction(self, begun: np.ndarray) -> np.ndarray:
         from scipy.sparse.linalg import LinearOperator, gmres
