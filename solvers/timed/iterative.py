@@ -17,6 +17,7 @@ from chains.ingest import row_of_entries
 from chains.limits import require
 from chains.progress import progress
 from chains.report import Report, Tolerance
+from solvers.elimination.threads import serial_blas
 from solvers.timed.layout import Clock, Layout
 from solvers.timed.repeats import repeating_stretch
 from solvers.timed.series import series_rows
@@ -26,7 +27,7 @@ _FEWEST_STATES = 1500
 _NARROWEST = 12  # a chain with narrower levels has a band that elimination can afford
 _WORK_FOR_DIGITS = 2e9  # elimination keeps every digit, so it gets a second or so anyway
 _MOST_TERMS = 2**12
-_NEGLIGIBLE = 1e-16  # of one state's share, summed over all the states
+_NEGLIGIBLE = 1e-16
 _SHIFT = 1e-12  # makes the preconditioner regular
 _WIDEST_EXACT = 1200  # a chain with wider levels gets an incomplete factorisation
 _RESTART, _MOST_RESTARTS, _REDUCTION = 30, 10, 1e-4
@@ -62,12 +63,13 @@ def iterate(layout: Layout, tol: float | None) -> tuple[np.ndarray, np.ndarray, 
     require("iteration on this timed chain", memory=4000 * len(layout))
     with progress("iterating", unit="iteration") as advance:
         embedded = _Embedded(layout, advance)
-        begun, error = embedded.converged(embedded.first_guess(), tolerance.target / 4)
-        embedded.require_return(begun, max(_RETURNED, 10 * error))
+        with serial_blas():  # on vectors, its threads cost far more than they save
+            begun, error = embedded.converged(embedded.first_guess(), tolerance.target / 4)
+            embedded.require_return(begun, max(_RETURNED, 10 * error))
+            rings, time = embedded.sojourns(embedded.step(np.maximum(begun, 0)))
     # What is below 0 is rounding in states with next to no probability, and counts as error.
     error += WEIGHT_ERROR * math.sqrt(len(layout)) - 2 * begun[begun < 0].sum()
     tolerance.check(error, "iteration on this timed chain", "use method='direct'")
-    rings, time = embedded.sojourns(embedded.step(np.maximum(begun, 0)))
     reason = f"its rows are too long to form; {embedded.products} products"
     report = Report("embedded chain, matrix-free iteration", len(layout), error, False, reason)
     return time / time.sum(), rings / time.sum(), report
@@ -79,14 +81,15 @@ def _series(layout: Layout, clock: Clock) -> tuple[sparse.csr_array, np.ndarray]
     The series ends where the weights die out, or where the powers no longer change.
     """
     steps = sparse.csr_array(layout.steps[clock.members][:, clock.members].T)
-    now, each, later = np.ones(len(clock.members)), np.zeros((0, 2)), np.zeros((0, 2))
+    now, each, later = np.random.default_rng(0).random(len(clock.members)), *np.zeros((2, 0, 2))
     for term in range(_MOST_TERMS):
         if term == len(each):
             each, later = timer_weights(clock.law, clock.rate, 0, 2 * term)
         if not np.isfinite(later[term]).all():
             break
         before, now = now, steps @ now
-        if (later[term] * np.abs(now - before).sum() <= _NEGLIGIBLE * each.sum(axis=0)).all():
+        change = min(np.abs(now - before).sum(), 1.0)
+        if (later[term] * change <= _NEGLIGIBLE * each.sum(axis=0)).all():
             return steps, np.vstack([each[:term], each[term] + later[term]])
     return None
 
@@ -110,14 +113,16 @@ class _Embedded:
 
     def sojourns(self, begun: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rings in each state, and the time spent there."""
+        from scipy.linalg.blas import daxpy
+
         rung, spent = np.zeros((2, len(begun)))
         spent[self._untimed] = begun[self._untimed] / self.layout.exit_rates[self._untimed]
         for members, steps, weights in self._series:
-            now, sums = begun[members], np.zeros((2, len(members)))
-            for pair in weights:
-                sums += pair[:, None] * now
+            now, ringing, staying = begun[members], *np.zeros((2, len(members)))
+            for ring, stay in weights.tolist():
+                ringing, staying = daxpy(now, ringing, a=ring), daxpy(now, staying, a=stay)
                 now = steps @ now
-            rung[members], spent[members] = sums
+            rung[members], spent[members] = ringing, staying
         return rung, spent
 
     def step(self, begun: np.ndarray) -> np.ndarray:

@@ -215,10 +215,10 @@ class Search:
 
 
 def _growing_fields(space: Space) -> int:
-    """How many fields reach further in the top quarter of the levels than below it."""
+    """How many fields end elsewhere in the top quarter of the levels: they grow, or are cut."""
     rows = np.abs(Coding(space.graph.states[-1]).rows(space.graph.states))
     top = space.levels > 0.75 * space.max_level
-    return int((rows[top].max(axis=0, initial=0) > rows[~top].max(axis=0)).sum())
+    return int((rows[top].max(axis=0, initial=0) != rows[~top].max(axis=0)).sum())
 
 
 @cache
