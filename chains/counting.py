@@ -64,8 +64,8 @@ def count_sequences(sequences: Any, labels: Any) -> tuple[sparse.csr_array, Stat
     never_left = np.diff(counts.indptr) == 0
     if never_left.any():
         warnings.warn(
-            f"no move out of {states.take(np.flatnonzero(never_left))!r} was observed, "
-            "so the chain is absorbed there",
+            f"no move out of {states.take(np.flatnonzero(never_left))!r} was observed, so the "
+            "fitted chain is absorbing there",
             ChainWarning,
             stacklevel=3,
         )
@@ -83,7 +83,8 @@ def _as_paths(sequences: Any) -> list[list[Any]]:
         return [_as_list(item) for item in items]
     if any(nested):
         raise InvalidChain(
-            f"{items[nested.index(False)]!r} stands among sequences: put each state in a sequence"
+            f"{items[nested.index(False)]!r} is a single state in a list of sequences: put each "
+            "state in a sequence"
         )
     if all(isinstance(x, str) and len(x) > 1 for x in items) and len(set(items)) == len(items):
         raise InvalidChain(

@@ -54,7 +54,8 @@ def as_numbers(given: Any) -> Any:
                 matrix = matrix.astype(float)
         except (TypeError, ValueError, OverflowError) as error:
             raise InvalidChain(
-                f"the matrix must be equally long rows of numbers, but NumPy says: {error}"
+                "the matrix must consist of rows of numbers, all of the same length, but NumPy "
+                f"says: {error}"
             ) from None
         if exact is not matrix and any(x and not isinstance(x, str) for x in exact[matrix == 0]):
             raise InvalidChain(f"an entry of the matrix {TOO_SMALL}")

@@ -72,7 +72,7 @@ class BuiltIn(Builder):
     def _require_stable(self) -> None:
         if self._room == math.inf and self.load >= 1 and not is_varied(self, "_result"):
             raise UnstableModel(
-                f"{self!r} has load {self.load:.6g}, so its queue grows without end: a steady "
+                f"{self!r} has load {self.load:.6g}, so its queue grows without bound: a steady "
                 "state needs a load below 1. transient() and build(max_level=...) still work"
             )
 

@@ -37,9 +37,10 @@ def warn_of_restarted_timers(model: Any, starts: Iterable[Any]) -> None:
         number = checks.checked_timer(model, state, table)[0]
         if number >= 0 and not is_exponential(table.laws[number]):
             _warn(
-                f"a result does not hold how long the timer {table.names[number]!r} has run, so it "
-                "starts afresh, and this is not the same process continued: ask for all the times "
-                "in one call, or pass dict(result.items()) to start afresh on purpose"
+                f"a result does not record how long the timer {table.names[number]!r} has run, so "
+                "the timer starts afresh and this does not continue the same process: ask for "
+                "all the times in one call, or pass dict(result.items()) to start afresh on "
+                "purpose"
             )
             return
 

@@ -117,8 +117,8 @@ class SteadyQuestion(Question[Evidence]):
         space, name, rays = answer.space, type(self.model).__name__, answer.telling_rays
         seen = (
             f"with {len(space):,} states up to level {space.max_level:,.0f}, "
-            f"{answer.top_half:.3g} of the probability is in or past the top half, with moves "
-            f"such as {_a_cut_move(space)}"
+            f"{answer.top_half:.3g} of the probability is in the upper half of the levels or "
+            f"beyond, with moves such as {_a_cut_move(space)}"
         )
         for ray in rays:
             if ray.escapes and ray.probes[-1].level > reach:
@@ -133,9 +133,9 @@ class SteadyQuestion(Question[Evidence]):
         last_rise = max((ray.last_rise for ray in rays), default=0.0)
         if last_rise > reach and answer.tail.probability > self.tolerance.ceiling:
             raise OutOfReach(
-                f"the level of {name} drifts up until about {last_rise:.2g}, but the limits end "
-                f"near level {reach:,.0f}: raise chains.limits(rule_states=...), or pass max_level "
-                "to accept a truncation"
+                f"the level of {name} drifts up until about {last_rise:.2g}, but the size limits "
+                f"are reached near level {reach:,.0f}: raise chains.limits(rule_states=...), or "
+                "pass max_level to accept a truncation"
             )
         if last_rise or not answer.is_piled_up:
             return

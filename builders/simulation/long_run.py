@@ -61,9 +61,9 @@ def long_run(
                 last, until = chunks[-1][-2:]
                 if until == math.inf:
                     raise InvalidModel(
-                        f"{name} never leaves the state {sampler.states[int(last)]!r}, so one "
-                        "path says nothing of the long run: give that state a move, or simulate "
-                        "at given times"
+                        f"{name} never leaves the state {sampler.states[int(last)]!r}, so a "
+                        "single path cannot estimate the steady state: give that state a move, "
+                        "or simulate at given times"
                     )
                 done += size
                 advance(size)
@@ -76,8 +76,9 @@ def long_run(
                 return path
             if is_last:
                 raise ToleranceNotMet(
-                    f"{done:,} events are too few for sound intervals, as {doubt}. Either {name} "
-                    f"is unstable, or it forgets its past slowly: then try events={5 * done:_}"
+                    f"{done:,} events are too few for reliable confidence intervals, as {doubt}. "
+                    f"Either {name} is unstable, or it forgets its past slowly: then try "
+                    f"events={5 * done:_}"
                 )
             goal *= 2
 

@@ -45,8 +45,8 @@ def short_runs(
         require(what, steps=needed)
         if runs is None and needed > 4 * MOST_WORK:
             raise TooLarge(
-                f"{what} takes about {needed:.1e} events, more than is spent unasked: ask for an "
-                "earlier time or the steady state, or set runs="
+                f"{what} takes about {needed:.1e} events, which is more than the default allows: "
+                "ask for an earlier time or the steady state, or set runs="
             )
 
     with progress("simulating", runs, unit="run") as advance:

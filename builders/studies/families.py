@@ -111,7 +111,7 @@ def listed(name: str, values: Any) -> Sequence[Any]:
         refuse_too_many(len(values))
         values = [value.item() if isinstance(value, np.generic) else value for value in values]
     if not values:
-        raise InvalidModel(f"{name} = {values!r} holds no value: give at least one")
+        raise InvalidModel(f"{name} = {values!r} is empty: give at least one value")
     return values
 
 
@@ -123,6 +123,6 @@ def count(values: Sequence[Any]) -> int:
 def refuse_too_many(points: int) -> None:
     if points > most_points():
         raise TooLarge(
-            f"a grid of {points:,} points or more is past the {most_points():,} that fit in "
+            f"a grid of {points:,} points or more exceeds the {most_points():,} that fit in "
             "memory: use a coarser grid, or raise chains.limits(memory=...)"
         )

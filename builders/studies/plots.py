@@ -73,7 +73,7 @@ def plot_rows(records: list[dict[str, Any]], measure: str, log: bool, ax: Any) -
 
 def plot_sweep(table: Sweep, measure: str, x: str | None, kind: str, ax: Any) -> Any:
     if kind not in ("lines", "heatmap"):
-        raise ChainError(f"kind={kind!r} is not a way to draw a sweep: give 'lines' or 'heatmap'")
+        raise ChainError(f"kind={kind!r} is unknown: give 'lines' or 'heatmap'")
     if measure not in table.measures or table[measure].dtype == object:
         raise ChainError(
             f"{measure!r} is not a column of numbers; the measures are {', '.join(table.measures)}"

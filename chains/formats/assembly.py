@@ -86,7 +86,7 @@ class _Draft:
             return "dtmc" if stochastic else "ctmc"
         if entries.likely_kind == "ctmc" and stochastic and self.diagonal.any():
             raise self.source.fault(
-                "the heading speaks of rates, but the rows sum as probabilities do: "
+                "the heading says rates, but the rows sum to 1 like probabilities: "
                 'pass kind="dtmc" or kind="ctmc"'
             )
         if entries.likely_kind:
@@ -96,7 +96,8 @@ class _Draft:
         has_rates = entries.family == MODEL_CHECKER and entries.values.max() > 1.5
         if has_rates and not stochastic and not self.normalize:
             self.source.repaired(
-                "the file names no kind, and was read as a CTMC since it has values above 1; "
+                "the file does not say what kind of chain it holds, and was read as a CTMC since "
+                "it has values above 1; "
                 'pass kind="ctmc" to confirm'
             )
             return "ctmc"
@@ -129,13 +130,15 @@ class _Draft:
         if self.normalize:
             if rest.min() >= 0 and whole == 1:
                 self.source.repaired(
-                    "the blank diagonal was taken for 0; without normalize=True it is the rest "
-                    "of each row"
+                    "the blank diagonal was read as 0; without normalize=True it is filled so "
+                    "that each row sums to 1"
                 )
             return unit
         rest[rest <= _EXACT_ENOUGH * whole] = 0
         self.diagonal, self.totals = self.diagonal + rest, self.totals + rest
-        self.source.repaired("each blank on the diagonal was taken for the rest of its row")
+        self.source.repaired(
+            "each blank on the diagonal was filled with the rest of its row, to make the sum 1"
+        )
         return whole
 
     def ctmc(self) -> CTMC:

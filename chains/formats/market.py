@@ -76,7 +76,9 @@ def _banner(source: Source) -> list[str]:
     for word, allowed in zip(words, _CHOICES, strict=True):
         if word not in allowed:
             raise source.fault(
-                f"a {shown(word)} matrix is no Markov chain: expected {' or '.join(allowed)}", line
+                f"a {shown(word)} matrix cannot describe a Markov chain: expected "
+                f"{' or '.join(allowed)}",
+                line,
             )
     return words[1:]
 

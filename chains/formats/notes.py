@@ -96,7 +96,7 @@ def _apply(notes: dict[str, list[Any]], entries: Entries) -> None:
         entries.states = states_from(names, entries.size, notes.get("fields", [()])[0])
     for name, members in notes.get("label", []):
         if not all(type(member) is int and member >= 0 for member in members):
-            raise ValueError(f"the label {name!r} lists what is no state number")
+            raise ValueError(f"the label {name!r} lists a value that is not a state number")
         entries.labels.setdefault(str(name), np.zeros(entries.size, bool))[members] = True
 
 

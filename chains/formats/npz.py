@@ -82,7 +82,7 @@ def _arrays(source: Source, data: bytes) -> _Arrays:
                 "or save the sheet as .xlsx or CSV"
             )
         if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
-            raise ValueError("it is packed in a way that NumPy does not use")
+            raise ValueError("it is compressed in a way that NumPy does not use")
         stored = sum(member.file_size for member in members)
         require(f"unpacking {source.path}", memory=_MEMORY_PER_STORED_BYTE * stored)
         return {member.filename[:-4]: _array(source, archive, member) for member in members}
@@ -115,7 +115,9 @@ def _matrix(source: Source, arrays: _Arrays) -> tuple[int, _Triples]:
         return len(squares[0]), (rows, columns, squares[0][rows, columns])
     size, width = _whole(arrays["shape"]).tolist()
     if size != width or size < 0:
-        raise source.fault(f"there are {size:,} rows and {width:,} columns: a chain's is square")
+        raise source.fault(
+            f"there are {size:,} rows and {width:,} columns: a chain's matrix must be square"
+        )
     source.require_room(size, arrays["data"].size)
     layout = arrays["format"].astype(str).item()
     return size, _LAYOUTS[layout](arrays, size)

@@ -175,7 +175,9 @@ class Source:
         except (tarfile.TarError, ValueError, OverflowError) as error:
             raise self.fault(f"the tar archive is damaged ({error}): get the file again") from None
         if len(files) != 1 or not files[0].isfile() or files[0].issparse():
-            raise self.fault("this tar archive is not of one file: unpack it, and read the matrix")
+            raise self.fault(
+                "this tar archive does not hold exactly one file: unpack it, and read the matrix"
+            )
         return self.data[files[0].offset_data : files[0].offset_data + files[0].size]
 
     def _decoded(self) -> str:

@@ -79,8 +79,8 @@ def read_workbook(source: Source, sheet: Any, options: Options) -> tuple[Source,
     name, result = found.popitem()
     if others := [*faults, *lists]:
         source.repaired(
-            f"the sheet {name!r} was read, since the tables in {others} are no matrices; "
-            "choose with sheet=..."
+            f"the sheet {name!r} was read, since the tables in {others} are not matrices; choose"
+            " with sheet=..."
         )
     return result
 

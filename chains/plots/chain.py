@@ -31,7 +31,8 @@ def plot_chain(chain: Chain, ax: Any = None, kind: str = "auto") -> Any:
         return _draw_sparsity(chain, axes_for(ax, (5.8, 4.8)))
     if states > _MOST_STATES_DRAWN or moves > _MOST_MOVES_DRAWN:
         raise TooLarge(
-            f"a diagram of {states:,} states and {moves:,} moves could not be read (the most is "
+            f"a diagram of {states:,} states and {moves:,} moves would be unreadable (the limits "
+            "are "
             f'{_MOST_STATES_DRAWN} and {_MOST_MOVES_DRAWN}): use kind="sparsity", or export '
             "chain.to_networkx() to a graph viewer"
         )

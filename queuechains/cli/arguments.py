@@ -142,12 +142,16 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         "--kind", type=str.lower, choices=["dtmc", "ctmc"], help="probabilities or rates"
     )
     reading.add_argument("--normalize", action="store_true", help="rescale each row to sum to 1")
-    reading.add_argument("--transpose", action="store_true", help="a state's moves are a column")
+    reading.add_argument(
+        "--transpose", action="store_true", help="the moves out of a state are in a column"
+    )
     reading.add_argument("--form", choices=["matrix", "edges"], help="the form of a table")
     reading.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1250")
     reading.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, by name or from 0")
     reading.add_argument(
-        "--keep-totals", action="store_true", help="take what looks like a total for a state"
+        "--keep-totals",
+        action="store_true",
+        help="treat a row or column that looks like a total as a state",
     )
     limits = parser.add_argument_group("limits")
     for name in LIMITS:

@@ -79,7 +79,9 @@ def picture_format(path: Path) -> str:
     """Return the format that the extension names; called early, so that no work is lost."""
     name = path.suffix[1:].lower()
     if name not in _PICTURE_FORMATS:
-        raise ChainError(f"--plot {path}: the extension names no picture; use .png, .svg or .pdf")
+        raise ChainError(
+            f"--plot {path}: the extension is not that of a picture format; use .png, .svg or .pdf"
+        )
     if not path.parent.is_dir():
         raise ChainError(f"--plot {path}: there is no folder {path.parent}")
     return name

@@ -21,7 +21,7 @@ def selected(chain: Chain, words: list[str], flag: str) -> np.ndarray:
             )
         mask |= named
     if not mask.any():
-        raise ChainError(f"{flag} {' '.join(words)} holds no state: choose another")
+        raise ChainError(f"{flag} {' '.join(words)} matches no state: choose another")
     return mask
 
 

@@ -113,8 +113,8 @@ def _until_sink(
     )
     if np.isinf(times[0]):
         raise TooLarge(
-            "the chain is stopped for sure, but only after some 1e290 moves or more, which is "
-            "past the range of a double: give a discount, or a finite time"
+            "the chain is certain to stop, but only after 1e290 moves or more, which is beyond "
+            "the range of a double: give a discount, or a finite time"
         )
     return times, report, iterated
 

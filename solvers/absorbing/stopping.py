@@ -32,8 +32,8 @@ class Stopped(NamedTuple):
             isinstance(discount, Real) and 0 <= float(discount) < math.inf
         ):
             raise ChainError(
-                f"discount={discount!r} is not a rate of discount: give a finite number that is "
-                "at least 0, such as 0.03 for 3% a step or a unit of time"
+                f"discount={discount!r} is not a valid discount rate: give a finite number that is "
+                "at least 0, such as 0.03 for 3% per step or per unit of time"
             )
         going = np.ones(len(chain), dtype=bool) if until is None else ~chain.states.mask(until)
         return cls.within(chain, initial_vector(chain.states, initial), going, float(discount))

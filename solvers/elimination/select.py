@@ -112,7 +112,7 @@ def eliminate(
     elif reach := reach_for_numpy(moves, root or 0, _WARMUP, budget):
         error = rounding_error(size, task.stride, int(dense_rows.hub_moves(moves).max()))
         name = "dense GTH" if 2 * reach >= size else "banded GTH"
-        report = Report(name, size, error, False, "NumPy is done before a kernel would be loaded")
+        report = Report(name, size, error, False, "NumPy is faster than loading a kernel")
     else:
         return task.in_fronts()
     factors = dense.factorise(moves, root or 0)

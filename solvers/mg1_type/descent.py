@@ -189,6 +189,6 @@ def _by_cyclic_reduction(blocks: Array) -> Array:
             return matrix[:size, -size:]
         local, down, up = local + from_above + down @ climbs, down @ falls, up @ climbs
     raise ToleranceNotMet(
-        "the level of this chain comes down too slowly for double precision: move its rates "
+        "the level of this chain falls too slowly for double precision: move its rates "
         "further from the edge of stability"
     )

@@ -81,6 +81,6 @@ def _is_bounded(onward: LumpedSeries, members: Array) -> bool:
 
 def _verdict(rises: float, falls: float, rounding: float, time: Array) -> str:
     if rises <= falls + rounding:
-        return "far up, the level rises exactly as fast as it falls, so there is no steady state"
+        return "at high levels the chain has exactly no drift, so there is no steady state"
     pace = f" by {(rises - falls) / time:.3g} steps in a unit of time" if time < np.inf else ""
-    return f"far up, the level drifts upwards{pace}, so there is no steady state"
+    return f"at high levels the chain drifts upwards{pace}, so there is no steady state"

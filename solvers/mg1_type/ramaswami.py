@@ -123,8 +123,8 @@ class Ramaswami:
         while (largest := power.max()) > 1e-40:
             if len(squares) == _MOST_SQUARINGS or largest > 1e150:
                 raise ToleranceNotMet(
-                    "this chain stays high up for longer than double precision can count: move "
-                    "its rates further from the edge of stability"
+                    "this chain stays at high levels for longer than double precision can "
+                    "represent: move its rates further from the edge of stability"
                 )
             squares.append(power)
             # Products of smaller entries would be subnormal, and slow.

@@ -131,7 +131,8 @@ def _warn_of_overflow(chain: Chain, overflowed: np.ndarray) -> None:
     if overflowed.any():
         warnings.warn(
             f"from {overflowed.sum():,} states, such as {chain.states[overflowed.argmax()]!r}, the "
-            "targets are reached for sure, but the mean time exceeds 1.8e308 and is given as inf",
+            "targets are certain to be reached, but the mean time exceeds 1.8e308 and is given "
+            "as inf",
             ChainWarning,
             stacklevel=4,
         )

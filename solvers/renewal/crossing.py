@@ -15,7 +15,7 @@ from solvers.renewal.richardson import MOST_CELLS, Grids, Refined
 from solvers.renewal.sums import PartialSums, RoundedSums, exact_sums
 
 _LARGEST_TABLE = 2**26
-_TOO_MANY = "the times have many values on no common step: round them"
+_TOO_MANY = "the times take many values that are not multiples of a common step: round them"
 _EPS = float(np.finfo(float).eps)
 
 

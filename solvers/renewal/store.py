@@ -69,7 +69,7 @@ class Horizon:
                 cells = max(store.threshold / self.step, 1) * 2**level
                 sums = RoundedSums(store.law, store.threshold, round(cells))
             rows = min(self._most_jumps, sums.rows)
-            require("the transient law, for so large a D,", memory=16 * rows * len(sums))
+            require("the transient law, with such a large D,", memory=16 * rows * len(sums))
             if level:
                 layers = list(islice(sums.layers(), len(self.masses) - 1))
                 layers += [np.zeros(len(sums))] * (len(self.masses) - 1 - len(layers))

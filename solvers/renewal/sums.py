@@ -57,7 +57,7 @@ class PartialSums(ABC):
         The last row is negligible.
         """
         size = self.rows * len(self.points)
-        require("the number of times that fit, for so large a D,", memory=8 * size, nonzeros=size)
+        require("counting the times that fit in such a large D", memory=8 * size, nonzeros=size)
         from_zero, table, row = np.zeros(self.rows + 1), np.zeros((self.rows + 1, len(self))), 0
         from_zero[0] = table[0] = 1.0
         with progress("counting sums", self.rows) as advance:

@@ -195,7 +195,7 @@ class _Iteration:
     def _failure(self, what: str) -> ToleranceNotMet:
         return ToleranceNotMet(
             f"after {self.cycles} cycles, iteration on {len(self._flows):,} states {what}, so no "
-            "tol can be promised: use method='direct'"
+            "tolerance can be guaranteed: use method='direct'"
         )
 
 

@@ -158,7 +158,7 @@ def _by_embedding(
     if not np.isfinite(time).all():
         law = layout.laws[layout.timer_of[np.isinf(time).argmax()]]
         raise InvalidChain(
-            f"a timer with the law {law!r} has an infinite mean and may never be dropped, so "
+            f"a timer with the law {law!r} has an infinite mean and may never be cancelled, so "
             "there is no steady state: use a law with a finite mean, or ask for a transient"
         )
     chance, total = (np.bincount(class_of, part)[class_of] for part in (begun, time))
@@ -213,5 +213,5 @@ def _error_of_sojourns(
 def _underflow() -> ToleranceNotMet:
     return ToleranceNotMet(
         "the long run of this chain depends on events whose chance during one timer is below "
-        "1e-308, which a double cannot hold: shorten the timers or slow the moves that drop them"
+        "1e-308, which a double cannot hold: shorten the timers or slow the moves that cancel them"
     )

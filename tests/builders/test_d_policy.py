@@ -205,7 +205,7 @@ def test_values_too_many_to_follow_get_an_honest_error(monkeypatch):
     model = at_load(0.7, Empirical(samples), 2)
     exact = model.stationary()
     monkeypatch.setattr(sums, "_MOST_SUMS", 0)
-    with pytest.warns(ChainWarning, match="no common step"):
+    with pytest.warns(ChainWarning, match="not multiples of a common step"):
         rough = model.stationary()
     x = [samples[0], samples[0] + samples[1], 3]
     for name in TIMES:

@@ -308,7 +308,7 @@ def branching(k):
 def test_an_unstable_policy_is_recognised(model):
     with (
         limits(rule_states=40_000),
-        pytest.raises(UnstableModel, match=r"moves such as|far up, the level"),
+        pytest.raises(UnstableModel, match=r"moves such as|at high levels"),
     ):
         model.stationary()
 

@@ -90,7 +90,7 @@ def test_mistakes_are_refused_before_any_work():
         sweep(Threshold(), rates=[0.5])
     with pytest.raises(InvalidModel, match="needs 'service_rate'"):
         sweep(MMc, arrival_rate=[0.5], servers=1)
-    with pytest.raises(InvalidModel, match="holds no value"):
+    with pytest.raises(InvalidModel, match="is empty"):
         sweep(Threshold, N=[])
     with pytest.raises(ChainError, match="executor"):
         sweep(Threshold, N=[1], executor="dask")

@@ -170,7 +170,7 @@ class HeavyBatches(Queue):
 def test_an_infinite_variance_is_refused(model):
     law = model.stationary(max_level=60).queue_length
     assert law.mean() < 1
-    with pytest.raises(ToleranceNotMet, match="past the cut"):
+    with pytest.raises(ToleranceNotMet, match="beyond the truncation"):
         law.var()
 
 

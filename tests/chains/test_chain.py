@@ -98,7 +98,7 @@ def test_a_bad_rate_is_named_with_its_states(value, size):
         (lambda: CTMC(P), "DTMC"),
         (lambda: DTMC([[1, 0], [0, 0]], ["a", "gap"], normalize=True), "'gap'.*absorbing"),
         (lambda: DTMC([[1, 0]]), r"shape \(1, 2\)"),
-        (lambda: DTMC([[1], [0, 1]]), "equally long"),
+        (lambda: DTMC([[1], [0, 1]]), "same length"),
         (lambda: DTMC([[1j]]), "complex"),
         (lambda: DTMC([]), "shape"),
         (lambda: DTMC(P, states="ab"), "2 labels"),

@@ -50,7 +50,7 @@ def test_the_order_of_the_states():
         ((5,), "not a sequence"),
         (([{"a", "b"}],), "not a sequence"),
         ((["SSRS", "RRS"],), "state or a sequence of letters"),
-        (([["a", "b"], "a"],), "among sequences"),
+        (([["a", "b"], "a"],), "in a list of sequences"),
         (([[[0], [1]]],), "a number, a string or a tuple"),
         ((PANEL,), "groupby"),
         (("aba", ["a"]), "'b' is not a state"),

@@ -124,7 +124,7 @@ def test_endless_rewards():
 
 @pytest.mark.parametrize("discount", [-0.1, math.nan, math.inf, "3%", True])
 def test_a_bad_discount_is_refused(discount):
-    with pytest.raises(ChainError, match="not a rate of discount"):
+    with pytest.raises(ChainError, match="not a valid discount rate"):
         accumulated_reward(HEALTH, "well", COST, 5, discount=discount)
 
 

@@ -70,7 +70,9 @@ class Countdown:
                     (self._with(to, value - 1) if self._value(to) == own - 1 else to, chance)
                     for to, chance in moves
                 ]:
-                    raise self._refusal(other, "acts otherwise than for other values above 1")
+                    raise self._refusal(
+                        other, "behaves differently from the states with other values above 1"
+                    )
 
     def _seen(self, state: Any) -> list[tuple[Any, float]]:
         moves = checks.checked_moves(self._original, state)
@@ -118,7 +120,10 @@ class Countdown:
         if (value := self._value(to)) <= 1:
             return to
         if own < _RUNNING or value != own - 1:
-            raise self._refusal(self._with(to, 2), "is reached neither by a step down nor afresh")
+            raise self._refusal(
+                self._with(to, 2),
+                "is reached neither by counting down nor by starting a new countdown",
+            )
         return self._with(to, own)
 
     def _started(self, to: Any, law: Law, own: int, state: Any) -> Any:

@@ -187,7 +187,7 @@ class Search:
             ) from None
         report = steady.report
         if report.error > self._tolerance.ceiling and not process.laws:
-            raise NotMG1Type("a truncation of a plain chain rounds less")
+            raise NotMG1Type("a truncated chain has a smaller rounding error")
         self._tolerance.check(report.error, report.method)
         count = (
             0 if self._declared is not None else _held(steady, self._tolerance.target / 100, most)

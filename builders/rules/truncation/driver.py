@@ -200,8 +200,8 @@ def _within_reach(
         raise OutOfReach(
             f"{type(question.model).__name__} cannot be solved to {tolerance.ceiling:g}: "
             f"{question.symptom(answer)}. At level {budget.level:,.0f} the error is "
-            f"{min(outlook.error, 1):.1e}, and the limits end near level {reach:,.0f}: {remedy}, "
-            "or raise chains.limits(rule_states=...)"
+            f"{min(outlook.error, 1):.1e}, and the size limits are reached near level "
+            f"{reach:,.0f}: {remedy}, or raise chains.limits(rule_states=...)"
         )
     if tolerance.explicit:
         return allowed

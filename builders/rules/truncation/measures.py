@@ -76,15 +76,17 @@ class Truncation(Generic[A]):
         try:
             self.answer = grow(self.question, forecast, goal, self.answer)[0]
         except ToleranceNotMet as refusal:
-            raise ToleranceNotMet(f"{what} depends on what lies past the cut: {refusal}") from None
+            raise ToleranceNotMet(
+                f"{what} depends on states beyond the truncation: {refusal}"
+            ) from None
 
 
 def raised(report: Report, error: float, tolerance: Tolerance | None, what: str) -> Report:
     """Return a report that covers a measure with a larger `error`, if that is still an answer."""
     if error >= 1 > report.error or math.isinf(error):
         raise ToleranceNotMet(
-            f"{what} depends on what lies past the cut, and may be infinite: solve with a larger "
-            "max_level, or without one"
+            f"{what} depends on states beyond the truncation, and may be infinite: solve with a "
+            "larger max_level, or without one"
         )
     if tolerance is not None and tolerance.explicit:
         tolerance.check(error, what, "raise max_level")
@@ -157,8 +159,8 @@ class TruncatedLaw(Tabulated):
     def _with_end(self, points: Any, asks_for_end: Array) -> Any:
         if self._table.is_open and asks_for_end.any():
             raise ToleranceNotMet(
-                "the greatest value of this law lies past the cut, and may be infinite: ask for a "
-                "quantile with some probability above it"
+                "the greatest value of this law lies beyond the truncation, and may be infinite: "
+                "ask for a quantile with some probability above it"
             )
         return points
 

@@ -329,6 +329,7 @@ def _runs_through_states(sheet: Sheet, body: list[Row], ends: tuple[int, int], v
         return False
     if len(body) == 3 and all(v % 1 == 0 for v in values) and set(values) != {1}:
         raise sheet.source.fault(
-            'these nine whole numbers may be either form: pass form="matrix" or form="edges"'
+            "these nine whole numbers could be a matrix or a list of edges: "
+            'pass form="matrix" or form="edges"'
         )
     return True

@@ -126,7 +126,7 @@ def _row_by_row(sheet: Sheet, layout: EdgeLayout, column: int) -> _Edges:
     if note and sheet.cells(note[1])[0] in {*origins, *targets}:
         raise sheet.source.fault(f"the line {shown(note[1])} is cut short: complete it", note[0])
     if note:
-        sheet.source.repaired(f"{shown(note[1])} was taken for a note", note[0])
+        sheet.source.repaired(f"{shown(note[1])} was read as a note", note[0])
     found: dict[str, int] = {}
     ends = np.array([found.setdefault(cell, len(found)) for cell in origins + targets])
     states, ends = _named_states(list(found), ends)

@@ -243,13 +243,14 @@ class _Survey:
 
         entries = [i for i, row in enumerate(rows) if is_entry(row)]
         while len(entries) > 1 and self.is_note(rows[entries[-1]], label_column, names):
-            self.source.repaired("this line was taken for a note", rows[entries.pop()].line)
+            self.source.repaired("this line was read as a note", rows[entries.pop()].line)
         if not entries:
             raise self.source.fault("there are no rows of numbers below the header")
         for row in rows[entries[0] : entries[-1]]:
             if header and row.cells[1:] == header.row.cells[1:] and row.words:
                 raise self.source.fault(
-                    "the header comes again, so these rows start another matrix: keep one a file",
+                    "the header comes again, so these rows start another matrix: keep one matrix "
+                    "per file",
                     row.line,
                 )
         return [rows[i] for i in entries]
@@ -292,7 +293,7 @@ class _Survey:
         for j in sorted(set(used) - set(names))[:1]:
             row = next(row for row in rows if j < len(row.values) and row.is_number[j])
             raise self.source.fault(
-                f"{shown(row.cell(j))} stands in column {j + 1}, which has no name in the header: "
+                f"{shown(row.cell(j))} is in column {j + 1}, which has no name in the header: "
                 "give each row as many cells as the header",
                 row.line,
             )

@@ -125,7 +125,7 @@ def _headings_say_by_columns(source: Source, table: Table) -> bool:
         return False
     if not is_pair and not side_of(columns):  # a lone "to" in the corner may head either side
         source.repaired(
-            f"going by {said}, the moves out of a state are a column; "
+            f"judging by {said}, the moves out of a state are a column; "
             "if they are a row, head the rows 'from' and the columns 'to'"
         )
     return True
@@ -193,7 +193,7 @@ def _placement(source: Source, table: Table) -> _Placement:
         remedy = "give each state a row and a column, or label both the rows and the columns"
         if height > width:
             remedy = (
-                "keep one matrix a file; a list of edges needs the columns from, to and value, "
+                "keep one matrix per file; a list of edges needs the columns from, to and value, "
                 "and a decision process (MDP) cannot be read"
             )
         raise source.fault(
@@ -269,7 +269,7 @@ def _require_distinct(source: Source, table: Table) -> None:
                 raise source.fault(
                     "this row has numbers but no label: name its state"
                     if is_blank
-                    else f"two {what} are called {shown(text)}: keep one matrix a file, with one "
+                    else f"two {what} are called {shown(text)}: keep one matrix per file, with one "
                     "row and column for each state (a decision process, or MDP, cannot be read)",
                     table.line(k) if what == "rows" else table.header_line,
                 )

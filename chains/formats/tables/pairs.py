@@ -34,7 +34,7 @@ def read_pairs(sheet: Sheet, layout: EdgeLayout, options: Options) -> Entries:
             + (f", apart from {skipped:,} with a missing state" if skipped else "")
         )
     for gap in sorted(set(_GAPS).intersection(cells))[:1]:
-        source.repaired(f"{shown(gap)} was taken for a state; if it is a gap, leave the cell empty")
+        source.repaired(f"{shown(gap)} was read as a state; if it is a gap, leave the cell empty")
     values = counts.data
     return Entries(
         len(states),

@@ -105,7 +105,7 @@ class Sheet:
         if may_be_counts and not proven and list(doubtful) == ["."]:
             line, text = doubtful["."]
             self.source.repaired(
-                f"the point in {shown(text)} was taken to mark decimals; if it marks thousands, "
+                f"the point in {shown(text)} was read as a decimal point; if it marks thousands, "
                 "save the numbers without it",
                 line,
             )

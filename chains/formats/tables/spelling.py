@@ -31,7 +31,7 @@ def mention_misspelt(source: Source, one_sided: list[str], others: list[str]) ->
     for name, other in product(one_sided, others):
         if len(name) > 2 and nearly_agree(name, other):  # Aa and aa are two genotypes
             source.repaired(
-                f"{shown(name)} and {shown(other)} were taken for two states; "
+                f"{shown(name)} and {shown(other)} were read as two states; "
                 "if they are one, spell them alike"
             )
             return

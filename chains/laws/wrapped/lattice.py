@@ -130,8 +130,8 @@ class WrappedLattice(Wrapped, LatticeLaw):
         if not doubt <= AGREEMENT * moment:
             raise ToleranceNotMet(
                 f"moment {n} of {self!r} is known only to {doubt / moment:.0e}, as its pmf is "
-                "irregular or has lost its digits far out: write _pmf without a subtraction, or "
-                "give the law as Discrete(values, probs)"
+                "irregular or inaccurate far out in the tail: write _pmf without a subtraction, "
+                "or give the law as Discrete(values, probs)"
             )
         return moment
 

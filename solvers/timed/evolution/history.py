@@ -155,7 +155,7 @@ class History:
         count, shape = len(self._edges) - 1, self._starts.shape[1:]
         if count + panels > len(self._starts):
             room = 2 * (count + panels)
-            require("the timers that may still ring", memory=12 * room * shape[0] * shape[1])
+            require("the timers that may still expire", memory=12 * room * shape[0] * shape[1])
             starts, self._starts = self._starts, np.empty((room, *shape))
             self._starts[:count] = starts[:count]
 

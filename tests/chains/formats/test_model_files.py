@@ -169,7 +169,7 @@ def test_a_packed_drn_is_a_tar_or_plain_gzip(saved, tmp_path):
                 archive.add(plain, f"{k}.drn")
     for path in tmp_path / "1.drn.gz", saved(gzip.compress(DRN.encode()), "a.drn.gz"):
         assert_array_equal(read(path).matrix.toarray(), Q)
-    with pytest.raises(InvalidChain, match="not of one file"):
+    with pytest.raises(InvalidChain, match="exactly one file"):
         read(tmp_path / "2.drn.gz")
     cut = gzip.decompress((tmp_path / "1.drn.gz").read_bytes())[:1700]
     with pytest.raises(InvalidChain, match="damaged"):

@@ -335,7 +335,7 @@ def test_true_start_and_end_states(table, pair):
 
 @pytest.mark.parametrize("name", ["SUN", "sun.", "sunn"])
 def test_a_stray_spelling_in_a_list_is_mentioned(table, name):
-    with pytest.warns(ChainWarning, match=f"'{name}' and 'sun' were taken for two"):
+    with pytest.warns(ChainWarning, match=f"'{name}' and 'sun' were read as two"):
         table(f"from,to | {name},rain | rain,sun | sun,sun")
 
 
