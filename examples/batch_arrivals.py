@@ -1,10 +1,12 @@
-"""M/G/1 with batch arrivals: customers come in groups and are served one at a time."""
+"""M/G/1 with batch arrivals: customers come in groups of any size, and are served one by one."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
-from builders import RateBuilder
-from chains import Timer
+from matplotlib import pyplot
+
+from queuechains import Batch, Geometric, LawLike, RateBuilder, Timer
 
 
 class State(NamedTuple):
@@ -15,13 +17,12 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class BatchQueue(RateBuilder):
     batch_rate: float
-    sizes: dict  # the probability of each size
-    service: object
+    size: LawLike
+    service: LawLike
     start = State(0, False)
 
     def moves(self, s):
-        for size, probability in self.sizes.items():
-            yield State(s.customers + size, True), self.batch_rate * probability
+        yield Batch(self.size, lambda k: State(s.customers + k, True)), self.batch_rate
 
     def timer(self, s):
         if s.busy:
@@ -32,6 +33,14 @@ class BatchQueue(RateBuilder):
 
 
 if __name__ == "__main__":
-    steady = BatchQueue(0.3, sizes={1: 0.5, 2: 0.3, 5: 0.2}, service=1.0).stationary()
-    print(steady)
-    print(f"P(more than 100 customers) = {steady.queue_length.sf(100):.3e}")
+    figure, ax = pyplot.subplots(figsize=(7, 3.6), layout="constrained")
+    counts = range(101)
+    for mean_size in 1, 2, 5:  # the load is 0.6 each time
+        steady = BatchQueue(0.6 / mean_size, Geometric(1 / mean_size), service=1.0).stationary()
+        print(f"groups of {mean_size} on average: mean wait {steady.mean_waiting_time:.4f}")
+        ax.semilogy(counts, steady.queue_length.sf(counts), label=f"groups of {mean_size}")
+    ax.set(xlabel="n", ylabel="P(more than n customers)", xlim=(0, 100), ylim=(1e-12, 1))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
+    Path("figures").mkdir(exist_ok=True)
+    figure.savefig("figures/batch_arrivals.png", dpi=130)

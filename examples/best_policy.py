@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib import pyplot
 
-from builders import DPolicyMG1, NPolicyMG1, VacationMM1, optimize, sweep
-from chains import Exponential
+from queuechains import DPolicyMG1, Exponential, NPolicyMG1, VacationMM1, optimize, sweep
 
 RATE, SERVICE = 0.6, Exponential(1.0)
 HOLDING, SWITCHING = 1.0, 60.0

@@ -4,10 +4,13 @@ A breakdown drops the service timer, so the interrupted service starts again wit
 """
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
-from builders import RateBuilder
-from chains import Erlang, Timer, Uniform
+import numpy as np
+from matplotlib import pyplot
+
+from queuechains import Erlang, LawLike, RateBuilder, Timer, Uniform
 
 
 class State(NamedTuple):
@@ -18,9 +21,9 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class UnreliableQueue(RateBuilder):
     arrival_rate: float
-    service: object
+    service: LawLike
     failure_rate: float
-    repair: object
+    repair: LawLike
     start = State(0, False)
 
     def moves(self, s):
@@ -43,5 +46,16 @@ class UnreliableQueue(RateBuilder):
 
 if __name__ == "__main__":
     queue = UnreliableQueue(0.5, Erlang(2, 2.0), failure_rate=0.1, repair=Uniform(2, 4))
-    print("P(broken) at t = 1, 5, 20:", queue.transient([1, 5, 20]).prob(broken=True))
-    print("P(broken) in the long run:", queue.stationary().prob(broken=True))
+    times = np.linspace(0, 20, 41)
+    broken = queue.transient(times).prob(broken=True)
+    long_run = queue.stationary().prob(broken=True)
+    print(f"P(broken) is {broken[-1]:.6f} at t = 20, and {long_run:.6f} in the long run")
+
+    figure, ax = pyplot.subplots(figsize=(7, 3.6), layout="constrained")
+    ax.plot(times, broken, label="from an empty start")
+    ax.axhline(long_run, color="grey", linestyle="--", label="in the long run")
+    ax.set(xlabel="time", ylabel="P(broken)", xlim=(0, 20), ylim=(0, None))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, loc="lower right")
+    Path("figures").mkdir(exist_ok=True)
+    figure.savefig("figures/breakdowns.png", dpi=130)

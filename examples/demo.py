@@ -4,8 +4,14 @@ from pathlib import Path
 
 from matplotlib import pyplot
 
-from builders import DiscreteVacationQueue, FiniteSourceMG1, NTPolicyQueue, compare
-from chains import Discrete, Uniform
+from queuechains import (
+    Discrete,
+    DiscreteVacationQueue,
+    FiniteSourceMG1,
+    NTPolicyQueue,
+    Uniform,
+    compare,
+)
 
 QUEUES = {  # the model, and the law to draw
     "50 machines, one repairer": (

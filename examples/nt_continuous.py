@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from builders import RateBuilder, sweep
-from chains import Erlang, Timer
+from queuechains import Erlang, LawLike, RateBuilder, Timer, sweep
 
 
 class State(NamedTuple):
@@ -15,7 +14,7 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class ContinuousNT(RateBuilder):
     arrival_rate: float
-    service: object
+    service: LawLike
     N: int
     T: float
     start = State(0, False)

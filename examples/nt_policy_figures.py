@@ -1,4 +1,4 @@
-"""Figures 5 to 10 of the NT-policy paper, redrawn from the chain.
+"""Figures 5 to 10 of Feyaerts et al. on the NT-policy, redrawn from the chain.
 
 Feyaerts, De Vuyst, Wittevrongel and Bruneel, "Analysis of a Discrete-Time Queueing System with
 an NT-Policy".
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib import pyplot
 
-from builders import NTPolicyQueue, sweep
+from queuechains import NTPolicyQueue, sweep
 
 N, T, RATE = 40, 100, 0.4
 RATES = np.r_[0.001, 0.005, 0.012, 0.02, 0.035, 0.055, np.linspace(0.08, 0.96, 23)]

@@ -1,10 +1,9 @@
-"""A retrial queue: who finds the server busy joins an orbit, and tries again at random."""
+"""A retrial queue: a customer who finds the server busy joins an orbit, and tries again later."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from builders import RateBuilder
-from chains import Timer, Uniform
+from queuechains import LawLike, RateBuilder, Timer, Uniform
 
 
 class State(NamedTuple):
@@ -15,7 +14,7 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class RetrialQueue(RateBuilder):
     arrival_rate: float
-    service: object
+    service: LawLike
     retrial_rate: float  # of each customer in the orbit
     start = State(0, False)
 

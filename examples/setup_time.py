@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from builders import RateBuilder, compare
-from chains import Erlang, Timer, Uniform
+from queuechains import Erlang, LawLike, RateBuilder, Timer, Uniform, compare
 
 
 class State(NamedTuple):
@@ -15,8 +14,8 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class SetupQueue(RateBuilder):
     arrival_rate: float
-    service: object
-    setup: object
+    service: LawLike
+    setup: LawLike
     N: int
     start = State(0, "off")
 

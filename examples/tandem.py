@@ -1,9 +1,9 @@
-"""Two exponential queues in tandem: who leaves the first joins the second."""
+"""Two exponential queues in tandem: a customer who leaves the first joins the second."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from builders import RateBuilder
+from queuechains import RateBuilder
 
 
 class State(NamedTuple):

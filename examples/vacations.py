@@ -6,8 +6,7 @@ With multiple vacations it leaves again if it comes back to nobody; with a singl
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from builders import RateBuilder
-from chains import Gamma, Timer, Uniform
+from queuechains import Gamma, LawLike, RateBuilder, Timer, Uniform
 
 
 class State(NamedTuple):
@@ -18,8 +17,8 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class VacationQueue(RateBuilder):
     arrival_rate: float
-    service: object
-    vacation: object
+    service: LawLike
+    vacation: LawLike
     multiple: bool
     start = State(0, False)
 

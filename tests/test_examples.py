@@ -69,8 +69,8 @@ def test_nt_continuous(example):
 
 
 def test_batch_arrivals(example):
-    size, pairs = 0.5 + 0.6 + 1.0, 0.3 * 2 + 0.2 * 20  # E B and E B(B - 1)
-    load = 0.3 * size
+    size, pairs = 5, 2 * 5 * 4  # E B and E B(B - 1) of a geometric B
+    load = 0.6
     assert example.steady.mean_waiting_time == exactly((load + pairs / size) / (2 * (1 - load)))
 
 

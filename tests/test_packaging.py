@@ -42,7 +42,7 @@ def test_a_module_that_hides_one_of_ours_is_named(tmp_path, hidden, wanted):
 def test_the_archives_are_whole_and_work_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for folder in FOLDERS:
-        ignored = shutil.ignore_patterns("__pyc*", "_build")
+        ignored = shutil.ignore_patterns("__pyc*", "_build", "api", "gallery")
         shutil.copytree(ROOT / folder, source / folder, ignore=ignored)
     for file in "pyproject.toml", "README.md", "LICENSE", "MANIFEST.in", "_queuechains_guard.py":
         shutil.copy(ROOT / file, source)
