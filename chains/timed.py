@@ -1,10 +1,12 @@
 """Chains with exponential moves and at most one general timer in each state."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,10 @@ from chains.errors import ChainError, InvalidChain
 from chains.ingest import with_small_indices
 from chains.laws import TimeLaw, as_law
 from chains.states import States
+from chains.typing import LawLike, MatrixLike, StatesLike, TargetsLike
+
+if TYPE_CHECKING:
+    import networkx
 
 PROBABILITY_SLACK = 1e-10
 
@@ -27,20 +33,34 @@ class Timer:
     ----------
     name
         The timer keeps running across a move to a state whose timer has the same name. Any
-        other move drops it.
+        other move cancels it.
     law
         A law, a frozen ``scipy.stats`` distribution, or a number for a constant time.
     then
-        The state after the ring, or a mapping from state to probability. That state's timer
-        starts afresh.
+        The state to which the chain moves when the timer expires, or a mapping from state to
+        probability. The timer of that state starts afresh.
     where
         In a rule on arrays of states: the mask of those that have this timer.
+
+    Raises
+    ------
+    InvalidModel
+        When the chain or model that holds the timer is built, if `law` is not the law of a time.
+
+    Examples
+    --------
+    A machine fails at rate 0.5, and its repair takes exactly 2 hours:
+
+    >>> from queuechains import TimedChain, Timer
+    >>> repair = Timer("repair", 2.0, then="up")
+    >>> TimedChain([[0, 0.5], [0, 0]], {"down": repair}, states=["up", "down"]).timer_laws
+    (Deterministic(value=2.0),)
     """
 
     name: Hashable
-    law: Any
+    law: LawLike
     then: Any
-    where: Any = field(default=True, kw_only=True, repr=False)
+    where: bool | np.bool_ | np.ndarray = field(default=True, kw_only=True, repr=False)
 
 
 class TimerTable:
@@ -114,7 +134,25 @@ class TimedChain(Chain):
     timer_names, timer_laws
         The name and the law of each timer, by number.
     rings
-        Row i is the law of the next state when the timer rings in state i.
+        Row i is the law of the next state when the timer expires in state i.
+
+    Raises
+    ------
+    InvalidChain
+        If the rates are not those of a `CTMC`, if one timer name has two laws, or if the
+        probabilities in a timer's ``then`` do not sum to 1.
+
+    References
+    ----------
+    R. German, D. Logothetis and K. S. Trivedi, "Transient analysis of Markov regenerative
+    stochastic Petri nets: a comparison of approaches", 1995.
+
+    Examples
+    --------
+    >>> from queuechains import TimedChain, Timer, stationary
+    >>> machine = TimedChain([[0, 0.5], [0, 0]], {1: Timer("repair", 6.0, then=0)})
+    >>> stationary(machine).probabilities.round(6).tolist()
+    [0.25, 0.75]
     """
 
     timer_of: np.ndarray
@@ -124,11 +162,11 @@ class TimedChain(Chain):
 
     def __init__(
         self,
-        rates: Any,
+        rates: MatrixLike,
         timers: Mapping[Any, Timer | None] | Sequence[Timer | None],
-        states: Any = None,
+        states: StatesLike | None = None,
         *,
-        labels: Mapping[str, Any] | None = None,
+        labels: Mapping[str, TargetsLike] | None = None,
     ) -> None:
         parts, slack = self._read(rates, states, labels)
         validation.check_generator(parts, self.states, slack)
@@ -155,8 +193,8 @@ class TimedChain(Chain):
         rings = sparse.csr_array((chances, (rows, columns)), shape=self.moves.shape, dtype=float)
         self.rings = with_small_indices(rings)
 
-    def to_networkx(self) -> Any:
-        """Return a ``networkx.MultiDiGraph``; a ring's edge has `timer`, `law` and `weight`."""
+    def to_networkx(self) -> networkx.MultiDiGraph:
+        """Return a ``networkx.MultiDiGraph``; a timer's edges have `timer`, `law` and `weight`."""
         import networkx
 
         graph, rings = networkx.MultiDiGraph(super().to_networkx()), self.rings.tocoo()
