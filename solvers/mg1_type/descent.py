@@ -13,7 +13,7 @@ from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.moments import binomials, product
 from chains.progress import progress
-from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries, moment_product
+from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries, moment_product, no_tail
 from solvers.mg1_type.power_sums import NEGLIGIBLE
 
 _SMALLEST_HALF = 50
@@ -35,19 +35,24 @@ def inverse(rates: Array, exits: Array) -> Array:
         from scipy.linalg.blas import dasum, dger
 
         # Gauss-Jordan steps on whole rows, which costs less than slicing off what is spent.
-        work, pivots = np.asfortranarray(np.column_stack([rates, exits, np.eye(size)])), []
-        for k in range(size):
-            row, column = work[k].copy(), work[:, k].copy()
-            pivots.append(dasum(row, size - k, k + 1))
-            column[k], row[: k + 1] = 0.0, 0.0
-            dger(1.0, column, row / pivots[k], a=work, overwrite_a=True)
+        work, pivots = np.zeros((size, 2 * size + 1), order="F"), []
+        flat = work.reshape(-1, order="F")
+        work[:, :size], work[:, size], flat[size * (size + 1) :: size + 1] = rates, exits, 1.0
+        with np.errstate(over="ignore"):
+            for k, row in enumerate(work):
+                row[k] = 0.0
+                pivots.append(dasum(flat, size - k, (k + 1) * size + k, size))
+                dger(1.0, work[:, k], row / pivots[k], 1, 1, work, 1, 1, 1)
         return work[:, size + 1 :] / np.array(pivots)[:, None]
     across, back = rates[:half, half:], rates[half:, :half]
     first = inverse(rates[:half, :half], exits[:half] + across.sum(axis=1))
     onward, returning = first @ across, back @ first
     second = inverse(rates[half:, half:] + back @ onward, exits[half:] + returning @ exits[:half])
     lower = second @ returning
-    return np.block([[first + onward @ lower, onward @ second], [lower, second]])
+    result = np.empty((size, size))
+    result[:half, :half], result[:half, half:] = first + onward @ lower, onward @ second
+    result[half:, :half], result[half:, half:] = lower, second
+    return result
 
 
 class Descent:
@@ -84,7 +89,7 @@ class Descent:
         Its order is one less than that of `series`, whose own cut must suffice.
         """
         order, lead = series.order - 1, series.cut - cut
-        tail = np.zeros((order + 1, *series.shape))
+        tail = no_tail(series.shape, order)
         if series.has_tail:
             # The lump is folded as if it lay at its cut. Its excess adds to the moments alone.
             farthest, powers = self._sums_of_powers(lead, order)

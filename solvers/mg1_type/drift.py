@@ -27,10 +27,11 @@ class NearlyUnstable(TooLarge):
 
 def require_downward_drift(embedded: Embedded, onward: LumpedSeries) -> None:
     """Raise `UnstableModel` unless the level falls faster than it rises, in every closed class."""
-    total, down = onward.moments[0], onward.terms(1)[0].sum(axis=1)
-    up = onward.lowered(1).moments[1].sum(axis=1)
+    total = onward.head.sum(axis=0) + onward.tail[0]
+    by_size = onward.mapped(lambda terms: terms.sum(axis=2, keepdims=True))
+    down, up = by_size.terms(1).ravel(), by_size.lowered(1).moments[1].ravel()
     for members in dense_classes(total):
-        law = _stationary(total[np.ix_(members, members)])
+        law = _stationary(total if len(members) == len(total) else total[np.ix_(members, members)])
         rises, falls = float(product(law, up[members])), float(law @ down[members])
         rounding = (4 * EPSILON + max((t.error for t in embedded.timers), default=0)) * falls
         if rises < falls - rounding:

@@ -144,6 +144,10 @@ def _assembled(
 ) -> Stay:
     """Put each pair of series at its rows and columns."""
     listed, stay = list(parts), []
+    if len(listed) == 1 and listed[0][2][0].shape == shape:
+        return Stay(*listed[0][2])
+    if not listed:
+        return Stay(*[LumpedSeries.zero(shape, cut, order)] * 2)
     for kind in range(2):
         held = [pair[kind] for _, _, pair in listed if len(pair[kind].head)]
         low = min((series.low for series in held), default=0)

@@ -7,7 +7,7 @@ however heavy the tail is, and need no subtraction.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -57,12 +57,12 @@ class LumpedSeries:
     @classmethod
     def constant(cls, matrix: Array, cut: int, order: int) -> Self:
         """Return the series whose only term is `matrix`."""
-        return cls.of(matrix[None], 0, cut, np.zeros((order + 1, *matrix.shape)))
+        return cls.of(matrix[None], 0, cut, no_tail(matrix.shape, order))
 
     @classmethod
     def zero(cls, shape: tuple[int, int], cut: int, order: int) -> Self:
         """Return the series with no terms."""
-        return cls(np.zeros((0, *shape)), 0, cut, np.zeros((order + 1, *shape)))
+        return cls(np.zeros((0, *shape)), 0, cut, no_tail(shape, order))
 
     @property
     def order(self) -> int:
@@ -74,7 +74,7 @@ class LumpedSeries:
 
     @cached_property
     def has_tail(self) -> bool:
-        return bool(self.tail[0].any())
+        return bool(self.tail.strides[0] and self.tail[0].any())
 
     @cached_property
     def moments(self) -> Array:
@@ -112,7 +112,9 @@ class LumpedSeries:
 
     def mapped(self, linear: Callable[[Array], Array]) -> Self:
         """Apply a linear map, which takes a stack of matrices, to every coefficient."""
-        return self.of(linear(self.head), self.low, self.cut, linear(self.tail))
+        head = linear(self.head)
+        tail = linear(self.tail) if self.has_tail else no_tail(head.shape[1:], self.order)
+        return self.of(head, self.low, self.cut, tail)
 
     def __add__(self, other: Self) -> Self:
         parts = [series for series in (self, other) if len(series.head)] or [self]
@@ -121,7 +123,8 @@ class LumpedSeries:
             head = np.zeros((max(s.low + len(s.head) for s in parts) - low, *self.shape))
             for series in parts:
                 head[series.low - low : series.low - low + len(series.head)] += series.head
-        return type(self)(head, low, self.cut, self.tail + other.tail)
+        tail = self.tail + other.tail if other.has_tail else self.tail
+        return type(self)(head, low, self.cut, tail)
 
     def __matmul__(self, other: Self) -> Self:
         if not (len(other.head) or other.has_tail):
@@ -154,6 +157,12 @@ class LumpedSeries:
         if other.has_tail and len(self.head):
             tail += moment_product(_moments(self.head, self.low, self.order), other.tail)
         return tail
+
+
+@lru_cache(maxsize=64)
+def no_tail(shape: tuple[int, ...], order: int) -> Array:
+    """Return read-only moments that are all 0, and take no memory."""
+    return np.broadcast_to(0.0, (order + 1, *shape))
 
 
 def moment_product(a: Array, b: Array) -> Array:

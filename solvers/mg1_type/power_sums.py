@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
+from chains.ingest import as_moves
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.moments import binomials, product
@@ -51,7 +51,7 @@ def dense_classes(matrix: Array) -> Sequence[Array]:
     leads = (matrix > 0) & ~np.eye(len(matrix), dtype=bool)
     if not np.tril(leads).any():  # no cycle, as in most chains under a timer
         return list(np.flatnonzero(~leads.any(axis=1))[:, None])
-    return closed_classes(sparse.csr_array(leads))
+    return closed_classes(as_moves(matrix * leads))
 
 
 def power_sums(step: LumpedSeries, fates: Fates, weights: Weights, first: int = 0) -> LumpedSeries:

@@ -12,7 +12,7 @@ from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.moments import binomials, product, shifted
-from solvers.mg1_type.lumped import WHAT, LumpedSeries
+from solvers.mg1_type.lumped import WHAT, LumpedSeries, no_tail
 from solvers.timed.weights import lattice_tails
 
 
@@ -88,22 +88,23 @@ class Jumps(NamedTuple):
             return LumpedSeries.zero(shape, cut, order)
         size, powers = shape[0] * shape[1], self.rise + offset
         cell, far = self.source * shape[1] + self.target, powers >= cut
-        tail = np.zeros((order + 1, size))
-        if far.any():
+        tail = no_tail(shape, order)
+        if far.any() or self.spreads:
+            tail = np.zeros((order + 1, *shape))
             for r, weights in enumerate(binomials(powers[far] - cut, order) * self.weight[far]):
-                tail[r] = np.bincount(cell[far], weights, size)
+                tail[r] = np.bincount(cell[far], weights, size).reshape(shape)
         places, weights = powers[~far] * size + cell[~far], self.weight[~far]
         for spread in self.spreads:
             powers, probs, lumped = spread.series(offset, cut, order)
             own = spread.source * shape[1] + spread.target
             places, weights = np.append(places, powers * size + own), np.append(weights, probs)
-            tail[:, own] += lumped
+            tail[:, spread.source, spread.target] += lumped
         low, end = (
             (int(places.min()) // size, int(places.max()) // size + 1) if len(places) else (0, 0)
         )
         require(WHAT, memory=32 * (end - low) * size)
         terms = np.bincount(places - low * size, weights, (end - low) * size)
-        return LumpedSeries.of(terms.reshape(-1, *shape), low, cut, tail.reshape(-1, *shape))
+        return LumpedSeries.of(terms.reshape(-1, *shape), low, cut, tail)
 
 
 NO_JUMPS = Jumps(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0))

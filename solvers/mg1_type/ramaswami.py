@@ -23,7 +23,7 @@ from chains.numerics.moments import product
 from solvers.mg1_type.descent import Descent, inverse
 from solvers.mg1_type.drift import require_downward_drift
 from solvers.mg1_type.embedded import Embedded
-from solvers.mg1_type.lumped import SMALLEST, LumpedSeries, convolve
+from solvers.mg1_type.lumped import SMALLEST, LumpedSeries, convolve, no_tail
 from solvers.mg1_type.process import Jumps, Process
 from solvers.mg1_type.timers import matrix_of
 from solvers.timed.phases import without_loops
@@ -99,7 +99,7 @@ class Ramaswami:
         renewal = self._renewal.recut(count, order)
         source = self._fold(exits, count + 1, order).lowered(1).mapped(self._times_staying)
         terms = _renewed(source.terms(count), renewal.terms(renewal.low + len(renewal.head)))
-        head = LumpedSeries.of(terms, 0, count, np.zeros_like(source.tail))
+        head = LumpedSeries.of(terms, 0, count, no_tail(source.shape, order))
         tail, moments = source.tail + head.tail_of_product(renewal), renewal.moments
         for r in range(order + 1):
             tail[r] += sum(product(tail[r - s], moments[s]) for s in range(1, r + 1))
@@ -128,7 +128,8 @@ class Ramaswami:
                 )
             squares.append(power)
             # Products of smaller entries would be subnormal, and slow.
-            power = power * (power >= SMALLEST**0.5) if len(power) > 50 else power
+            if len(power) > 50 and power.min() < SMALLEST**0.5:
+                power = power * (power >= SMALLEST**0.5)
             power = power @ power
         return squares
 
@@ -138,7 +139,7 @@ class Ramaswami:
         return LumpedSeries(upwards.head, upwards.low + 1, upwards.cut + 1, upwards.tail)
 
     def _times_staying(self, terms: Array) -> Array:
-        return product(terms, self._staying) if terms.any() else terms
+        return product(terms, self._staying)
 
     def _fold(self, exits: Exits, cut: int, order: int) -> LumpedSeries:
         while not self.descent.suffices(series := exits(cut + self._lead, order + 1), cut):

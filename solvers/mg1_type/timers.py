@@ -188,17 +188,24 @@ class Subordinated:
         at_door = 1.0 * (np.arange(size)[:, None] == doors)  # the chance of that, after k steps
         rows, visits, steps = size if begun is None else 1, np.zeros_like(at_door), 0
         inside = LumpedSeries.zero((rows, count), cut, order)
-        sums = [inside, inside]
+        sums, whole = [inside, inside], self._weights(power, 0, 0, order)[1]
+        total = whole[0, 0] if 0 < whole[0, 0] < np.inf else 1.0
+        entered, most = np.zeros((rows, len(doors))), 1.0 if begun is None else begun.sum()
         while True:
             flow = at_door if begun is None else (begun @ at_door)[None]
             inside = inside @ step + entry.mapped(partial(product, flow))
             visits, at_door, steps = visits + at_door, within @ at_door, steps + 1
-            each, later = self._weights(power, steps, 1, 0)
-            lasting = later[0, 0] + each[0, 0]
-            few_left = lasting <= self._weights(power, 0, 0, 0)[1][0, 0] / 2
-            if at_door.max() * lasting < SMALLEST or (
-                few_left and (at_door <= NEGLIGIBLE * visits).all()
-            ):
+            each, later = self._weights(power, steps, 1, order)
+            entered += flow * (lasting := min((later[0, 0] + each[0, 0]) / total, 1.0))
+            # Either the boundary has emptied, or the timer has all but surely expired.
+            is_empty = lasting <= 0.5 and (at_door <= NEGLIGIBLE * visits).all()
+            enough = NEGLIGIBLE * entered.min(initial=most, where=entered > 0) / most
+            is_over = (
+                visits[at_door > 0].all()
+                and np.isfinite(whole).all()
+                and (later <= enough * whole).all()
+            )
+            if is_empty or is_over or at_door.max() * lasting < SMALLEST:
                 break
             sums = [s + _times(inside, w) for s, w in zip(sums, each[:, 0], strict=True)]
             require(WHAT, steps=steps * (_STEPS_A_TERM + inside.head.size + at_door.size))
