@@ -1,5 +1,6 @@
 """The steady state of rules that are truncated."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -24,6 +25,7 @@ from chains.report import SMALLEST_TOL, Tolerance
 
 __all__ = ["Solved", "SteadyQuestion", "solve_stationary", "stationary_space"]
 
+_LEVEL_WORTH_A_GUESS = 1000
 _STATES_WORTH_THINNING = 4000
 _STATES_WORTH_ITERATING = 6000
 _STATES_FOR_A_SHORTCUT = 200_000
@@ -113,6 +115,14 @@ class SteadyQuestion(Question[Evidence]):
         forecasts = [tail.forecast_of_mean(space, v, float(mass @ v), unit) for v, unit in measures]
         return max(forecasts, key=lambda forecast: forecast.error)
 
+    def guess(self, answer: Evidence, error: float, allowed: float) -> float:
+        """Well past the level at which the drift turns down, if that is still ahead."""
+        top = answer.space.max_level
+        if top < _LEVEL_WORTH_A_GUESS or any(ray.escapes for ray in answer.telling_rays):
+            return math.inf
+        turn = max((ray.last_rise for ray in answer.telling_rays), default=0.0)
+        return 1.6 * turn if turn > top else math.inf
+
     def diagnose(self, answer: Evidence, reach: float) -> None:
         space, name, rays = answer.space, type(self.model).__name__, answer.telling_rays
         seen = (
@@ -184,7 +194,7 @@ def _queue_measures(solved: Solved) -> Iterator[tuple[np.ndarray, float]]:
     if space.knows("busy"):
         busy = space.serving > 0
         starting = np.bincount(source, flow * (~busy[source] & busy[target]), len(space))
-        if starting.any():
+        if starting[space.levels > space.max_level / 2].any():  # or else the cut misses no start
             yield np.divide(starting, mass, out=np.zeros(len(space)), where=mass > 0), 0.0
     if space.knows("customers"):
         leaving = float(flow @ np.maximum(space.customers[source] - space.customers[target], 0))

@@ -127,6 +127,13 @@ def test_a_timed_server_that_is_swamped_higher_up_is_unstable(small_limits):
         Swamped(0.2, 1.0).stationary(method="direct")
 
 
+def test_a_mode_from_which_the_server_never_falls_idle():
+    model = BirthDeath(lambda n: 1.3, lambda n: 1 + 1e-4 * n)
+    steady = model.stationary()
+    assert_covered(steady.mean_queue_length, model.exact(), steady)
+    assert len(steady) < 6000
+
+
 def test_a_stable_model_beyond_the_limits_is_not_called_unstable(small_limits):
     with pytest.raises(ToleranceNotMet, match="drifts up until"):
         BirthDeath(lambda n: 1.3, lambda n: 1 + 1e-6 * n).stationary()

@@ -96,6 +96,7 @@ class _Prober:
         self.frozen = [k for k, chosen in zip(fields.growing, large, strict=True) if chosen]
         self.base = fields.values(anchors[0], self.frozen)
         self.timers = TimerTable(InvalidModel)
+        self.may_be_periodic = len(fields.growing) == 1
 
     def ray(self) -> Ray | None:
         """Probe until the rules fail, as they may where no state can be, or forbid any rise."""
@@ -143,8 +144,10 @@ class _Prober:
         probe, phases = self._solved(level, starts, values, 1)
         # Rules that go by the remainder of a field may push up at one level and down at the next.
         fold = next(width for width in (_FOLD, _STRIDE, 2, 1) if width * phases <= _MOST_PHASES)
-        if probe.decay <= 0 and probe.can_rise and len(self.fields.growing) == 1:
-            return self._solved(level, starts, values, fold)
+        if probe.decay <= 0 and probe.can_rise and self.may_be_periodic:
+            folded, phases = self._solved(level, starts, values, fold)
+            self.may_be_periodic = not math.isclose(folded.drift, probe.drift, rel_tol=0.1)
+            return folded, phases
         return probe, phases
 
     def _solved(

@@ -149,7 +149,8 @@ def grow(
             return answer, outlook.error
         needed, most = outlook.level_for(allowed / 5), 8
         if outlook.unplaced >= outlook.error / 2:
-            needed, most = max(needed, question.guess(answer, outlook.unplaced, allowed)), 4
+            guess = question.guess(answer, outlook.unplaced, allowed)
+            needed, most = max(needed, guess) if math.isfinite(needed) else guess, 4
         level = _next_level(space, budget, needed, most)
         answer = solve(Region(level, question.outline(answer, level)))
     return answer, 0.0
