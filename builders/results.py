@@ -1,12 +1,12 @@
 """Results of a model: distributions over its states, with the usual queue measures."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from operator import attrgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from builders.rules.evolving import Evolved
 from builders.rules.graph import CUT, Edges
@@ -20,6 +20,7 @@ from chains.distribution import Distribution, Trajectory, described, state_value
 from chains.errors import ChainError, MissingMeasure
 from chains.laws import Law, Tabulated
 from chains.report import Report
+from chains.typing import FieldLike, Floats, Number, Numbers, RewardLike
 
 
 class Snapshot(Distribution):
@@ -27,6 +28,13 @@ class Snapshot(Distribution):
 
     The queue measures need the model to say how many customers a state holds and whether the
     server is busy, by fields or rules named ``customers`` and ``busy``.
+
+    Examples
+    --------
+    >>> from queuechains import MMc
+    >>> now = MMc(1, 1, servers=1, capacity=1).transient(0.5)
+    >>> round(now.utilization, 6), round(now.queue_length.pmf(0), 6)
+    (0.31606, 0.68394)
     """
 
     _shown: tuple[str, ...] = ("mean_queue_length", "utilization")
@@ -41,13 +49,13 @@ class Snapshot(Distribution):
         super().__init__(probabilities, space.states, report)
         self._space, self._mass, self._truncation = space, probabilities, truncation
 
-    def expect(self, f: Any) -> float:
+    def expect(self, f: RewardLike) -> float:
         """Return the mean of `f`: a function of the state, a field name, a mapping or an array."""
         if self._truncation is None or not (isinstance(f, str) or callable(f)):
             return super().expect(f)
         return self._truncation.mean(self, lambda space: state_values(space.states, f))
 
-    def marginal(self, field: Any = None) -> Any:
+    def marginal(self, field: FieldLike | None = None) -> Law | Any:
         """Return the law of a field, of a function of the state, or of the state itself."""
         law = super().marginal(field)
         if self._truncation is None or not isinstance(law, Law):
@@ -90,6 +98,17 @@ class SteadyState(Snapshot):
     """The long-run distribution of a model, at an arbitrary time.
 
     Rates and cycle means come from the flows of the chain, and mean times from Little's law.
+
+    References
+    ----------
+    J. D. C. Little, "A proof for the queuing formula: L = λW", 1961.
+
+    Examples
+    --------
+    >>> from queuechains import MMc
+    >>> steady = MMc(arrival_rate=1, service_rate=2, servers=1).stationary()
+    >>> round(steady.mean_response_time, 9), round(steady.queue_length.sf(2), 9)
+    (1.0, 0.125)
     """
 
     _shown = (
@@ -157,7 +176,11 @@ class SteadyState(Snapshot):
         """The law of the time in the system; it needs ``discipline = "fcfs"``."""
         return self._time(served=True)
 
-    def service_level(self, x: ArrayLike) -> Any:
+    @overload
+    def service_level(self, x: Number) -> float: ...
+    @overload
+    def service_level(self, x: Numbers) -> Floats: ...
+    def service_level(self, x: Number | Numbers) -> float | Floats:
         """Return the share of the arrivals who start service within `x`, a time or several.
 
         Where the result has a `blocking_probability`, those who are turned away count as late.
@@ -267,7 +290,15 @@ class SteadyState(Snapshot):
 
 
 class QueueTrajectory(Trajectory):
-    """The distribution of a model at several times; ``[i]`` is a `Snapshot`."""
+    """The distribution of a model at several times; ``[i]`` is a `Snapshot`.
+
+    Examples
+    --------
+    >>> from queuechains import MMc
+    >>> path = MMc(1, 1, servers=1, capacity=1).transient([0, 0.5, 20])
+    >>> path.mean_queue_length.round(6).tolist(), round(path[1].utilization, 6)
+    ([0.0, 0.31606, 0.5], 0.31606)
+    """
 
     def __init__(
         self,
@@ -294,6 +325,16 @@ class QueueTrajectory(Trajectory):
     def utilization(self) -> np.ndarray:
         """`Snapshot.utilization` at each time."""
         return self.probabilities @ self._space.in_use
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __getitem__(self, position: int) -> Snapshot: ...
+        @overload
+        def __getitem__(self, position: slice) -> Self: ...
+        def __getitem__(self, position: int | slice) -> Snapshot | Self: ...
+
+        def __iter__(self) -> Iterator[Snapshot]: ...
 
     def _at(self, position: int) -> Snapshot:
         truncation = self._evolved.truncation_at(self.times[position]) if self._evolved else None

@@ -31,14 +31,14 @@ Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 
 # No value is both, so an overload can answer one with a float and the other with an array.
-Number: TypeAlias = float | np.floating | np.integer | Real
+Number: TypeAlias = float | np.floating | np.integer
 Numbers: TypeAlias = Sequence[Number] | Sequence[Sequence[Number]] | SizedArray
 
 MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 
 #: A law, a frozen ``scipy.stats`` distribution, or a number for a constant time.
-LawLike: TypeAlias = AnyLaw | Number
+LawLike: TypeAlias = AnyLaw | Number | Real
 #: A state, a mapping from state to probability, an array or a `Distribution`.
 StartLike: TypeAlias = Hashable | Mapping[Any, float] | ArrayLike
 #: A state, a collection of states, a boolean mask or a predicate.

@@ -1,22 +1,30 @@
 """The steady state of the M/M/c queue, with the laws of its times."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from builders.measures.tagged import passage_law
 from builders.results import SteadyState
 from chains.chain import CTMC
 from chains.laws import Law
+from chains.typing import Floats, Number, Numbers
 
 _GONE, _SERVING = 0, 1
 
 
 class MMcSteadyState(SteadyState):
-    """The steady state of `MMc`. Times are those of the customers who are admitted."""
+    """The steady state of `MMc`. Times are those of the customers who are admitted.
+
+    Examples
+    --------
+    >>> from queuechains import MMc
+    >>> steady = MMc(arrival_rate=1, service_rate=1, servers=2, capacity=2).stationary()
+    >>> round(steady.blocking_probability, 9), round(steady.throughput, 9)
+    (0.2, 0.8)
+    """
 
     abandonment_probability = 0.0
 
@@ -77,7 +85,11 @@ class ErlangASteadyState(MMcSteadyState):
         """The law of the time in the system, whether or not it ends with a service."""
         return self._time_to(_GONE)
 
-    def service_level(self, x: ArrayLike) -> Any:
+    @overload
+    def service_level(self, x: Number) -> float: ...
+    @overload
+    def service_level(self, x: Numbers) -> Floats: ...
+    def service_level(self, x: Number | Numbers) -> float | Floats:
         """Return the share of all arrivals who start service within `x`, a time or several."""
         # By this time every wait has ended; at infinity the law would count those who gave up.
         is_over = np.greater(x, 750 / self.model.patience_rate)

@@ -1,7 +1,6 @@
 """Results over time, where the measures at each time follow the parameters of that time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from builders.results import QueueTrajectory, Snapshot
 from builders.rules.space import Space
 from builders.rules.varying.evolving import VaryingEvolved
 from chains.distribution import state_values
+from chains.typing import RewardLike, TargetsLike
 
 _FROM_RULES = "customers", "busy"  # the fields that may depend on parameters
 
@@ -28,12 +28,12 @@ class VaryingTrajectory(QueueTrajectory):
         """The mean share at work of the servers that there are at each time."""
         return self._means(lambda space: space.in_use)
 
-    def prob(self, event: Any = None, /, **fields: Any) -> np.ndarray:
+    def prob(self, event: TargetsLike = None, /, **fields: object) -> np.ndarray:
         """Return `Distribution.prob` at each time."""
         chosen = True if event is None else self.states.mask(event)
         return self._means(lambda space: chosen & space.states.matching(**fields))
 
-    def expect(self, f: Any) -> np.ndarray:
+    def expect(self, f: RewardLike) -> np.ndarray:
         """Return `Distribution.expect` at each time."""
         if isinstance(f, str) and f in _FROM_RULES:
             return self._means(lambda space: state_values(space.states, f))

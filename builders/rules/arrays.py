@@ -22,15 +22,33 @@ def on_arrays(rule: Callable[..., Any]) -> Callable[..., Any]:
     each timer. The rule may be shown states that cannot be reached; its answers for those are
     ignored. Called with one ordinary state, it answers as a plain rule would.
 
+    Parameters
+    ----------
+    rule
+        A method of a `RateBuilder` or `SlotBuilder`, such as ``moves`` or ``level``.
+
+    Returns
+    -------
+    callable
+        The rule, which now takes one state as well as arrays of states.
+
+    Raises
+    ------
+    InvalidModel
+        When the model is built or solved, if the rule's answers are faulty.
+
     Examples
     --------
-    >>> class Line(RateBuilder):  # doctest: +SKIP
-    ...     start = State(customers=0)
+    >>> from queuechains import RateBuilder, on_arrays
+    >>> class Line(RateBuilder):
+    ...     start = 0
     ...
     ...     @on_arrays
-    ...     def moves(self, s):
-    ...         yield State(s.customers + 1), 0.9
-    ...         yield State(s.customers - 1), 1.0 * (s.customers > 0)
+    ...     def moves(self, n):
+    ...         yield n + 1, 0.9 * (n < 5)
+    ...         yield n - 1, 1.0 * (n > 0)
+    >>> Line().moves(0), len(Line().build())
+    ([(1, 0.9)], 6)
     """
     for_one: Callable[[Any], Any] = {"moves": _moves_of_one, "timer": _timer_of_one}.get(
         rule.__name__, _plain

@@ -10,6 +10,7 @@ import numpy as np
 from chains.errors import InvalidModel
 from chains.laws import Law, Tabulated, as_law
 from chains.laws.results import Table
+from chains.typing import LawLike
 
 _LARGEST_SIZE = 2**52
 _REPEATS_BEFORE_LUMPING = 64
@@ -35,8 +36,7 @@ class Batch:
 
     Examples
     --------
-    >>> from builders import RateBuilder
-    >>> from chains import Geometric
+    >>> from queuechains import Batch, Geometric, RateBuilder
     >>> class Groups(RateBuilder):
     ...     start = 0
     ...
@@ -52,7 +52,7 @@ class Batch:
 
     __slots__ = ("_sizes", "function")
 
-    def __init__(self, law: Any, function: Callable[[int], Any]) -> None:
+    def __init__(self, law: LawLike, function: Callable[[int], Any]) -> None:
         if not callable(function):
             raise InvalidModel(
                 f"Batch got {function!r} as its function: give one from the size to the next "

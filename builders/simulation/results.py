@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, overload
 
 import numpy as np
 from scipy import sparse
 
 from builders.rules.space import Space
-from builders.simulation.estimates import Batches, Estimate
+from builders.simulation.estimates import Batches, Estimate, Value
 from builders.simulation.laws import EstimatedLaw
 from chains.distribution import state_values
 from chains.errors import ChainError
 from chains.labelled import is_series
 from chains.report import Report
 from chains.states import as_column
+from chains.typing import FieldLike, RewardLike, TargetsLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_GROUPS = 200
 
 
-class Simulated(ABC):
+class Simulated(ABC, Generic[Value]):
     """Estimates of functions of the state.
 
     Attributes
@@ -49,7 +53,7 @@ class Simulated(ABC):
     def _sums(self, by_state: np.ndarray) -> np.ndarray:
         """The total of a function of the state over each batch."""
 
-    def prob(self, event: Any = None, /, **fields: Any) -> Estimate:
+    def prob(self, event: TargetsLike = None, /, **fields: object) -> Estimate[Value]:
         """The probability of the states that have the given fields, and are in `event`.
 
         `event` is a state, a collection of states, a boolean mask or a predicate.
@@ -64,11 +68,11 @@ class Simulated(ABC):
             mask &= self.states.mask(set(event if several else [event]).__contains__)
         return self._batches.probability(self._sums(mask.astype(float)))
 
-    def pmf(self, state: Any) -> Estimate:
+    def pmf(self, state: Hashable) -> Estimate[Value]:
         """The probability of one state."""
         return self.prob([state])
 
-    def expect(self, f: Any) -> Estimate:
+    def expect(self, f: RewardLike) -> Estimate[Value]:
         """The mean of `f`: a function of the state, a field name or a mapping."""
         if hasattr(f, "items"):
             f = {state: value for state, value in f.items() if state in self.states}
@@ -84,12 +88,12 @@ class Simulated(ABC):
         return self._batches.mean(self._sums(values), self._typical_size(values))
 
     @cached_property
-    def mean_queue_length(self) -> Estimate:
+    def mean_queue_length(self) -> Estimate[Value]:
         """The mean number in the system."""
         return self._mean(self._by_state(lambda space: 1.0 * space.customers))
 
     @cached_property
-    def utilization(self) -> Estimate:
+    def utilization(self) -> Estimate[Value]:
         """The probability that the server is busy; for several, the share that is in use."""
         return self._batches.probability(self._sums(self._by_state(lambda space: space.in_use)))
 
@@ -108,20 +112,28 @@ class Simulated(ABC):
         return "\n".join(lines)
 
 
-class SimulatedSnapshot(Simulated):
-    """A simulated model at one time. `weights` holds the time or count of each batch by state."""
+class SimulatedSnapshot(Simulated[float]):
+    """A simulated model at one time, with the fields of `Snapshot` as estimates.
+
+    Examples
+    --------
+    >>> from queuechains import MMc
+    >>> runs = MMc(1, 1, servers=1, capacity=1).simulate(0.5, seed=1, runs=400)
+    >>> runs.utilization.covers(0.316, confidence=0.999)
+    True
+    """
 
     __iter__ = None
 
     def __init__(self, space: Space, weights: sparse.csr_array, batches: Batches, how: str) -> None:
         super().__init__(space, batches, how)
-        self._weights = weights
+        self._weights = weights  # the time or the count of each batch, by state
 
-    def __getitem__(self, state: Any) -> Estimate:
+    def __getitem__(self, state: Hashable) -> Estimate[float]:
         return self.pmf(state)
 
-    def marginal(self, field: Any = None) -> EstimatedLaw | dict[Any, Estimate]:
-        """The law of a field, or of a function of the state; a dict if it is no number."""
+    def marginal(self, field: FieldLike | None = None) -> EstimatedLaw | Any:
+        """The law of a field, or of a function of the state; a dict if it is not numeric."""
         if isinstance(field, str):
             column = self.states.column(field)
         else:
@@ -138,7 +150,7 @@ class SimulatedSnapshot(Simulated):
         """The law of the number in the system."""
         return self._law(self._space.customers)
 
-    def plot(self, ax: Any = None, log: bool = False) -> Any:
+    def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
         """Draw the law of the queue length with its intervals, and return the axes."""
         ax = self.queue_length.plot(ax, log)
         ax.set_xlabel("customers")
@@ -152,8 +164,16 @@ class SimulatedSnapshot(Simulated):
         return EstimatedLaw(by_state[weights.indices], weights.data, weights.indptr, self._batches)
 
 
-class SimulatedTrajectory(Simulated):
-    """A simulated model at several `times`. Estimates are arrays, and ``[i]`` is one time."""
+class SimulatedTrajectory(Simulated[np.ndarray]):
+    """A simulated model at several `times`. Estimates are arrays, and ``[i]`` is one time.
+
+    Examples
+    --------
+    >>> from queuechains import MMc
+    >>> runs = MMc(1, 1, servers=1, capacity=1).simulate([0.5, 5], seed=1, runs=400)
+    >>> runs.utilization.covers([0.316, 0.5], confidence=0.999)
+    True
+    """
 
     def __init__(
         self, space: Space, times: np.ndarray, seen: np.ndarray, confidence: float
@@ -169,13 +189,17 @@ class SimulatedTrajectory(Simulated):
         """The law of the number in the system at each time."""
         return [snapshot.queue_length for snapshot in self]
 
-    def plot(self, field: str = "customers", ax: Any = None) -> Any:
+    def plot(self, field: str = "customers", ax: Axes | None = None) -> Axes:
         """Draw the mean of a field against time with its intervals, and return the axes."""
         from builders.simulation.plots import plot_estimated_mean
 
         return plot_estimated_mean(self.times, self.expect(field), field, ax)
 
-    def __getitem__(self, position: Any) -> Any:
+    @overload
+    def __getitem__(self, position: int) -> SimulatedSnapshot: ...
+    @overload
+    def __getitem__(self, position: slice) -> SimulatedTrajectory: ...
+    def __getitem__(self, position: int | slice) -> SimulatedSnapshot | SimulatedTrajectory:
         states = self._seen[:, position]
         if states.ndim > 1:
             return SimulatedTrajectory(self._space, self.times[position], states, self.confidence)
