@@ -18,7 +18,7 @@ from solvers.mg1_type.power_sums import NEGLIGIBLE
 
 _SMALLEST_HALF = 50
 _FEW_PHASES = 32  # cyclic reduction is then as quick as anything
-_MOST_REDUCTIONS = 200
+_MOST_REDUCTIONS, _PASSES_A_CHECK = 200, 4
 _NEARLY_SETTLED, _SETTLED = 1e-8, 1e-14
 _PRODUCTS_A_PASS = 500_000  # what one pass of a Python loop costs
 _PRODUCTS_A_STEP = 200
@@ -154,20 +154,24 @@ def _by_iteration(blocks: Array, columns: Array) -> Array | None:
     passes = max(100 * (size * rises) ** 3 // work, 400)
     staying = inverse(blocks[1], blocks[0].sum(axis=1) + blocks[2:].sum(axis=(0, 2)))
     down, up = staying @ blocks[0][:, columns], staying @ np.hstack(list(blocks[2:]))
-    matrix, check_at = _stochastic(down), None
+    matrix, check_at, ones = _stochastic(down), None, np.ones((len(columns), 1))
     with progress("first passages down", unit="pass") as advance:
         for done in range(1, passes):
-            before, square = matrix, matrix[columns]
-            powers, stride = matrix @ square, square
+            before, stride = matrix, matrix.take(columns, axis=0)
+            powers = matrix @ stride
             while len(powers) < rises * size:
                 powers, stride = np.vstack([powers, powers @ stride]), _stochastic(stride @ stride)
-            matrix = _stochastic(down + up @ powers[: rises * size])
+            matrix = down + up @ powers[: rises * size]
+            if done % _PASSES_A_CHECK:
+                matrix /= matrix @ ones + SMALLEST
+                continue
+            matrix = _stochastic(matrix)
             if check_at is None or done == check_at:
                 slack = _NEARLY_SETTLED if check_at is None else _SETTLED
                 close = (np.abs(matrix - before) <= slack * matrix).all()
                 if close and check_at is not None:
                     return matrix
-                check_at = 2 * done + 2 if close or check_at else None
+                check_at = 2 * done if close or check_at else None
             if not done % 100:
                 require(WHAT, steps=done * work / _PRODUCTS_A_STEP)
                 advance(100)

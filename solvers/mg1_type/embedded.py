@@ -107,7 +107,7 @@ class Embedded:
         """Return the `jumps` into the levels, with a row for each of the sorted `sources`."""
         is_phase = self.process.is_phase
         rows = np.searchsorted(sources, np.arange(len(is_phase)))
-        entering = jumps.between(np.isin(np.arange(len(is_phase)), sources), is_phase)
+        entering = jumps.between(np.bincount(sources, minlength=len(is_phase)) > 0, is_phase)
         shape = len(sources), self.process.phases
         return entering.renumbered(rows, self._phase_of).series(shape, 1, cut, order)
 

@@ -62,7 +62,7 @@ class Ramaswami:
         self.descent, self._folded = descent, descent.folded(onward, 2)
         self._staying = inverse(self._folded.terms(2)[1], onward.terms(1)[0].sum(axis=1))
         self._renewal = self._renewal_of(self._folded)
-        if np.isinf(self._renewal.moments[0]).any():
+        if self._renewal.has_tail and np.isinf(self._renewal.tail[0]).any():
             raise UnstableModel(ENDLESS_ABSENCE)
 
     def landing(self, exits: Exits) -> Array:
