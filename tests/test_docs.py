@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+CONTENTS = ROOT / "docs" / "index.md"
+PAGES = [ROOT / "README.md", *sorted({*(ROOT / "docs").rglob("*.md")} - {CONTENTS})]
 
 
 def name(page):
@@ -38,3 +39,8 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
     assert [name(page) for page in PAGES[1:] if f"({name(page)})" not in readme] == []
+
+
+def test_the_site_lists_every_page():
+    listed = {CONTENTS.parent / f"{line}.md" for line in CONTENTS.read_text("utf-8").splitlines()}
+    assert [name(page) for page in PAGES[1:] if page not in listed] == []
