@@ -1,7 +1,7 @@
 """An infinite chain given by its blocks: a quasi-birth-death chain, or one of M/G/1 type."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -174,9 +174,7 @@ def _block(name: str, given: MatrixLike, shape: tuple[int, int] | None = None) -
     return block
 
 
-def _blocks(
-    name: str, given: MatrixLike | Sequence[MatrixLike], shape: tuple[int, int]
-) -> list[sparse.csr_array]:
+def _blocks(name: str, given: Any, shape: tuple[int, int]) -> list[sparse.csr_array]:
     """One block, or each of a list."""
     listed = (
         isinstance(given, list | tuple)

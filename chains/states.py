@@ -76,6 +76,10 @@ class States(Sequence[Any]):
 
         Truth values in a pandas Series or a mapping are matched to the states by label.
         """
+        return self._mask(targets)
+
+    def _mask(self, targets: Any) -> Mask:
+        """The kinds of `targets` are told apart by what they can do, which no type expresses."""
         if callable(targets):
             return np.fromiter(map(targets, self), dtype=bool, count=len(self))
         mask = np.zeros(len(self), dtype=bool)

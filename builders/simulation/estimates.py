@@ -124,7 +124,9 @@ class Estimate(NDArrayOperatorsMixin, Generic[Value]):
 
     def __repr__(self: Estimate[Any]) -> str:
         if np.ndim(self.value):
-            shown = [repr(self[i]) for i in range(len(self)) if i < 8 or i == len(self) - 1]
+            shown: list[str] = [
+                repr(self[i]) for i in range(len(self)) if i < 8 or i == len(self) - 1
+            ]
             return f"[{', '.join(shown if len(self) < 10 else [*shown[:-1], '...', shown[-1]])}]"
         half = self.half_width
         if not 0 < half < math.inf:

@@ -102,7 +102,7 @@ class EstimatedLaw:
         slack = self.cdf(value).half_width
         half = np.maximum(quantile(q + slack) - value, value - quantile(q - slack))
         half = np.where((q + slack > 1) | (q - slack < 0), np.inf, half)  # beyond what was seen
-        one = Estimate(0.0, 1.0, self._batches.confidence, len(self._sorted) - 1)
+        one: Estimate[Any] = Estimate(0.0, 1.0, self._batches.confidence, len(self._sorted) - 1)
         return dataclasses.replace(one, value=value, standard_error=half / one.half_width)
 
     def mean(self) -> Estimate[float]:

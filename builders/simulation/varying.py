@@ -220,7 +220,7 @@ class VaryingSampler(Sampler):
         """The phase that follows; None if the timer rings."""
         row = self._form(law)[1][phase].tolist()
         others = [(k, rate) for k, rate in enumerate(row) if rate > 0]
-        return self._pick([*others, (None, max(-math.fsum(row), 0.0))])  # type: ignore[no-any-return]
+        return self._pick([*others, (None, max(-math.fsum(row), 0.0))])
 
     def _rest(self, phase: int | None, state: Any, piece: Piece, clock: float) -> float:
         """The time that a timer still takes from a phase, by the law that it had at `clock`."""

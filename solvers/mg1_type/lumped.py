@@ -50,7 +50,7 @@ class LumpedSeries:
             tail = tail + _moments(terms[kept:], low + kept - cut, len(tail) - 1)
             terms = terms[:kept]
         counts = terms >= SMALLEST
-        held = counts.any(axis=(1, 2)).nonzero()[0]
+        held = np.asarray(counts.any(axis=(1, 2))).nonzero()[0]
         first, end = (int(held[0]), int(held[-1]) + 1) if len(held) else (0, 0)
         return cls((terms * counts)[first:end], low + first if end else 0, cut, tail)
 

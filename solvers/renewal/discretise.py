@@ -5,6 +5,7 @@ An equation is written once, against `Terms`, and gives both.
 
 import math
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 
@@ -102,7 +103,10 @@ def span_of(law: TimeLaw) -> float | None:
     return lattice_span(values, max(values[0] / 2**21, values[-1] / 2**26))
 
 
-def stop_loss(law: TimeLaw, x: Array | float) -> Array:
+Points = TypeVar("Points", float, Array)
+
+
+def stop_loss(law: TimeLaw, x: Points) -> Points:
     """Return E max(X - x, 0)."""
     return law.partial_moment(1, x) - x * law.sf(x)
 

@@ -161,7 +161,7 @@ class _Numbering:
                 raise NotMG1Type(f"{batch!r} leads to too many states that differ")
             after = [checks.after_batch(examiner.model, state, batch, k) for k in sizes.tolist()]
             targets, rises = self.of(examiner.coding.rows(after), from_boundary)
-            first, spreads = listed, ()
+            first, spreads = listed, tuple[Spread, ...]()
             if listed == every.count:
                 break
             slope = int((rises[-1] - rises[-2]) // (sizes[-1] - sizes[-2]))

@@ -49,7 +49,7 @@ class Exact(NamedTuple):
 def declared_level(model: Any) -> float | None:
     """Return the model's `repeats_from`. A value that is no level is taken for something else."""
     varied = is_varied(model, "repeats_from", (*RULES, "in_use", "in_service"))
-    level = None if varied else getattr(model, "repeats_from", None)
+    level: Any = None if varied else getattr(model, "repeats_from", None)
     is_level = (
         isinstance(level, Real) and not isinstance(level, bool) and 0 <= float(level) < np.inf
     )
