@@ -4,13 +4,14 @@ from _queuechains_guard import require_own
 
 require_own("chains")
 
-from solvers.absorbing import accumulated_reward, expected_visits
-from solvers.absorbing.visits import Visits
-from solvers.evolution import expected_reward, transient
-from solvers.evolution.interface import ReportedArray, ReportedFloat
-from solvers.passage import FirstPassage, first_passage
-from solvers.passage.result import PassageFrom
-from solvers.steady import gth, stationary
+from solvers.absorbing.visits import Visits, expected_visits
+from solvers.evolution.reported import ReportedArray, ReportedFloat
+from solvers.interface.passage import first_passage
+from solvers.interface.rewards import accumulated_reward
+from solvers.interface.steady import stationary
+from solvers.interface.transients import expected_reward, transient
+from solvers.passage.result import FirstPassage, PassageFrom
+from solvers.steady.arrays import gth
 from solvers.timed.steady import embedded
 
 __all__ = [

@@ -22,7 +22,7 @@ from chains.laws import TimeLaw
 from chains.limits import require
 from chains.report import Tolerance
 from chains.states import NumberedStates, States
-from solvers.steady import stationary
+from solvers import stationary
 from solvers.timed.series import series_rows
 from solvers.timed.weights import EPSILON, WEIGHT_ERROR, timer_weights
 

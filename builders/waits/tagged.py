@@ -13,8 +13,8 @@ from chains.ingest import row_of_entries
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.inversion import Inverter
+from solvers import expected_reward
 from solvers.elimination.graphs import reachable
-from solvers.evolution import expected_reward
 from solvers.timed.layout import APERIODIC_MARGIN, Layout, only
 from solvers.timed.phases import without_loops
 from solvers.timed.transform import PassageTransform, Running, running

@@ -1,6 +1,1 @@
-"""What a chain does until it is absorbed or stopped: its visits, and the rewards for them."""
-
-from solvers.absorbing.rewards import accumulated_reward
-from solvers.absorbing.visits import Visits, expected_visits
-
-__all__ = ["Visits", "accumulated_reward", "expected_visits"]
+"""What a chain does until it is absorbed or stopped: the time that it spends in each state."""

@@ -19,7 +19,7 @@ from chains.timed import TimedChain
 from solvers.absorbing.stopping import Stopped
 from solvers.elimination import select
 from solvers.elimination.graphs import reachable, with_moves
-from solvers.steady import stationary
+from solvers.steady.solve import markov_stationary
 from solvers.timed.layout import Layout
 from solvers.timed.phases import in_phases, without_loops
 from solvers.timed.sojourns import follow_timers
@@ -94,7 +94,7 @@ def _until_sink(
     def iteratively() -> tuple[tuple[np.ndarray, bool], Report]:
         rate = restart
         for _ in range(3):  # the error is least when the sink holds half of the probability
-            solved = stationary(CTMC._trusted(cycle(rate)[0]), method="iterative")
+            solved = markov_stationary(CTMC._trusted(cycle(rate)[0]), method="iterative")
             times, share = per_round(solved.probabilities, rate), solved.probabilities[-1]
             error = solved.report.error / max(min(share, 1 - share) - solved.report.error, 1e-300)
             if 2 * error <= tolerance.target or 0.1 < share < 0.9 or np.isinf(times[0]):

@@ -20,10 +20,8 @@ from scipy import sparse
 from chains.ingest import SMALL_STATES, row_of_entries
 from chains.warmup import Warmup
 from solvers.elimination.scaled import normalised
+from solvers.kernels.shared import PADDING, TINY
 
-# A product above this is not subnormal, and beside a sum above it subnormal terms do not count.
-TINY = 2.0**-960
-PADDING = 8
 _PANEL = 32
 _DRIFT = 2.0**300
 _WHOLE = np.array([0])

@@ -1,5 +1,1 @@
-"""Where a chain is at given times, and what it earns there."""
-
-from solvers.evolution.interface import expected_reward, transient
-
-__all__ = ["expected_reward", "transient"]
+"""Where a DTMC or a CTMC is at given times, and what it earns there."""

@@ -29,7 +29,7 @@ from solvers.evolution.steppers import (
     compiled_step_error,
 )
 from solvers.evolution.uniformisation import Driver
-from solvers.steady.solve import stationary
+from solvers.steady.solve import markov_stationary
 
 if TYPE_CHECKING:
     from solvers.evolution.resolvents import Resolvents
@@ -186,7 +186,7 @@ class _MethodSelection:
     @cached_property
     def _limit(self) -> Distribution | None:
         try:
-            return stationary(self._process.chain, self._start)
+            return markov_stationary(self._process.chain, self._start)
         except ChainError:
             return None
 

@@ -10,9 +10,9 @@ from chains.ingest import row_of_entries
 from chains.limits import require
 from chains.numerics.chebyshev import HIGHEST_DEGREE, Piece, PieceFinder
 from chains.report import SMALLEST_TOL, Report, Tolerance
-from solvers.evolution import transient
 from solvers.inhomogeneous.polynomial import PolynomialGenerator
 from solvers.inhomogeneous.timers import Expanded, PhaseNumbers
+from solvers.interface.transients import transient
 
 _MOST_SPLITS = 12
 

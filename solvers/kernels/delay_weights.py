@@ -11,8 +11,7 @@ import numpy as np
 from chains.jit import kernel
 from chains.numerics.lattice import SAME_INSTANT
 from solvers.kernels.pointers import keep_small, never_inline
-from solvers.timed.evolution.delays import PIECE_ORDER, Delay
-from solvers.timed.evolution.panels import Rule
+from solvers.kernels.shared import PIECE_ORDER, Delay, Rule
 
 summing = kernel(fastmath={"contract", "reassoc"})
 

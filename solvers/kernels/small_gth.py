@@ -12,8 +12,8 @@ from numba import types
 
 from chains.jit import instruction, kernel
 from chains.validation import EXACT_ENOUGH
-from solvers.elimination.dense import PADDING, TINY
 from solvers.kernels.pointers import Pointer, at, pointer_to, spread
+from solvers.kernels.shared import PADDING, TINY
 
 _RANGE = 2.0**500
 

@@ -14,7 +14,7 @@ from chains.structure import closed_classes
 from solvers.mg1_type.lumped import LumpedSeries
 from solvers.mg1_type.process import NotMG1Type, Process
 from solvers.mg1_type.ramaswami import ENDLESS_ABSENCE, Ramaswami
-from solvers.steady.solve import stationary
+from solvers.steady.solve import markov_stationary
 from solvers.timed.weights import EPSILON, WEIGHT_ERROR
 
 _MOST_CLASSES = 32
@@ -37,9 +37,12 @@ class SteadyLevels:
         self._solver = solver = Ramaswami(process)
         chain = solver.censored
         try:
-            solved, self.classes = stationary(chain, method="direct"), [np.arange(len(chain))]
+            solved, self.classes = (
+                markov_stationary(chain, method="direct"),
+                [np.arange(len(chain))],
+            )
         except NotUnique:
-            solved = stationary(chain, start_of(solver), "direct")
+            solved = markov_stationary(chain, start_of(solver), "direct")
             self.classes = closed_classes(chain.moves)
         reached = [members for members in self.classes if solved.probabilities[members].any()]
         if len(reached) > _MOST_CLASSES:

@@ -1,6 +1,1 @@
-"""Whether, and when, a chain first reaches a set of states."""
-
-from solvers.passage.result import FirstPassage
-from solvers.passage.solve import first_passage
-
-__all__ = ["FirstPassage", "first_passage"]
+"""Whether, and when, a DTMC or a CTMC first reaches a set of states."""

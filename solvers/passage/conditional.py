@@ -7,11 +7,8 @@ underflows, it is found again in a larger unit from the states at which it is kn
 import numpy as np
 from scipy import sparse
 
-from chains.chain import Chain
 from chains.errors import ToleranceNotMet
-from chains.ingest import row_of_entries
 from chains.limits import require
-from chains.timed import TimedChain
 from solvers.elimination.graphs import product, reachable
 from solvers.passage.totals import totals_until_leaving
 
@@ -20,10 +17,16 @@ _STEPS_A_MOVE = 10  # what one pass counts as against the limit
 
 
 def conditional_means(
-    chain: Chain, target: np.ndarray, method: str, tol: float | None
+    moves: sparse.csr_array,
+    lengths: sparse.csr_array,
+    target: np.ndarray,
+    method: str,
+    tol: float | None,
 ) -> tuple[np.ndarray, float]:
-    """Return the means, which are nan where no target can be reached, and their relative error."""
-    moves, lengths = _sojourns(chain, target)
+    """Return the means, which are nan where no target can be reached, and their relative error.
+
+    `moves` lead from one sojourn to the next, and `lengths` takes h to E[length; arrival].
+    """
     pending = reachable(sparse.csr_array(moves.T), target) & ~target
     # The chance is mantissa * 2**exponent, and `times` holds the conditional means.
     mantissa, exponent = target.astype(float), np.zeros(len(target), dtype=np.int64)
@@ -60,17 +63,3 @@ def conditional_means(
         exponent[settled], pending[settled] = powers + scale, False
         error += 2 * report.error / (chances[sound].min() if report.proven else 1.0)
     return times, error
-
-
-def _sojourns(chain: Chain, target: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Return the moves between sojourns, and the matrix that takes h to E[length; arrival]."""
-    if not isinstance(chain, TimedChain):
-        return chain.moves, sparse.eye_array(len(chain), format="csr")
-    from solvers.timed.layout import Layout, only
-    from solvers.timed.sojourns import follow_timers
-
-    layout = Layout.of(chain, stopped=target)
-    timed = layout.timer_of >= 0
-    onward = follow_timers(layout, ~target).onward().tocsr()
-    lengths = follow_timers(layout, timed, 1).onward().tocsr() + sparse.diags_array(1.0 * ~timed)
-    return only(onward, onward.indices != row_of_entries(onward)), sparse.csr_array(lengths)

@@ -11,7 +11,7 @@ from chains.errors import TooLarge
 from chains.laws.base import Law, fill_where
 from chains.report import DEFAULT_TOL, Report
 from solvers.elimination.graphs import lumped, product, sums_by_label
-from solvers.evolution import expected_reward
+from solvers.evolution.readings import Reader, markov_readings, mean_reward
 from solvers.passage.totals import Totals
 
 _NEARLY_ONE = 1 - 1e-6
@@ -104,11 +104,15 @@ class PassageLaw(Law):
             return DTMC._trusted(moves, stay=np.append(self._chain.stay[going], [1.0, 1.0])), start
         return CTMC._trusted(moves), start
 
+    @property
+    def _reader(self) -> Reader:
+        return markov_readings
+
     def _expect(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The mean at each time of a function of the stopped chain's state."""
         chain, start = self._stopped
         times = np.floor(times) if self.discrete else times
-        result = expected_reward(chain, start, values, times, self._tol)
+        result = mean_reward(self._reader, chain, start, values, times, self._tol)
         if self.report and result.report.error > self.report.error:
             self.report = dataclasses.replace(self.report, error=result.report.error)
         return np.asarray(result)

@@ -1,6 +1,1 @@
-"""The long-run distribution of a chain."""
-
-from solvers.steady.arrays import gth
-from solvers.steady.solve import stationary
-
-__all__ = ["gth", "stationary"]
+"""The long-run distribution of a DTMC or a CTMC."""

@@ -12,7 +12,7 @@ from chains.ingest import SMALL_STATES, as_numbers
 from chains.limits import require
 from chains.validation import rounding_slack
 from solvers.elimination.dense import compiled_laws
-from solvers.steady.solve import stationary
+from solvers.steady.solve import markov_stationary
 
 # So much takes a kernel well under a second, and little memory if it has to be converted.
 _ENTRIES_PER_CALL = 2**22
@@ -95,7 +95,7 @@ def _through_a_chain(matrix: np.ndarray, slack: float, name: str) -> np.ndarray:
     is_rates = not diagonal.any() or (diagonal.min() < 0 and not sums_to_one)
     kind = CTMC if is_rates else DTMC
     try:
-        return stationary(kind(matrix), method="direct").probabilities
+        return markov_stationary(kind(matrix), method="direct").probabilities
     except InvalidChain as fault:
         raise InvalidChain(f"{name}, read as a {kind.__name__}: {fault}") from None
     except NotUnique:

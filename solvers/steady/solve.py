@@ -1,15 +1,13 @@
-"""`stationary`: find the closed classes, and solve each."""
+"""The steady state of a DTMC or a CTMC: find the closed classes, and solve each."""
 
 import numpy as np
 
-from chains.chain import CTMC, DTMC, Chain
+from chains.chain import Chain
 from chains.distribution import Distribution, initial_vector
-from chains.errors import ChainError, NotUnique
+from chains.errors import NotUnique
 from chains.ingest import SMALL_STATES
-from chains.repeating import RepeatingChain
 from chains.report import Report, Tolerance
 from chains.structure import closed_classes
-from chains.timed import TimedChain
 from chains.typing import StartLike
 from solvers.elimination.dense import small_law
 from solvers.elimination.graphs import is_plainly_irreducible
@@ -21,77 +19,12 @@ from solvers.steady.skip_free import solve_by_cuts
 _CLASSES_SHOWN = 3
 
 
-def stationary(
-    chain: Chain | RepeatingChain,
-    initial: StartLike = None,
-    method: str = "auto",
-    tol: float | None = None,
+def markov_stationary(
+    chain: Chain, initial: StartLike = None, method: str = "auto", tol: float | None = None
 ) -> Distribution:
-    """Return the long-run fraction of time that a chain spends in each state.
-
-    The direct methods never subtract, so each probability that a double can hold has nearly
-    all its digits, however small it is.
-
-    Parameters
-    ----------
-    chain
-        A `DTMC`, `CTMC`, `TimedChain` or `RepeatingChain`. It may be periodic, reducible or
-        absorbing.
-    initial
-        Where the chain starts: a state, a mapping from state to probability, an array or a
-        `Distribution`. It matters only if there are several closed classes.
-    method
-        ``"auto"`` chooses from the structure and the predicted work, and ``"direct"`` does so
-        among the direct methods alone. ``"recursion"``, ``"banded"``, ``"dense"``,
-        ``"multifrontal"`` and ``"iterative"`` each name one.
-    tol
-        The error allowed in the probability of any set of states. The default aims at 1e-12.
-
-    Returns
-    -------
-    Distribution
-        The probability of each state, with a report of the method and its error.
-
-    Raises
-    ------
-    NotUnique
-        If there are several closed classes and no `initial`.
-    TooLarge
-        If the method would need more memory than `chains.limits` allows.
-    ToleranceNotMet
-        If `tol` is out of reach.
-
-    References
-    ----------
-    W. K. Grassmann, M. I. Taksar and D. P. Heyman, "Regenerative analysis and steady state
-    distributions for Markov chains", 1985.
-
-    G. Latouche and V. Ramaswami, "Introduction to Matrix Analytic Methods in Stochastic Modeling",
-    1999.
-
-    Examples
-    --------
-    >>> from queuechains import CTMC, stationary
-    >>> stationary(CTMC([[-3, 3], [1, -1]])).probabilities
-    array([0.25, 0.75])
-    """
-    if not isinstance(chain, DTMC | CTMC | TimedChain | RepeatingChain):
-        raise ChainError(
-            f"stationary takes a chain, not a {type(chain).__name__}: "
-            "wrap a matrix in DTMC(...) or CTMC(...)"
-        )
+    """Return `stationary` of a DTMC or a CTMC."""
     check_method(method, METHODS)
     tolerance = Tolerance.of(tol)
-    if isinstance(chain, RepeatingChain):
-        from solvers.mg1_type.blocks import solve_blocks
-
-        steady = solve_blocks(chain, initial, method)
-        tolerance.check(steady.report.error, steady.report.method)
-        return steady
-    if isinstance(chain, TimedChain):
-        from solvers.timed.steady import timed_steady_state
-
-        return timed_steady_state(chain, initial, method, tol).distribution
     start = None if initial is None else initial_vector(chain.states, initial)
     probabilities, report = _solve(chain, start, method, tol)
     tolerance.check(report.error, report.method)

@@ -9,15 +9,18 @@ import numpy as np
 from scipy import sparse
 
 from chains.chain import CTMC
+from chains.ingest import row_of_entries
 from chains.laws import Law
 from chains.report import GRID_TOL, Report
 from chains.timed import TimedChain
 from solvers.elimination.graphs import lumped
 from solvers.elimination.select import rounding_error
+from solvers.evolution.readings import Reader
 from solvers.passage.law import PassageLaw, PassageMoments
 from solvers.passage.result import FirstPassage
-from solvers.passage.solve import first_passage, prob0_and_prob1
-from solvers.timed.layout import Layout
+from solvers.passage.solve import check_passage, markov_passage, prob0_and_prob1
+from solvers.timed.evolution.solve import timed_readings
+from solvers.timed.layout import Layout, only
 from solvers.timed.phases import Phases, in_phases, without_loops
 from solvers.timed.repeats import rising_order
 from solvers.timed.sojourns import follow_timers
@@ -42,9 +45,21 @@ def timed_first_passage(
     if (doubtful := ~(target | hopeless | sure)).any():
         probability[doubtful] = equations.chances()[doubtful]
     mean, report = equations.moment(1), equations.report
+    check_passage(report, tol)
     moments = TimedMoments(CTMC._trusted(chain.moves), target, sure, equations)
     law_from = partial(TimedPassageLaw, chain, target, hopeless, probability, moments, report, tol)
     return FirstPassage(probability.copy(), mean.copy(), chain.states, report, law_from)
+
+
+def sojourn_matrices(
+    chain: TimedChain, target: np.ndarray
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Return the `moves` and the `lengths` that `conditional_means` takes."""
+    layout = Layout.of(chain, stopped=target)
+    timed = layout.timer_of >= 0
+    onward = follow_timers(layout, ~target).onward().tocsr()
+    lengths = follow_timers(layout, timed, 1).onward().tocsr() + sparse.diags_array(1.0 * ~timed)
+    return only(onward, onward.indices != row_of_entries(onward)), sparse.csr_array(lengths)
 
 
 class PassageEquations:
@@ -105,7 +120,7 @@ class PassageEquations:
 
     def _solve(self, rates: sparse.csr_array) -> FirstPassage:
         chain = without_loops(sparse.csr_array(rates))
-        result = first_passage(chain, self._target, self._method, self._tol)
+        result = markov_passage(chain, self._target, self._method, self._tol)
         self._note(result.report)
         return result
 
@@ -160,6 +175,10 @@ class TimedPassageLaw(PassageLaw):
         stopped = TimedChain._trusted(moves, timer_of, chain.timer_names, chain.timer_laws, rings)
         return stopped, np.bincount(label, self._start, size)
 
+    @property
+    def _reader(self) -> Reader:
+        return timed_readings
+
     def _pmf(self, x: np.ndarray) -> np.ndarray:
         if all(law.has_density for law in self._timed.timer_laws):
             return super()._pmf(x)
@@ -180,7 +199,7 @@ class TimedPassageLaw(PassageLaw):
 def _by_phases(
     chain: TimedChain, phases: Phases, target: np.ndarray, method: str, tol: float | None
 ) -> FirstPassage:
-    inner = first_passage(phases.chain, target[phases.state_of], method, tol)
+    inner = markov_passage(phases.chain, target[phases.state_of], method, tol)
     method = f"phases, {inner.report.method}"
     return FirstPassage(
         (phases.fresh @ inner.probability) / (phases.fresh @ np.ones(len(phases.chain))),

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from chains.ingest import row_of_entries
+from chains.numerics.hashing import scrambled
 from solvers.timed.layout import Layout
 
 FEWEST_STATES = 200  # below this, following every state is as quick
@@ -85,13 +86,6 @@ def _fingerprints(layout: Layout) -> np.ndarray:
         np.add.at(marks, rows, scrambled(scrambled(lengths) + matrix.data.view(np.uint64)))
         marks = scrambled(marks)
     return np.where(layout.timer_of >= 0, marks, 0)
-
-
-def scrambled(bits: np.ndarray) -> np.ndarray:
-    """The finaliser of SplitMix64."""
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return bits
 
 
 def _step_lengths(matrix: sparse.csr_array, position: np.ndarray) -> np.ndarray:

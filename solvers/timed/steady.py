@@ -14,7 +14,7 @@ from chains.report import Report, Tolerance
 from chains.structure import closed_classes
 from chains.timed import TimedChain
 from solvers.elimination.select import rounding_error
-from solvers.steady.solve import not_unique, stationary
+from solvers.steady.solve import markov_stationary, not_unique
 from solvers.timed.iterative import is_worth_iterating, iterate
 from solvers.timed.layout import Layout
 from solvers.timed.phases import Phases, in_phases, without_loops
@@ -109,7 +109,9 @@ def embedded(chain: TimedChain) -> DTMC:
 def _by_phases(
     phases: Phases, start: np.ndarray | None, method: str, tol: float | None
 ) -> tuple[np.ndarray, np.ndarray, Report]:
-    solved = stationary(phases.chain, None if start is None else start @ phases.fresh, method, tol)
+    solved = markov_stationary(
+        phases.chain, None if start is None else start @ phases.fresh, method, tol
+    )
     time, report = solved.probabilities, solved.report
     reason = f"every timer is exactly of phase type, which makes a CTMC of {len(time):,} states"
     return (
@@ -186,7 +188,7 @@ def _balance(
         return begun / begun.sum(), report
     among = without_loops(sparse.csr_array(onward.tocsr()[begins][:, begins]))
     try:
-        solved = stationary(among, None if start is None else start[begins], method, tol)
+        solved = markov_stationary(among, None if start is None else start[begins], method, tol)
     except NotUnique:
         raise _underflow() from None
     return np.bincount(begins, solved.probabilities, onward.rest.shape[0]), solved.report

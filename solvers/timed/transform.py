@@ -15,6 +15,7 @@ from chains.ingest import row_of_entries, row_sums
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
+from chains.numerics.hashing import scrambled
 from solvers.elimination.graphs import reachable
 from solvers.timed import residuals
 from solvers.timed.layout import Layout, only
@@ -252,8 +253,6 @@ def _downstream_first(graph: sparse.csr_array, block: Array) -> Array:
 
 def _distinct_rows(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Array]:
     """Return the rows that differ, and which of them each row is."""
-    from solvers.timed.repeats import scrambled
-
     marks = scrambled(matrix.data.view(np.uint64) + scrambled(matrix.indices.astype(np.uint64)))
     _, first, which = np.unique(
         np.add.reduceat(marks, matrix.indptr[:-1]), return_index=True, return_inverse=True

@@ -15,9 +15,9 @@ from builders.rules.batch import Batch
 from builders.rules.repetition.coding import Coding
 from builders.rules.vectorised import ArrayRules, Evaluation, Unsuited, on_trial
 from chains.errors import InvalidModel
+from chains.numerics.hashing import scrambled
 from chains.states import States
 from chains.timed import TimerTable
-from solvers.timed.repeats import scrambled
 
 MOVE, RING = 0, 1  # a higher kind is a sample of a Batch, and stands for its law and its size
 _LEAVERS = 2**32  # the number who leave along an edge is kept in the high bits of its kind

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from builders.rules.arrays import columns_of
+from chains.numerics.hashing import scrambled
 from chains.states import ColumnStates, States, fields_of
-from solvers.timed.repeats import scrambled
 
 
 class Coding:

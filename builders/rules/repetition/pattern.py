@@ -10,8 +10,8 @@ from builders.rules.repetition.answers import Examiner
 from builders.rules.repetition.coding import positions
 from builders.rules.space import Space
 from chains.levels import LevelStates
+from chains.numerics.hashing import scrambled
 from chains.states import States
-from solvers.timed.repeats import scrambled
 
 LONGEST_PERIOD = 32
 

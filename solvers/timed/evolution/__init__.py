@@ -1,5 +1,1 @@
-"""Transient distributions of timed chains."""
-
-from solvers.timed.evolution.solve import timed_transient
-
-__all__ = ["timed_transient"]
+"""Transient distributions of timed chains, from the Markov renewal equation."""

@@ -7,8 +7,8 @@ so no comparison of orders shows it. Its height is estimated here from the chara
 
 import numpy as np
 
+from solvers.kernels.shared import Delay
 from solvers.timed.evolution.breaks import distinct, lattice_step
-from solvers.timed.evolution.delays import Delay
 
 BINS = 2**16
 PADDING = 8

@@ -1,7 +1,6 @@
 """A timer's law as the kernels read it: atoms, or a density in polynomial pieces."""
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -9,50 +8,12 @@ from numpy.polynomial import legendre
 from chains.laws import TimeLaw
 from chains.numerics.lattice import SAME_INSTANT
 from chains.numerics.piecewise import halve_panels
+from solvers.kernels.shared import PIECE_ORDER, Delay
 from solvers.timed.evolution.panels import gauss_rule, moment_matrix
 
-PIECE_ORDER = 16
 MOST_HALVINGS = 4000  # at once; more than this means that the law's functions are noisy
 NOISE = 1e-15
 NOTHING = np.empty(0)
-
-
-class Delay(NamedTuple):
-    """A law up to a horizon.
-
-    Attributes
-    ----------
-    atoms, probs
-        The values that carry probability; none if the law has a density.
-    edges
-        The ends of the pieces of the density. A kink is a piece of no width.
-    powers
-        The density of each piece, times its width, as a polynomial on [-1, 1].
-    defect
-        The estimated probability that the pieces misplace, or that was cut from the tail.
-    """
-
-    atoms: np.ndarray
-    probs: np.ndarray
-    edges: np.ndarray
-    powers: np.ndarray
-    defect: float
-
-    @property
-    def reach(self) -> float:
-        """The greatest age at which the timer may ring."""
-        return max(self.atoms.max(initial=0.0), self.edges.max(initial=0.0))
-
-    @property
-    def kinks(self) -> np.ndarray:
-        """The points at which the density is known not to be smooth."""
-        return self.edges[1:][np.diff(self.edges) == 0]
-
-    @property
-    def finest(self) -> float:
-        """The width of the narrowest piece, which is tiny where the density is singular."""
-        widths = np.diff(self.edges)
-        return widths[widths > 0].min(initial=np.inf)
 
 
 def point_delay(atoms: np.ndarray, probs: np.ndarray, defect: float = 0.0) -> Delay:

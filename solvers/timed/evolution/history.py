@@ -7,7 +7,8 @@ import numpy as np
 from chains.limits import require
 from chains.numerics.lattice import SAME_INSTANT
 from solvers.kernels.delay_weights import atom_weights, density_weights, linked_pairs
-from solvers.timed.evolution.delays import PIECE_ORDER, Delay, point_delay
+from solvers.kernels.shared import PIECE_ORDER, Delay
+from solvers.timed.evolution.delays import point_delay
 from solvers.timed.evolution.flows import Flows
 from solvers.timed.evolution.panel_step import add_delayed, evolve
 from solvers.timed.evolution.panels import gauss_rule

@@ -1,18 +1,11 @@
 """Measures on a panel of time: an atom at its left edge, and masses at its Gauss nodes."""
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-
-class Rule(NamedTuple):
-    """A Gauss rule on [0, 1], with the leading coefficients of its Lagrange polynomials."""
-
-    nodes: np.ndarray
-    weights: np.ndarray
-    leading: np.ndarray
+from solvers.kernels.shared import Rule
 
 
 @cache

@@ -5,12 +5,34 @@ from dataclasses import replace
 import numpy as np
 
 from chains import TimedChain
+from chains.distribution import initial_vector
+from chains.errors import ChainError
 from chains.limits import require
-from chains.report import GRID_TOL, Report, checked_tol
+from chains.report import GRID_TOL, Report, Tolerance, checked_tol
+from solvers.evolution.process import Functional
+from solvers.evolution.readings import markov_readings
 from solvers.timed.layout import Layout
 from solvers.timed.phases import Phases, in_phases
 
 _MOST_PHASES = 50  # a longer Erlang law is cheaper as a density
+
+
+def timed_readings(
+    chain: TimedChain,
+    start: np.ndarray,
+    times: np.ndarray,
+    functional: Functional,
+    tol: float | None,
+) -> tuple[np.ndarray, Report]:
+    """Read the functional at `times`, as `markov_readings` does for a chain without timers."""
+    tolerance = Tolerance.of(tol, GRID_TOL)
+    if functional.accumulated:
+        raise ChainError(
+            "for a finite t, accumulated_reward takes a DTMC or a CTMC, not a TimedChain: "
+            "give t=inf, or integrate expected_reward over time"
+        )
+    probabilities, report = timed_transient(chain, start, times, tolerance.target)
+    return functional.read(probabilities).astype(float, copy=False), report
 
 
 def timed_transient(
@@ -46,16 +68,10 @@ def _phase_transient(
     phases: Phases, start: np.ndarray, times: np.ndarray, tol: float
 ) -> tuple[np.ndarray, Report]:
     """Solve the chain of (state, phase), and sum over the phases."""
-    from solvers.evolution import transient  # which sends its timed chains here
-
+    start = initial_vector(phases.chain.states, start @ phases.fresh)
     # The solver's own tolerance costs little more, and keeps the digits of rare states.
-    result = transient(phases.chain, start @ phases.fresh, times)
-    if result.report.error > tol:
-        result = transient(phases.chain, start @ phases.fresh, times, tol=tol)
-    method, reason = (
-        f"{result.report.method} over phases",
-        "every timer's law is exactly of phase type",
-    )
-    return phases.by_state(result.probabilities), replace(
-        result.report, method=method, reason=reason
-    )
+    probabilities, report = markov_readings(phases.chain, start, times, Functional(), None)
+    if report.error > tol:
+        probabilities, report = markov_readings(phases.chain, start, times, Functional(), tol)
+    method, reason = f"{report.method} over phases", "every timer's law is exactly of phase type"
+    return phases.by_state(probabilities), replace(report, method=method, reason=reason)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.timed.evolution.delays import Delay
+from solvers.kernels.shared import Delay
 from solvers.timed.evolution.flows import Flows
 from solvers.timed.evolution.history import History
 from solvers.timed.evolution.mesh import FRAME_STEPS, locate

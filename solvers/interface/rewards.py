@@ -14,14 +14,10 @@ from chains.report import Report
 from chains.typing import Number, Numbers, RewardLike, StartLike, TargetsLike
 from solvers.absorbing.occupation import occupation
 from solvers.absorbing.stopping import Stopped
-from solvers.evolution.interface import (
-    ReportedArray,
-    ReportedFloat,
-    mean_reward,
-    reported,
-    times_for,
-)
-from solvers.steady import stationary
+from solvers.evolution.readings import mean_reward, times_for
+from solvers.evolution.reported import ReportedArray, ReportedFloat, reported
+from solvers.interface.steady import stationary
+from solvers.interface.transients import readings
 
 _FORGOTTEN = 50.0  # after the discount has fallen to exp(-50), the rest is far below rounding
 
@@ -103,7 +99,7 @@ def accumulated_reward(
     """
     endless, times = _split_times(chain, t)
     if until is None and isinstance(discount, Real) and discount == 0 and not endless.any():
-        return mean_reward(chain, initial, reward, times, tol, accumulated=True)
+        return mean_reward(readings, chain, initial, reward, times, tol, accumulated=True)
     stopped = Stopped.of(chain, initial, until, discount)
     values = state_values(chain.states, reward)[stopped.kept]
     totals, reports = np.empty(endless.shape), []
@@ -117,7 +113,15 @@ def accumulated_reward(
             if isinstance(chain, DTMC):
                 horizon = np.ceil(_FORGOTTEN / math.log1p(discount))
             times = np.minimum(times, horizon) if times.max(initial=0) > horizon else times
-        earned = mean_reward(*stopped[:2], np.append(values, 0.0), times, tol, accumulated=True)
+        earned = mean_reward(
+            readings,
+            stopped.chain,
+            stopped.start,
+            np.append(values, 0.0),
+            times,
+            tol,
+            accumulated=True,
+        )
         totals[~endless] = earned
         reports.append(earned.report)
     worst = max(reports, key=lambda report: report.error)
