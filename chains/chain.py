@@ -27,6 +27,8 @@ from chains.ingest import (
 from chains.sampling import SamplePath, sample_jumps, sample_steps
 from chains.states import NumberedStates, States, as_states
 from chains.typing import MatrixLike, Seed, StartLike, StatesLike, TargetsLike
+from chains.parsing.frames import read_frame
+from chains.graphs import adjacency
 
 if TYPE_CHECKING:
     import networkx
@@ -121,8 +123,6 @@ class Chain:
     ) -> tuple[Parts, float]:
         """Set the states and labels; return the matrix in parts and its rounding slack."""
         if hasattr(given, "columns") and hasattr(given, "to_numpy"):
-            from chains.formats.frames import read_frame
-
             given, states = read_frame(given, states, kind, normalize)
         matrix = as_matrix(given)
         self.states = as_states(states, matrix.shape[0])
@@ -246,7 +246,7 @@ class DTMC(Chain):
         InvalidChain
             If the graph is empty, or its weights are not those of a chain.
         """
-        return cls(_adjacency(graph, weight), list(graph), normalize)
+        return cls(adjacency(graph, weight), list(graph), normalize)
 
     @classmethod
     def fit(cls, sequences: Iterable[object], states: StatesLike | None = None) -> Self:
@@ -394,7 +394,7 @@ class CTMC(Chain):
         InvalidChain
             If the graph is empty, or its weights are not those of a chain.
         """
-        rates = _adjacency(graph, weight)
+        rates = adjacency(graph, weight)
         rates.data[rates.indices == row_of_entries(rates)] = 0
         return cls(rates, list(graph))
 
@@ -438,30 +438,5 @@ class CTMC(Chain):
         return cls._around(moves, states)
 
 
-def _check_weight(graph: networkx.Graph, weight: str | None) -> None:
-    """networkx takes a missing weight for 1, which is meant only in a graph without numbers."""
-    edges = [attributes for *_, attributes in graph.edges(data=True)]
-    missing = sum(weight not in attributes for attributes in edges)
-    if weight is None or not missing:
-        return
-    if missing < len(edges):
-        message = f"{missing:,} of the {len(edges):,} edges have no {weight!r}, and count as 1"
-        warnings.warn(message, ChainWarning, stacklevel=4)
-        return
-    numeric = {key for each in edges for key, value in each.items() if isinstance(value, Real)}
-    others = f"one of {sorted(numeric, key=str)} as weight, or " if numeric else ""
-    message = f"no edge has the attribute {weight!r}: pass {others}weight=None to count each as 1"
-    if numeric or weight != "weight":
-        raise InvalidChain(message)
 
 
-def _adjacency(graph: networkx.Graph, weight: str | None) -> sparse.csr_array:
-    import networkx
-
-    _check_weight(graph, weight)
-    try:
-        return networkx.to_scipy_sparse_array(graph, weight=weight, dtype=float, format="csr")
-    except (networkx.NetworkXError, TypeError, ValueError) as error:
-        raise InvalidChain(
-            f"the graph needs nodes, and a number as the {weight!r} of each edge: {error}"
-        ) from None

@@ -16,7 +16,7 @@ COMPILED_FROM, _WORTH_IMPORTING = 20_000, 2_000_000
 # One minus the sum of the rest of a row is off by at most this many units of rounding.
 _ROUNDINGS = 8
 # A row of a generator that is this near to 0, relative to its rates, needs no second look.
-BALANCED = 1e-12
+_BALANCED = 1e-12
 # Sums of entries below this do not overflow.
 _HUGE = 1e280
 TOO_SMALL = "is below 5e-324, the smallest float: write 0 if this move may be left out"
@@ -188,7 +188,7 @@ def _take_apart_small(matrix: np.ndarray) -> Parts | None:
     if not (flat[flat.argmin()] >= 0 and flat[flat.argmax()] < _HUGE):  # sooner than min and max
         return None
     exit_rates = row_sums(rates)
-    excess = np.abs(exit_rates + diagonal) - BALANCED * exit_rates
+    excess = np.abs(exit_rates + diagonal) - _BALANCED * exit_rates
     worst = excess[excess.argmax()]
     return Parts(rates, diagonal, exit_rates, True, None, worst <= 0) if worst < _HUGE else None
 
@@ -208,7 +208,7 @@ def _take_apart_compiled(matrix: Any) -> Parts | None:
         return None
     data, indices = np.empty(room), np.empty(room, np.int32)
     indptr, diagonal, exit_rates = np.empty(size + 1, np.int32), np.empty(size), np.empty(size)
-    count, lower, upper, balanced = split(*source, data, indices, indptr, diagonal, exit_rates)
+    count, lower, upper, balanced = split(*source, data, indices, indptr, diagonal, exit_rates, _BALANCED)
     if count < 0:
         return None
     moves = csr_from_arrays(data[:count], indices[:count], indptr)

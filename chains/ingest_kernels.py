@@ -1,13 +1,13 @@
 """Copy, check and measure a matrix in one pass.
 
 Each kernel fills the arrays that it is given. It returns the number of moves, the lower and
-upper bandwidth, and whether every row sums to 0; or a count of -1 if the plain route must look
-at the matrix. Indices are unsigned, which spares numba a test for negative ones.
+upper bandwidth, and whether every row sums to 0 within the relative `slack`; or a count of -1 if the
+plain route must look at the matrix. Indices are unsigned, which spares numba a test for negative
+ones.
 """
 
 import numpy as np
 
-from chains.ingest import BALANCED
 from chains.jit import kernel
 
 _REFUSED = (-1, 0, 0, False)
@@ -23,6 +23,7 @@ def split_csr(
     indptr: np.ndarray,
     diagonal: np.ndarray,
     exit_rates: np.ndarray,
+    slack: float,
 ) -> tuple[int, int, int, bool]:
     size = len(diagonal)
     if len(starts) != size + 1 or starts[0] != 0:
@@ -52,7 +53,7 @@ def split_csr(
         if count > first:
             lower = max(lower, i - indices[np.uintp(first)])
             upper = max(upper, indices[np.uintp(count - 1)] - i)
-        balanced &= abs(total + own) <= BALANCED * total
+        balanced &= abs(total + own) <= slack * total
         indptr[i + 1], diagonal[i], exit_rates[i] = count, own, total
     return count, lower, upper, balanced
 
@@ -65,6 +66,7 @@ def split_dense(
     indptr: np.ndarray,
     diagonal: np.ndarray,
     exit_rates: np.ndarray,
+    slack: float,
 ) -> tuple[int, int, int, bool]:
     count = lower = upper = indptr[0] = 0
     balanced = True
@@ -80,6 +82,6 @@ def split_dense(
             return _REFUSED
         if count > first:
             lower, upper = max(lower, i - indices[first]), max(upper, indices[count - 1] - i)
-        balanced &= abs(total + own) <= BALANCED * total
+        balanced &= abs(total + own) <= slack * total
         indptr[i + 1], diagonal[i], exit_rates[i] = count, own, total
     return count, lower, upper, balanced

@@ -9,7 +9,7 @@ import numpy as np
 
 from chains.chain import DTMC, Chain
 from chains.formats.companions import label_masks, label_names, labelled_states
-from chains.formats.entries import (
+from chains.parsing.entries import (
     INTERVAL,
     MODEL_CHECKER,
     Entries,
@@ -29,9 +29,9 @@ from chains.formats.notes import (
     state_notes,
     with_initial_state,
 )
-from chains.formats.numerals import numbers
-from chains.formats.records import Records, parsed
-from chains.formats.source import Source, shown
+from chains.parsing.numerals import numbers
+from chains.parsing.records import Records, parsed
+from chains.parsing.source import Source, shown
 from chains.ingest import row_sums
 
 # Up to the labels: the number, the exit rate and the rewards.

@@ -11,7 +11,7 @@ import numpy as np
 
 from chains.chain import Chain
 from chains.formats.companions import read_companions
-from chains.formats.entries import (
+from chains.parsing.entries import (
     INTERVAL,
     MODEL_CHECKER,
     Entries,
@@ -24,10 +24,10 @@ from chains.formats.entries import (
 )
 from chains.formats.listing import entry_lines, transitions
 from chains.formats.notes import kind_of
-from chains.formats.numerals import number
-from chains.formats.options import extension_of
-from chains.formats.records import Records
-from chains.formats.source import Source, shown
+from chains.parsing.numerals import number
+from chains.parsing.options import extension_of
+from chains.parsing.records import Records
+from chains.parsing.source import Source, shown
 
 _COMMENTED_KIND = re.compile(r"\s*#\s*Transitions\s*\((\w+)\)", re.IGNORECASE)
 _SECTION = re.compile(

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from chains.chain import DTMC, Chain
-from chains.formats.entries import KINDS, Entries
-from chains.formats.names import field_names, is_numbered, plain_states, states_from
-from chains.formats.source import Source
+from chains.parsing.entries import KINDS, Entries
+from chains.parsing.names import field_names, is_numbered, plain_states, states_from
+from chains.parsing.source import Source
 
 _NOTE = re.compile(r"queuechains (kind|fields|state|label|init): (.*)")
 # Matrix Market allows 1,024 characters on a line.

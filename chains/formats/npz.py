@@ -15,10 +15,10 @@ import numpy as np
 
 from chains.chain import Chain
 from chains.errors import ChainError
-from chains.formats.entries import MATRIX, Entries, check_state_numbers
+from chains.parsing.entries import MATRIX, Entries, check_state_numbers
 from chains.formats.listing import full_rows
 from chains.formats.notes import apply_notes, notes_on
-from chains.formats.source import Source
+from chains.parsing.source import Source
 from chains.limits import require
 
 _Arrays = dict[str, np.ndarray]

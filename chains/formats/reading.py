@@ -6,13 +6,13 @@ import warnings
 
 from chains.chain import CTMC, DTMC
 from chains.errors import ChainWarning, TooLarge
-from chains.formats.assembly import assemble
+from chains.parsing.assembly import assemble
 from chains.formats.drn import read_drn
-from chains.formats.entries import KINDS, Entries
+from chains.parsing.entries import KINDS, Entries
 from chains.formats.explicit import read_explicit
 from chains.formats.market import read_market
 from chains.formats.npz import read_npz
-from chains.formats.options import (
+from chains.parsing.options import (
     TABLE_FORMS,
     TABLE_SEPARATORS,
     Options,
@@ -20,9 +20,9 @@ from chains.formats.options import (
     chosen,
     extension_of,
 )
-from chains.formats.source import ZIP, Source
-from chains.formats.tables import read_table
-from chains.formats.tables.sheet import Sheet
+from chains.parsing.source import ZIP, Source
+from chains.parsing.tables import read_table
+from chains.parsing.tables.sheet import Sheet
 from chains.formats.workbooks import is_workbook, read_workbook
 
 _SIGNATURES = {
@@ -106,7 +106,9 @@ def read(
             raise source.fault(f"this is not a workbook: leave out sheet={sheet!r}")
         else:
             part, entries = source, _entries(source, options)
-        chain = assemble(part, entries, options)
+        moves, states, stay = assemble(part, entries, options)
+        chain = CTMC._trusted(moves, states) if stay is None else DTMC._trusted(moves, states, stay)
+        chain.labels = entries.labels
     except MemoryError:
         raise TooLarge(f"reading {source.path} needs more memory than this process has") from None
     for repair in dict.fromkeys(source.repairs + part.repairs):

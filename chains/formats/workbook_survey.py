@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from xml.parsers import expat
 
-from chains.formats.source import Source
+from chains.parsing.source import Source
 from chains.limits import require
 
 _CHUNK = 2**20

@@ -6,7 +6,7 @@ import re
 from typing import NoReturn
 
 from chains import ChainError
-from chains.formats.numerals import number
+from chains.parsing.numerals import number
 from chains.limits import Limits, require
 from queuechains import __version__
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from chains import ChainError, Report
 from chains.formats.atomic import replace_files
-from chains.formats.names import cell_for, field_names
+from chains.parsing.names import cell_for, field_names
 from chains.states import States
 from chains.tables import aligned, printable
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from chains import ChainError
 from chains.chain import Chain
-from chains.formats.names import name_from
-from chains.formats.numerals import number
+from chains.parsing.names import name_from
+from chains.parsing.numerals import number
 
 
 def selected(chain: Chain, words: list[str], flag: str) -> np.ndarray:

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from chains import CTMC, DTMC, ChainError, ChainWarning, InvalidChain, read
-from chains.formats.tables.spelling import nearly_agree
+from chains.parsing.tables.spelling import nearly_agree
 
 pytestmark = pytest.mark.filterwarnings("ignore::chains.ChainWarning")
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from chains import CTMC, DTMC, ChainError, ChainWarning, InvalidChain, read
-from chains.formats.tables import numbering
+from chains.parsing.tables import numbering
 
 pytestmark = pytest.mark.filterwarnings("error::chains.ChainWarning")
 

@@ -14,13 +14,13 @@ import numpy as np
 
 from chains.counting import PANEL_ADVICE
 from chains.errors import InvalidChain
-from chains.formats.entries import KINDS
-from chains.formats.source import Source, shown
-from chains.formats.tables import headings
-from chains.formats.tables.headings import WEIGHTS, Side, content_of, order_of, side_of
-from chains.formats.tables.matching import only_count
-from chains.formats.tables.sheet import Row, Sheet
-from chains.formats.tables.totals import is_named_total
+from chains.parsing.entries import KINDS
+from chains.parsing.source import Source, shown
+from chains.parsing.tables import headings
+from chains.parsing.tables.headings import WEIGHTS, Side, content_of, order_of, side_of
+from chains.parsing.tables.matching import only_count
+from chains.parsing.tables.sheet import Row, Sheet
+from chains.parsing.tables.totals import is_named_total
 
 _ROWS_SURVEYED = 30
 WIDEST = 40

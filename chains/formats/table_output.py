@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from chains.chain import DTMC, Chain
 from chains.formats.listing import full_rows, triples
-from chains.formats.names import cells_for
-from chains.formats.tables.sheet import quoted
+from chains.parsing.names import cells_for
+from chains.parsing.tables.sheet import quoted
 from chains.limits import require
 
 # Larger chains are written as edges, unless a matrix is asked for.

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from chains.chain import DTMC
+from scipy import sparse
 from chains.errors import ChainWarning, InvalidChain
-from chains.formats.assembly import assemble
-from chains.formats.entries import Entries
-from chains.formats.names import is_numbered, name_from
-from chains.formats.numerals import number, underflows
-from chains.formats.options import Options
-from chains.formats.source import Source, shown
-from chains.formats.tables import read_list
-from chains.formats.tables.edge_layout import WIDEST, find_edge_list
-from chains.formats.tables.headings import split_corner
-from chains.formats.tables.matching import Labels, best_match, only_count
-from chains.formats.tables.matrix import Axis, Table, matrix_entries
-from chains.formats.tables.sheet import BLANKS, cell_text, sheet_of
+from chains.parsing.assembly import assemble
+from chains.parsing.entries import Entries
+from chains.parsing.names import is_numbered, name_from
+from chains.parsing.numerals import number, underflows
+from chains.parsing.options import Options
+from chains.parsing.source import Source, shown
+from chains.parsing.tables import read_list
+from chains.parsing.tables.edge_layout import WIDEST, find_edge_list
+from chains.parsing.tables.headings import split_corner
+from chains.parsing.tables.matching import Labels, best_match, only_count
+from chains.parsing.tables.matrix import Axis, LabelledMatrix, matrix_entries
+from chains.parsing.tables.sheet import BLANKS, cell_text, sheet_of
 from chains.ingest import TOO_SMALL
 from chains.labelled import is_default_index, is_missing
 from chains.states import NumberedStates, States, as_states
@@ -49,12 +49,13 @@ def read_frame(frame: Any, states: Any, kind: str, normalize: bool) -> tuple[Any
     source.require_room(min(frame.shape), frame.shape[0] * frame.shape[1] // 2)
     try:
         entries = _as_list(source, frame, options) or _as_matrix(source, frame, options)
-        chain = assemble(source, entries, options)
+        moves, own, stay = assemble(source, entries, options)
     except InvalidChain as error:
         raise InvalidChain(_reworded(str(error))) from None
     for repair in source.repairs:
         warnings.warn(_reworded(repair), ChainWarning, stacklevel=4)
-    return _in_order(chain.matrix if isinstance(chain, DTMC) else chain.moves, chain.states, states)
+    matrix = moves if stay is None else moves + sparse.diags_array(stay, format="csr")
+    return _in_order(matrix, own, states)
 
 
 def _needs_no_rule(frame: Any, kind: str) -> bool:
@@ -120,7 +121,7 @@ def _as_matrix(source: Source, frame: Any, options: Options) -> Entries:
     row_heading, column_heading = ("" if x.name is None else str(x.name) for x in frame.axes)
     if not column_heading and (both := split_corner(row_heading)):
         row_heading, column_heading = both
-    table = Table(
+    table = LabelledMatrix(
         grid,
         _axis(rows, columns, row_heading, is_default_index(frame.index)),
         _axis(columns, rows, column_heading, is_default_index(frame.columns)),

@@ -1,12 +1,12 @@
 """A table with one line for each observed transition, which is counted."""
 
 from chains.counting import count_pairs, observed_states
-from chains.formats.entries import TABLE, Entries, decision_process
-from chains.formats.names import names_from, states_from
-from chains.formats.options import Options
-from chains.formats.source import shown
-from chains.formats.tables.edge_layout import EdgeLayout
-from chains.formats.tables.sheet import Sheet
+from chains.parsing.entries import TABLE, Entries, decision_process
+from chains.parsing.names import names_from, states_from
+from chains.parsing.options import Options
+from chains.parsing.source import shown
+from chains.parsing.tables.edge_layout import EdgeLayout
+from chains.parsing.tables.sheet import Sheet
 
 _GAPS = ("NA", "N/A", "NaN", "nan", "<NA>", "#N/A", "NULL", ".")
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from chains.errors import ChainError
-from chains.formats.numerals import number
+from chains.parsing.numerals import number
 from chains.states import ColumnStates, NumberedStates, States, as_states
 
 # A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe

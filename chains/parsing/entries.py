@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from chains.errors import InvalidChain
-from chains.formats.source import Source, shown
+from chains.parsing.source import Source, shown
 from chains.states import States
 
 KINDS = ("dtmc", "ctmc")

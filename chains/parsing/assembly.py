@@ -6,15 +6,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from chains.chain import CTMC, DTMC
+from chains.states import States
 from chains.errors import InvalidChain
-from chains.formats.entries import MODEL_CHECKER, TABLE, Entries
-from chains.formats.numerals import explained_by_rounding, underflows
-from chains.formats.options import Options
-from chains.formats.source import Source, shown
+from chains.parsing.entries import MODEL_CHECKER, TABLE, Entries
+from chains.parsing.numerals import explained_by_rounding, underflows
+from chains.parsing.options import Options
+from chains.parsing.source import Source, shown
 from chains.ingest import TOO_SMALL, is_residue, with_small_indices
 from chains.states import NumberedStates
 from chains.validation import rounding_slack
+from typing import NamedTuple
 
 # Rows nearer to their sum than this are kept digit for digit.
 _EXACT_ENOUGH = 1e-13
@@ -22,8 +23,16 @@ _EXACT_ENOUGH = 1e-13
 _ROWS_AUDITED, _ENTRIES_AUDITED = 100, 1_000
 
 
-def assemble(source: Source, entries: Entries, options: Options) -> DTMC | CTMC:
-    """Check the entries, and return their chain."""
+class Assembled(NamedTuple):
+    """The checked moves of a chain. `stay` is the diagonal of a DTMC, and None for a CTMC."""
+
+    moves: sparse.csr_array
+    states: States
+    stay: np.ndarray | None
+
+
+def assemble(source: Source, entries: Entries, options: Options) -> Assembled:
+    """Check the entries, and return the parts of their chain."""
     kind, normalize = options.kind, options.normalize or entries.are_counts
     transpose = options.transpose or entries.by_columns
     if entries.size == 0:
@@ -35,9 +44,7 @@ def assemble(source: Source, entries: Entries, options: Options) -> DTMC | CTMC:
         entries = dataclasses.replace(entries, rows=entries.columns, columns=entries.rows)
     with np.errstate(over="ignore", invalid="ignore"):
         draft = _Draft(source, entries, kind or entries.kind, normalize, transpose)
-        chain = draft.dtmc() if (draft.kind or draft.inferred_kind()) == "dtmc" else draft.ctmc()
-    chain.labels = entries.labels
-    return chain
+        return draft.dtmc() if (draft.kind or draft.inferred_kind()) == "dtmc" else draft.ctmc()
 
 
 class _Draft:
@@ -103,7 +110,7 @@ class _Draft:
             return "ctmc"
         return "dtmc"
 
-    def dtmc(self) -> DTMC:
+    def dtmc(self) -> Assembled:
         self.refuse_entries(self.entries.values < 0, 'is negative; a generator needs kind="ctmc"')
         unit = self.unit(self.totals)
         if self.kind and self.is_blank.any():
@@ -118,7 +125,7 @@ class _Draft:
         divisors = np.where(np.abs(misses) <= _EXACT_ENOUGH * unit, unit, self.totals)
         divisors[absorbing] = 1
         stay = np.where(absorbing, 1, self.diagonal / divisors)
-        return DTMC._trusted(self.moves(divisors), self.states, stay)
+        return Assembled(self.moves(divisors), self.states, stay)
 
     def fill_diagonal(self, unit: float) -> float:
         """Give each blank on the diagonal the rest of its row, and return what a row sums to."""
@@ -141,7 +148,7 @@ class _Draft:
         )
         return whole
 
-    def ctmc(self) -> CTMC:
+    def ctmc(self) -> Assembled:
         if (self.diagonal < 0).any():
             scale = np.maximum(self.leaving, np.abs(self.diagonal))
             if not self.normalize:
@@ -154,7 +161,7 @@ class _Draft:
                 self.line_of_row(int(self.diagonal.argmax())),
             )
         self.mention_absorbing(~self.listed)
-        return CTMC._trusted(self.moves(), self.states)
+        return Assembled(self.moves(), self.states, None)
 
     def moves(self, divisors: np.ndarray | None = None) -> sparse.csr_array:
         entries = self.entries

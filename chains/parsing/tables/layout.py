@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chains.formats.source import shown
-from chains.formats.tables.headings import is_title, side_of, split_corner
-from chains.formats.tables.matching import Labels, best_match, share_a_stem
-from chains.formats.tables.matrix import Axis, Table
-from chains.formats.tables.sheet import BLANKS, SPACES, Row, Sheet
+from chains.parsing.source import shown
+from chains.parsing.tables.headings import is_title, side_of, split_corner
+from chains.parsing.tables.matching import Labels, best_match, share_a_stem
+from chains.parsing.tables.matrix import Axis, LabelledMatrix
+from chains.parsing.tables.sheet import BLANKS, SPACES, Row, Sheet
 
 _HEADERS_TRIED = 6
 
@@ -29,7 +29,7 @@ class Header(NamedTuple):
         }
 
 
-def find_matrix(sheet: Sheet) -> Table:
+def find_matrix(sheet: Sheet) -> LabelledMatrix:
     return _Survey(sheet).table()
 
 
@@ -65,7 +65,7 @@ class _Survey:
         faulty = row.count > words and bool((row.values[row.is_number] % 1).any())
         return wide and row.count > 0 and (not words or faulty) and not row.is_comment
 
-    def table(self) -> Table:
+    def table(self) -> LabelledMatrix:
         self.refuse_split_names()
         header, label_column = self.matched_labels() or self.unmatched_labels()
         names = header.names(label_column) if header else {}
@@ -82,7 +82,7 @@ class _Survey:
         if header:
             column_labels = Labels.read([names[j] for j in columns])
         row_heading, column_heading = self.headings(header, label_column, rows, columns)
-        return Table(
+        return LabelledMatrix(
             grid,
             Axis(list(range(len(rows))), row_labels, row_heading),
             Axis(columns, column_labels, column_heading),

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from chains.formats.numerals import numbers
-from chains.formats.source import Source, shown
+from chains.parsing.numerals import numbers
+from chains.parsing.source import Source, shown
 
 _SAMPLE = 1000
 

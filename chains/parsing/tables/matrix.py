@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chains.formats.entries import TABLE, Entries
-from chains.formats.names import names_from, states_from
-from chains.formats.options import Options
-from chains.formats.source import Source, shown
-from chains.formats.tables.headings import order_of, side_of, topic_of
-from chains.formats.tables.matching import Labels, Match, best_match, common_words, only_count
-from chains.formats.tables.spelling import refuse_misspelt
-from chains.formats.tables.totals import Totals, find_totals, sums_to
+from chains.parsing.entries import TABLE, Entries
+from chains.parsing.names import names_from, states_from
+from chains.parsing.options import Options
+from chains.parsing.source import Source, shown
+from chains.parsing.tables.headings import order_of, side_of, topic_of
+from chains.parsing.tables.matching import Labels, Match, best_match, common_words, only_count
+from chains.parsing.tables.spelling import refuse_misspelt
+from chains.parsing.tables.totals import Totals, find_totals, sums_to
 from chains.states import States
 
 _Placement = tuple[States | None, np.ndarray, np.ndarray]
@@ -59,7 +59,7 @@ class Axis(NamedTuple):
 
 
 @dataclass
-class Table:
+class LabelledMatrix:
     """The values, with NaN for blanks, and their labels.
 
     Attributes
@@ -81,7 +81,7 @@ class Table:
         return self.locate(self.rows.places[row], self.columns.places[0])[0]
 
 
-def matrix_entries(source: Source, table: Table, options: Options) -> Entries:
+def matrix_entries(source: Source, table: LabelledMatrix, options: Options) -> Entries:
     with np.errstate(all="ignore"):
         by_columns = options.transpose or _headings_say_by_columns(source, table)
         _require_distinct(source, table)
@@ -108,7 +108,7 @@ def matrix_entries(source: Source, table: Table, options: Options) -> Entries:
     )
 
 
-def _headings_say_by_columns(source: Source, table: Table) -> bool:
+def _headings_say_by_columns(source: Source, table: LabelledMatrix) -> bool:
     rows, columns = table.rows.given_heading, table.columns.given_heading
     affixes = common_words(table.rows.texts), common_words(table.columns.texts)
     if not order_of(rows, columns) and None not in map(side_of, affixes):
@@ -131,7 +131,7 @@ def _headings_say_by_columns(source: Source, table: Table) -> bool:
     return True
 
 
-def _drop_totals(source: Source, table: Table, by_columns: bool, rates: bool) -> None:
+def _drop_totals(source: Source, table: LabelledMatrix, by_columns: bool, rates: bool) -> None:
     rows, columns, grid = table.rows, table.columns, table.grid
     if by_columns:
         rows, columns, grid = columns, rows, grid.T
@@ -166,7 +166,7 @@ def _partners(rows: Axis, columns: Axis) -> np.ndarray:
     return np.arange(height) if height == width else np.full(height, -1)
 
 
-def _placement(source: Source, table: Table) -> _Placement:
+def _placement(source: Source, table: LabelledMatrix) -> _Placement:
     """Return the states, and the state of each row and of each column."""
     rows, columns = table.rows.labels, table.columns.labels
     height, width = table.grid.shape
@@ -208,7 +208,7 @@ def _placement(source: Source, table: Table) -> _Placement:
     return states, np.arange(height), np.arange(width)
 
 
-def _counting_side(source: Source, table: Table, match: Match) -> Axis | None:
+def _counting_side(source: Source, table: LabelledMatrix, match: Match) -> Axis | None:
     """The side of a square table that only counts, and meets some labels of the other by chance."""
     rows, columns = table.rows, table.columns
     if not 0 < match.shared < len(rows.places) == len(columns.places):
@@ -239,7 +239,7 @@ def _unmatched(labels: Labels, keys: list[Any], others: list[Any]) -> list[str]:
     return [text for text, key in zip(labels.texts, keys, strict=True) if key not in matched]
 
 
-def _fields(table: Table, texts: list[str]) -> tuple[str, ...]:
+def _fields(table: LabelledMatrix, texts: list[str]) -> tuple[str, ...]:
     return names_from(texts)[1] if table.is_text else ()
 
 
@@ -258,7 +258,7 @@ def _by_name(
     )
 
 
-def _require_distinct(source: Source, table: Table) -> None:
+def _require_distinct(source: Source, table: LabelledMatrix) -> None:
     height, width = table.grid.shape
     columns = table.columns.labels if table.rows.labels or height == width else None
     for what, labels in ("rows", table.rows.labels), ("columns", columns):

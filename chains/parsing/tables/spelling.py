@@ -4,7 +4,7 @@ import re
 import unicodedata
 from itertools import product
 
-from chains.formats.source import Source, shown
+from chains.parsing.source import Source, shown
 
 _MOST_PAIRS = 10_000
 _ROMAN = re.compile("[ivx]+")

@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from chains.formats.entries import Entries
-from chains.formats.names import field_names, states_from
-from chains.formats.options import Options
-from chains.formats.source import Source, shown
-from chains.formats.tables.edge_layout import EdgeLayout, panel_fault
-from chains.formats.tables.spelling import mention_misspelt, refuse_misspelt
-from chains.formats.tables.totals import find_totals, is_named_total
+from chains.parsing.entries import Entries
+from chains.parsing.names import field_names, states_from
+from chains.parsing.options import Options
+from chains.parsing.source import Source, shown
+from chains.parsing.tables.edge_layout import EdgeLayout, panel_fault
+from chains.parsing.tables.spelling import mention_misspelt, refuse_misspelt
+from chains.parsing.tables.totals import find_totals, is_named_total
 from chains.states import States
 
 # A larger list is the work of a program, which neither misspells nor adds totals.

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chains.formats.entries import TABLE, Entries, decision_process
-from chains.formats.names import names_from, states_from
-from chains.formats.numerals import number, numbers
-from chains.formats.records import parsed
-from chains.formats.source import shown
-from chains.formats.tables.edge_layout import EdgeLayout
-from chains.formats.tables.numbering import number_integers, number_texts
-from chains.formats.tables.sheet import Sheet
-from chains.formats.tables.totals import is_named_total
+from chains.parsing.entries import TABLE, Entries, decision_process
+from chains.parsing.names import names_from, states_from
+from chains.parsing.numerals import number, numbers
+from chains.parsing.records import parsed
+from chains.parsing.source import shown
+from chains.parsing.tables.edge_layout import EdgeLayout
+from chains.parsing.tables.numbering import number_integers, number_texts
+from chains.parsing.tables.sheet import Sheet
+from chains.parsing.tables.totals import is_named_total
 from chains.states import ListedStates, NumberedStates, States
 
 _LONGEST_CELL = 120

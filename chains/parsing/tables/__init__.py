@@ -1,14 +1,14 @@
 """Tables as people save them: a matrix, a list of edges, or observed pairs."""
 
-from chains.formats.entries import Entries
-from chains.formats.options import Options
-from chains.formats.tables.edge_checks import checked_edges
-from chains.formats.tables.edge_layout import EdgeLayout, find_edge_list
-from chains.formats.tables.edges import read_edges
-from chains.formats.tables.layout import find_matrix
-from chains.formats.tables.matrix import matrix_entries
-from chains.formats.tables.pairs import read_pairs
-from chains.formats.tables.sheet import Sheet
+from chains.parsing.entries import Entries
+from chains.parsing.options import Options
+from chains.parsing.tables.edge_checks import checked_edges
+from chains.parsing.tables.edge_layout import EdgeLayout, find_edge_list
+from chains.parsing.tables.edges import read_edges
+from chains.parsing.tables.layout import find_matrix
+from chains.parsing.tables.matrix import matrix_entries
+from chains.parsing.tables.pairs import read_pairs
+from chains.parsing.tables.sheet import Sheet
 
 
 def read_table(sheet: Sheet, options: Options) -> Entries:

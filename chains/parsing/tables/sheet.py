@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from chains.formats.entries import Entries
-from chains.formats.numerals import as_plain_decimals, number, numbers
-from chains.formats.records import parsed
-from chains.formats.source import Source, shown
+from chains.parsing.entries import Entries
+from chains.parsing.numerals import as_plain_decimals, number, numbers
+from chains.parsing.records import parsed
+from chains.parsing.source import Source, shown
 from chains.labelled import is_missing
 
 SPACES = " "

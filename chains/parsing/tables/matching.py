@@ -7,8 +7,8 @@ from functools import partial
 from string import digits
 from typing import Any, NamedTuple
 
-from chains.formats.names import names_from
-from chains.formats.tables.totals import is_named_total
+from chains.parsing.names import names_from
+from chains.parsing.tables.totals import is_named_total
 
 _SIGNS = re.compile(r"[+≤≥<]|(?<!-)>|^-(?=\d)|-$")
 
