@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,7 +11,7 @@ from scipy import sparse
 
 from chains import structure, validation
 from chains.counting import count_sequences
-from chains.errors import ChainWarning, InvalidChain
+from chains.graphs import adjacency
 from chains.ingest import (
     Parts,
     as_matrix,
@@ -24,11 +22,10 @@ from chains.ingest import (
     take_apart,
     with_small_indices,
 )
+from chains.parsing.frames import read_frame
 from chains.sampling import SamplePath, sample_jumps, sample_steps
 from chains.states import NumberedStates, States, as_states
 from chains.typing import MatrixLike, Seed, StartLike, StatesLike, TargetsLike
-from chains.parsing.frames import read_frame
-from chains.graphs import adjacency
 
 if TYPE_CHECKING:
     import networkx
@@ -436,7 +433,3 @@ class CTMC(Chain):
     @classmethod
     def _trusted(cls, moves: sparse.csr_array, states: States | None = None) -> Self:
         return cls._around(moves, states)
-
-
-
-

@@ -1,33 +1,17 @@
 """The matrix of a ``networkx`` graph."""
 
 from __future__ import annotations
+
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Self
-import numpy as np
+from typing import TYPE_CHECKING
+
 from scipy import sparse
-from chains import structure, validation
-from chains.counting import count_sequences
+
 from chains.errors import ChainWarning, InvalidChain
-from chains.ingest import (
-    Parts,
-    as_matrix,
-    as_moves,
-    bandwidth_of,
-    row_of_entries,
-    row_sums,
-    take_apart,
-    with_small_indices,
-)
-from chains.sampling import SamplePath, sample_jumps, sample_steps
-from chains.states import NumberedStates, States, as_states
-from chains.typing import MatrixLike, Seed, StartLike, StatesLike, TargetsLike
-from chains.parsing.frames import read_frame
+
 if TYPE_CHECKING:
     import networkx
-    from matplotlib.axes import Axes
 
 
 def _check_weight(graph: networkx.Graph, weight: str | None) -> None:
@@ -45,6 +29,7 @@ def _check_weight(graph: networkx.Graph, weight: str | None) -> None:
     message = f"no edge has the attribute {weight!r}: pass {others}weight=None to count each as 1"
     if numeric or weight != "weight":
         raise InvalidChain(message)
+
 
 def adjacency(graph: networkx.Graph, weight: str | None) -> sparse.csr_array:
     """Return the `weight` of each edge, with the nodes in the order of the graph."""

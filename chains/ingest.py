@@ -208,7 +208,9 @@ def _take_apart_compiled(matrix: Any) -> Parts | None:
         return None
     data, indices = np.empty(room), np.empty(room, np.int32)
     indptr, diagonal, exit_rates = np.empty(size + 1, np.int32), np.empty(size), np.empty(size)
-    count, lower, upper, balanced = split(*source, data, indices, indptr, diagonal, exit_rates, _BALANCED)
+    count, lower, upper, balanced = split(
+        *source, data, indices, indptr, diagonal, exit_rates, _BALANCED
+    )
     if count < 0:
         return None
     moves = csr_from_arrays(data[:count], indices[:count], indptr)

@@ -5,14 +5,14 @@ from _queuechains_guard import require_own
 require_own("chains")
 
 from solvers.absorbing.visits import Visits, expected_visits
-from solvers.evolution.reported import ReportedArray, ReportedFloat
 from solvers.interface.passage import first_passage
 from solvers.interface.rewards import accumulated_reward
 from solvers.interface.steady import stationary
 from solvers.interface.transients import expected_reward, transient
+from solvers.mrgp.steady import embedded
 from solvers.passage.result import FirstPassage, PassageFrom
 from solvers.steady.arrays import gth
-from solvers.timed.steady import embedded
+from solvers.transients.reported import ReportedArray, ReportedFloat
 
 __all__ = [
     "FirstPassage",

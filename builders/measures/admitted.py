@@ -20,8 +20,8 @@ from chains.laws.poisson import poisson_mixture
 from chains.limits import require
 from chains.numerics.series import Series
 from chains.report import Report
+from solvers.mrgp.weights import poisson_tails
 from solvers.renewal.discretise import NEGLIGIBLE, Grid, Moments, Terms
-from solvers.timed.weights import poisson_tails
 
 _EVENTS_BETWEEN_MARKS = 17  # more than this has a probability below 1e-13
 

@@ -23,8 +23,8 @@ from chains.limits import require
 from chains.report import Tolerance
 from chains.states import NumberedStates, States
 from solvers import stationary
-from solvers.timed.series import series_rows
-from solvers.timed.weights import EPSILON, WEIGHT_ERROR, timer_weights
+from solvers.mrgp.series import series_rows
+from solvers.mrgp.weights import EPSILON, WEIGHT_ERROR, timer_weights
 
 _FEW_SOURCES = 200  # with more, the solver tries the recursion by itself
 _ENTRIES_AT_ONCE = 20_000_000

@@ -9,7 +9,7 @@ from builders.rules.graph import Edges
 from builders.rules.space import Space
 from chains.distribution import Distribution
 from chains.timed import TimedChain
-from solvers.timed.steady import timed_steady_state
+from solvers.mrgp.steady import timed_steady_state
 
 if TYPE_CHECKING:
     from builders.rules.repetition.window import Window

@@ -13,7 +13,7 @@ from builders.waits.line import DROP, KEEP, RING, WHAT, Events, Line
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.hashing import scrambled
-from solvers.timed.layout import Layout
+from solvers.mrgp.subordinated import Layout
 
 DONE, SERVED = 0, 1  # the first two nodes
 _MOST_ROUNDS = 24

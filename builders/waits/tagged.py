@@ -15,9 +15,9 @@ from chains.limits import require
 from chains.numerics.inversion import Inverter
 from solvers import expected_reward
 from solvers.elimination.graphs import reachable
-from solvers.timed.layout import APERIODIC_MARGIN, Layout, only
-from solvers.timed.phases import without_loops
-from solvers.timed.transform import PassageTransform, Running, running
+from solvers.mrgp.phase_expansion import without_loops
+from solvers.mrgp.subordinated import APERIODIC_MARGIN, Layout, only
+from solvers.mrgp.transform import PassageTransform, Running, running
 
 _ARRIVALS_AT_ONCE = 2**21
 _LAST_PLACES = 0.8  # from this share of the places on, they tell of those beyond

@@ -11,8 +11,6 @@ import numpy as np
 
 from chains.chain import Chain
 from chains.errors import ChainError, InvalidChain
-from chains.parsing.entries import Entries
-from chains.parsing.names import field_names
 from chains.formats.notes import (
     Labels,
     apply_notes,
@@ -21,9 +19,11 @@ from chains.formats.notes import (
     undo_initial_state,
     with_initial_state,
 )
+from chains.limits import require
+from chains.parsing.entries import Entries
+from chains.parsing.names import field_names
 from chains.parsing.records import parsed
 from chains.parsing.source import Source, shown
-from chains.limits import require
 from chains.states import as_states
 
 _DECLARED_LABEL = re.compile(r'(?<!\d)(\d+)\s*=\s*"([^"]*)"')

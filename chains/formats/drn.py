@@ -9,6 +9,16 @@ import numpy as np
 
 from chains.chain import DTMC, Chain
 from chains.formats.companions import label_masks, label_names, labelled_states
+from chains.formats.listing import transitions
+from chains.formats.notes import (
+    apply_notes,
+    initial_notes,
+    kind_of,
+    label_notes,
+    state_notes,
+    with_initial_state,
+)
+from chains.ingest import row_sums
 from chains.parsing.entries import (
     INTERVAL,
     MODEL_CHECKER,
@@ -20,19 +30,9 @@ from chains.parsing.entries import (
     interval_model,
     whole_numbers,
 )
-from chains.formats.listing import transitions
-from chains.formats.notes import (
-    apply_notes,
-    initial_notes,
-    kind_of,
-    label_notes,
-    state_notes,
-    with_initial_state,
-)
 from chains.parsing.numerals import numbers
 from chains.parsing.records import Records, parsed
 from chains.parsing.source import Source, shown
-from chains.ingest import row_sums
 
 # Up to the labels: the number, the exit rate and the rewards.
 _STATE = re.compile(r"\s*\S+\s+\S+\s*(?:!\S+\s*)?(?:\[[^]]*\])?")

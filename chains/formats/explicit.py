@@ -11,6 +11,8 @@ import numpy as np
 
 from chains.chain import Chain
 from chains.formats.companions import read_companions
+from chains.formats.listing import entry_lines, transitions
+from chains.formats.notes import kind_of
 from chains.parsing.entries import (
     INTERVAL,
     MODEL_CHECKER,
@@ -22,8 +24,6 @@ from chains.parsing.entries import (
     interval_model,
     whole_numbers,
 )
-from chains.formats.listing import entry_lines, transitions
-from chains.formats.notes import kind_of
 from chains.parsing.numerals import number
 from chains.parsing.options import extension_of
 from chains.parsing.records import Records

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from chains.chain import Chain
-from chains.parsing.entries import MATRIX, Entries, check_count, check_state_numbers, whole_numbers
 from chains.formats.listing import entry_lines, full_rows
 from chains.formats.notes import apply_notes, notes_on
+from chains.parsing.entries import MATRIX, Entries, check_count, check_state_numbers, whole_numbers
 from chains.parsing.records import Records
 from chains.parsing.source import Source, shown
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from chains.chain import Chain
 from chains.errors import ChainError
-from chains.parsing.entries import MATRIX, Entries, check_state_numbers
 from chains.formats.listing import full_rows
 from chains.formats.notes import apply_notes, notes_on
-from chains.parsing.source import Source
 from chains.limits import require
+from chains.parsing.entries import MATRIX, Entries, check_state_numbers
+from chains.parsing.source import Source
 
 _Arrays = dict[str, np.ndarray]
 _Triples = tuple[np.ndarray, np.ndarray, np.ndarray]

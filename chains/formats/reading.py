@@ -6,12 +6,13 @@ import warnings
 
 from chains.chain import CTMC, DTMC
 from chains.errors import ChainWarning, TooLarge
-from chains.parsing.assembly import assemble
 from chains.formats.drn import read_drn
-from chains.parsing.entries import KINDS, Entries
 from chains.formats.explicit import read_explicit
 from chains.formats.market import read_market
 from chains.formats.npz import read_npz
+from chains.formats.workbooks import is_workbook, read_workbook
+from chains.parsing.assembly import assemble
+from chains.parsing.entries import KINDS, Entries
 from chains.parsing.options import (
     TABLE_FORMS,
     TABLE_SEPARATORS,
@@ -23,7 +24,6 @@ from chains.parsing.options import (
 from chains.parsing.source import ZIP, Source
 from chains.parsing.tables import read_table
 from chains.parsing.tables.sheet import Sheet
-from chains.formats.workbooks import is_workbook, read_workbook
 
 _SIGNATURES = {
     ".mtx": re.compile(r"\A\s*%+MatrixMarket", re.IGNORECASE),

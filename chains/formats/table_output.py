@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from chains.chain import DTMC, Chain
 from chains.formats.listing import full_rows, triples
+from chains.limits import require
 from chains.parsing.names import cells_for
 from chains.parsing.tables.sheet import quoted
-from chains.limits import require
 
 # Larger chains are written as edges, unless a matrix is asked for.
 _LARGEST_MATRIX = 500

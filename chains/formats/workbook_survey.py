@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from xml.parsers import expat
 
-from chains.parsing.source import Source
 from chains.limits import require
+from chains.parsing.source import Source
 
 _CHUNK = 2**20
 _PER_UNPACKED_BYTE, _PER_CELL = 4, 120

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 from xml.parsers import expat
 
 from chains.errors import ChainError, InvalidChain
+from chains.formats.workbook_survey import Survey, check_unpacked_size, survey_ods, survey_xlsx
+from chains.limits import require
 from chains.parsing.entries import Entries
 from chains.parsing.options import Options
 from chains.parsing.source import OLE, ZIP, Source
 from chains.parsing.tables import read_table
 from chains.parsing.tables.edge_layout import find_edge_list
 from chains.parsing.tables.sheet import Sheet, sheet_of
-from chains.formats.workbook_survey import Survey, check_unpacked_size, survey_ods, survey_xlsx
-from chains.limits import require
 
 _Cells = list[list[Any]]
 _Found = dict[str, tuple[Source, Entries]]

@@ -17,10 +17,10 @@ from chains.formats.atomic import Filler, replace_files
 from chains.formats.drn import drn_text
 from chains.formats.explicit import prism_text, storm_text
 from chains.formats.market import market_text
-from chains.parsing.names import is_numbered
 from chains.formats.npz import write_npz
-from chains.parsing.options import TABLE_FORMS, TABLE_SEPARATORS, as_path, chosen, extension_of
 from chains.formats.table_output import table_text
+from chains.parsing.names import is_numbered
+from chains.parsing.options import TABLE_FORMS, TABLE_SEPARATORS, as_path, chosen, extension_of
 
 _FORMS = {".tra": ("prism", "storm")} | dict.fromkeys(TABLE_SEPARATORS, TABLE_FORMS)
 

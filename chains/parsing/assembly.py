@@ -2,20 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from chains.states import States
 from chains.errors import InvalidChain
+from chains.ingest import TOO_SMALL, is_residue, with_small_indices
 from chains.parsing.entries import MODEL_CHECKER, TABLE, Entries
 from chains.parsing.numerals import explained_by_rounding, underflows
 from chains.parsing.options import Options
 from chains.parsing.source import Source, shown
-from chains.ingest import TOO_SMALL, is_residue, with_small_indices
-from chains.states import NumberedStates
+from chains.states import NumberedStates, States
 from chains.validation import rounding_slack
-from typing import NamedTuple
 
 # Rows nearer to their sum than this are kept digit for digit.
 _EXACT_ENOUGH = 1e-13

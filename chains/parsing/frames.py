@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
 from scipy import sparse
+
 from chains.errors import ChainWarning, InvalidChain
+from chains.ingest import TOO_SMALL
+from chains.labelled import is_default_index, is_missing
 from chains.parsing.assembly import assemble
 from chains.parsing.entries import Entries
 from chains.parsing.names import is_numbered, name_from
@@ -22,8 +24,6 @@ from chains.parsing.tables.headings import split_corner
 from chains.parsing.tables.matching import Labels, best_match, only_count
 from chains.parsing.tables.matrix import Axis, LabelledMatrix, matrix_entries
 from chains.parsing.tables.sheet import BLANKS, cell_text, sheet_of
-from chains.ingest import TOO_SMALL
-from chains.labelled import is_default_index, is_missing
 from chains.states import NumberedStates, States, as_states
 
 # The advice for `read`, and what does the same for a DataFrame.

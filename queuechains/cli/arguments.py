@@ -6,8 +6,8 @@ import re
 from typing import NoReturn
 
 from chains import ChainError
-from chains.parsing.numerals import number
 from chains.limits import Limits, require
+from chains.parsing.numerals import number
 from queuechains import __version__
 
 LIMITS = ("states", "nonzeros", "memory", "steps")

@@ -19,11 +19,11 @@ from chains.timed import TimedChain
 from solvers.absorbing.stopping import Stopped
 from solvers.elimination import select
 from solvers.elimination.graphs import reachable, with_moves
+from solvers.mrgp.phase_expansion import in_phases, without_loops
+from solvers.mrgp.sojourns import follow_timers
+from solvers.mrgp.subordinated import Layout
+from solvers.mrgp.weights import WEIGHT_ERROR
 from solvers.steady.solve import markov_stationary
-from solvers.timed.layout import Layout
-from solvers.timed.phases import in_phases, without_loops
-from solvers.timed.sojourns import follow_timers
-from solvers.timed.weights import WEIGHT_ERROR
 
 _SMALLEST_SHARE = 1e-290  # below this, underflow takes digits
 _TOLERABLE = 1e-6  # from iteration, where no tolerance is given

@@ -11,8 +11,8 @@ from chains.chain import CTMC, Chain
 from chains.errors import ChainError
 from chains.ingest import row_of_entries
 from chains.timed import TimedChain
-from solvers.timed.layout import Layout
-from solvers.timed.phases import in_phases
+from solvers.mrgp.phase_expansion import in_phases
+from solvers.mrgp.subordinated import Layout
 
 _NO_TIMER = object()
 

@@ -11,10 +11,10 @@ from chains.report import Tolerance
 from chains.timed import TimedChain
 from chains.typing import TargetsLike
 from solvers.elimination import select
+from solvers.mrgp.passage import sojourn_matrices, timed_first_passage
 from solvers.passage.conditional import conditional_means
 from solvers.passage.result import FirstPassage
 from solvers.passage.solve import markov_passage
-from solvers.timed.passage import sojourn_matrices, timed_first_passage
 
 
 def first_passage(

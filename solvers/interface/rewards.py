@@ -14,10 +14,10 @@ from chains.report import Report
 from chains.typing import Number, Numbers, RewardLike, StartLike, TargetsLike
 from solvers.absorbing.occupation import occupation
 from solvers.absorbing.stopping import Stopped
-from solvers.evolution.readings import mean_reward, times_for
-from solvers.evolution.reported import ReportedArray, ReportedFloat, reported
 from solvers.interface.steady import stationary
 from solvers.interface.transients import readings
+from solvers.transients.readings import mean_reward, times_for
+from solvers.transients.reported import ReportedArray, ReportedFloat, reported
 
 _FORGOTTEN = 50.0  # after the discount has fallen to exp(-50), the rest is far below rounding
 

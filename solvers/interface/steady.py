@@ -9,9 +9,9 @@ from chains.timed import TimedChain
 from chains.typing import StartLike
 from solvers.elimination.select import check_method
 from solvers.mg1_type.blocks import solve_blocks
+from solvers.mrgp.steady import timed_steady_state
 from solvers.steady.irreducible import METHODS
 from solvers.steady.solve import markov_stationary
-from solvers.timed.steady import timed_steady_state
 
 
 def stationary(

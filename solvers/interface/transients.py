@@ -11,10 +11,10 @@ from chains.distribution import Distribution, Trajectory, initial_vector
 from chains.report import Report
 from chains.timed import TimedChain
 from chains.typing import Number, Numbers, RewardLike, StartLike
-from solvers.evolution.process import Functional
-from solvers.evolution.readings import markov_readings, mean_reward, times_for
-from solvers.evolution.reported import ReportedArray, ReportedFloat
-from solvers.timed.evolution.solve import timed_readings
+from solvers.mrgp.renewal.solve import timed_readings
+from solvers.transients.process import Functional
+from solvers.transients.readings import markov_readings, mean_reward, times_for
+from solvers.transients.reported import ReportedArray, ReportedFloat
 
 
 @overload

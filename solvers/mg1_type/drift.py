@@ -17,8 +17,8 @@ from solvers.mg1_type.embedded import Embedded
 from solvers.mg1_type.lumped import LumpedSeries
 from solvers.mg1_type.power_sums import dense_classes
 from solvers.mg1_type.process import NotMG1Type
+from solvers.mrgp.weights import EPSILON
 from solvers.steady.arrays import gth
-from solvers.timed.weights import EPSILON
 
 
 class NearlyUnstable(TooLarge):

@@ -26,7 +26,7 @@ from solvers.mg1_type.embedded import Embedded
 from solvers.mg1_type.lumped import SMALLEST, LumpedSeries, convolve, no_tail
 from solvers.mg1_type.process import Jumps, Process
 from solvers.mg1_type.timers import matrix_of
-from solvers.timed.phases import without_loops
+from solvers.mrgp.phase_expansion import without_loops
 
 # ``exits(cut, order)`` gives a series of exits, as `Embedded` describes them.
 Exits = Callable[[int, int], LumpedSeries]

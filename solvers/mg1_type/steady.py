@@ -14,8 +14,8 @@ from chains.structure import closed_classes
 from solvers.mg1_type.lumped import LumpedSeries
 from solvers.mg1_type.process import NotMG1Type, Process
 from solvers.mg1_type.ramaswami import ENDLESS_ABSENCE, Ramaswami
+from solvers.mrgp.weights import EPSILON, WEIGHT_ERROR
 from solvers.steady.solve import markov_stationary
-from solvers.timed.weights import EPSILON, WEIGHT_ERROR
 
 _MOST_CLASSES = 32
 

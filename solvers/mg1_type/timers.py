@@ -14,9 +14,9 @@ from chains.numerics.moments import binomials, product
 from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries
 from solvers.mg1_type.power_sums import NEGLIGIBLE, Fates, power_sums
 from solvers.mg1_type.process import Jumps, Process
-from solvers.timed.layout import APERIODIC_MARGIN
-from solvers.timed.series import series_rows
-from solvers.timed.weights import EPSILON, Weights, lattice_tails, poisson_tails
+from solvers.mrgp.series import series_rows
+from solvers.mrgp.subordinated import APERIODIC_MARGIN
+from solvers.mrgp.weights import EPSILON, Weights, lattice_tails, poisson_tails
 
 _MOST_JOINT = 48  # boundary states that may be summed as if they were phases
 _PHASES_A_PART = 24

@@ -11,8 +11,8 @@ from chains.errors import TooLarge
 from chains.laws.base import Law, fill_where
 from chains.report import DEFAULT_TOL, Report
 from solvers.elimination.graphs import lumped, product, sums_by_label
-from solvers.evolution.readings import Reader, markov_readings, mean_reward
 from solvers.passage.totals import Totals
+from solvers.transients.readings import Reader, markov_readings, mean_reward
 
 _NEARLY_ONE = 1 - 1e-6
 

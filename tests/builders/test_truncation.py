@@ -20,7 +20,7 @@ from chains import (
     UnstableModel,
     limits,
 )
-from solvers.timed import iterative
+from solvers.mrgp import iterative
 
 
 class State(NamedTuple):

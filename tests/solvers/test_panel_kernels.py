@@ -8,10 +8,10 @@ from scipy import linalg
 
 from chains import Discrete, Empirical, Gamma, Uniform
 from solvers.kernels.delay_weights import atom_weights, density_weights, linked_pairs
-from solvers.timed.evolution.delays import tabulate
-from solvers.timed.evolution.flows import kept_moves, split
-from solvers.timed.evolution.panel_step import add_delayed, evolve, solve_panel
-from solvers.timed.evolution.panels import dwell_matrix, gauss_rule, moment_matrix
+from solvers.mrgp.renewal.delays import tabulate
+from solvers.mrgp.renewal.packed import kept_moves, split
+from solvers.mrgp.renewal.panel_step import add_delayed, evolve, solve_panel
+from solvers.mrgp.renewal.panels import dwell_matrix, gauss_rule, moment_matrix
 from support.overflow_queues import with_setup
 
 ORDER = 12

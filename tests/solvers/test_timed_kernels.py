@@ -10,11 +10,11 @@ from scipy import sparse, stats
 import chains
 from solvers.kernels.power_series import sum_backwards
 from solvers.kernels.thinning import thin_rows
-from solvers.timed.rows import Run, ShiftedRows
-from solvers.timed.series import finite, series_rows
-from solvers.timed.streaming import balance_by_streaming, totals_by_streaming
-from solvers.timed.strides import Plan, rows_in_strides
-from solvers.timed.weights import poisson_tails, timer_weights
+from solvers.mrgp.paterson_stockmeyer import Plan, rows_in_strides
+from solvers.mrgp.series import finite, series_rows
+from solvers.mrgp.streaming import balance_by_streaming, totals_by_streaming
+from solvers.mrgp.toeplitz import Run, ShiftedRows
+from solvers.mrgp.weights import poisson_tails, timer_weights
 
 
 def substochastic(size):

@@ -9,7 +9,7 @@ import pytest
 import chains
 from chains import TimedChain, Timer
 from solvers import first_passage
-from solvers.timed import repeats, streaming
+from solvers.mrgp import homogeneous, streaming
 from support import timed_queues as queues
 
 
@@ -38,7 +38,7 @@ def test_moments_of_the_busy_period(law, size):
 def test_repeating_rows_give_what_following_every_state_gives(chain, target, monkeypatch):
     monkeypatch.setattr(streaming, "_FEWEST_NONZEROS", 0)
     shifted = first_passage(chain, [target])
-    monkeypatch.setattr(repeats, "FEWEST_STATES", math.inf)
+    monkeypatch.setattr(homogeneous, "FEWEST_STATES", math.inf)
     np.testing.assert_allclose(shifted.mean, first_passage(chain, [target]).mean, rtol=1e-11)
 
 

@@ -12,8 +12,8 @@ from scipy import linalg, sparse
 import chains
 from chains import CTMC, TimedChain, Timer
 from solvers import embedded, stationary
-from solvers.timed import repeats, streaming
-from solvers.timed.steady import timed_steady_state
+from solvers.mrgp import homogeneous, streaming
+from solvers.mrgp.steady import timed_steady_state
 from support import timed_queues as queues
 
 LAWS = [
@@ -97,7 +97,7 @@ def test_repeating_rows_give_what_following_every_state_gives(shape, monkeypatch
     monkeypatch.setattr(streaming, "_FEWEST_NONZEROS", 0)
     shifted = timed_steady_state(chain)
     assert "streamed" in shifted.distribution.report.method or shape == "both ways"
-    monkeypatch.setattr(repeats, "FEWEST_STATES", math.inf)
+    monkeypatch.setattr(homogeneous, "FEWEST_STATES", math.inf)
     plain = timed_steady_state(chain)
     assert "streamed" not in plain.distribution.report.method
     assert_close(shifted.distribution.probabilities, plain.distribution.probabilities, abs=1e-280)

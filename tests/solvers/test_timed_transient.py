@@ -31,8 +31,8 @@ from chains import (
     Weibull,
 )
 from solvers import transient
-from solvers.timed.evolution import renewal
-from solvers.timed.evolution.nearby import nearby_transient
+from solvers.mrgp.renewal import refinement
+from solvers.mrgp.renewal.projection import nearby_transient
 from support.delay_series import series_transient
 from support.overflow_queues import OVERFLOW, chain_of, n_policy, solved, vacation_mm1, with_setup
 
@@ -209,8 +209,8 @@ def test_a_comb_of_jumps_finer_than_the_first_mesh_is_not_smoothed_away():
 
 
 def test_a_refusal_says_what_can_be_had(monkeypatch):
-    monkeypatch.setattr(renewal, "SPARE_WORK", 0)
-    monkeypatch.setattr(renewal, "GROWTH", 8)
+    monkeypatch.setattr(refinement, "SPARE_WORK", 0)
+    monkeypatch.setattr(refinement, "GROWTH", 8)
     samples = np.random.default_rng(6).uniform(0.6, 1.4, 20)
     chain = counter(Empirical(samples), 9)
     with pytest.raises(ToleranceNotMet, match=r"t=5\.5.*too many jumps.*round") as refusal:

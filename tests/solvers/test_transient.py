@@ -24,7 +24,7 @@ from chains import (
     limits,
 )
 from solvers import accumulated_reward, expected_reward, transient
-from solvers.evolution import steppers
+from solvers.transients import steppers
 from support.matrices import birth_death, generator, mm1, shuffled, tandem, uniformised
 
 FLIP = CTMC([[-3, 3], [1, -1]], states=["up", "down"])

@@ -12,11 +12,11 @@ from scipy import sparse, stats
 from chains import CTMC, DTMC, limits
 from chains.numerics.poisson import poisson_window
 from solvers import accumulated_reward, stationary, transient
-from solvers.evolution import steppers
-from solvers.evolution.ozaki import Precision
-from solvers.evolution.process import Process
-from solvers.evolution.resolvents import Resolvents
-from solvers.evolution.steppers import CompiledStepper, ExtendedStepper
+from solvers.transients import steppers
+from solvers.transients.ozaki import Precision
+from solvers.transients.process import Process
+from solvers.transients.resolvents import Resolvents
+from solvers.transients.steppers import CompiledStepper, ExtendedStepper
 from support.matrices import generator, independent, mm1, random_rates, tandem
 
 TOLS = st.sampled_from([None, 1e-4, 1e-13])

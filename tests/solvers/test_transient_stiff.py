@@ -95,7 +95,7 @@ def test_a_long_cycle_is_not_smoothed_away():
 
 
 def test_a_nearly_periodic_chain_is_refused_rather_than_damped(monkeypatch):
-    monkeypatch.setattr("solvers.evolution.pade._MOST_WAITS", 3)
+    monkeypatch.setattr("solvers.transients.pade._MOST_WAITS", 3)
     with limits(steps=1e5), pytest.raises(TooLarge, match="step by step"):
         transient(ring_walk(2600, 1e-12), 0, 10**10)
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from chains import TimedChain, Timer
-from solvers.timed.evolution.solve import timed_transient
+from solvers.mrgp.renewal.solve import timed_transient
 
 OVERFLOW = "overflow"
 

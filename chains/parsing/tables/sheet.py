@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from chains.labelled import is_missing
 from chains.parsing.entries import Entries
 from chains.parsing.numerals import as_plain_decimals, number, numbers
 from chains.parsing.records import parsed
 from chains.parsing.source import Source, shown
-from chains.labelled import is_missing
 
 SPACES = " "
 _SEPARATORS = ("\t", ";", "|", ",")

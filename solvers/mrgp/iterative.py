@@ -1,0 +1,204 @@
+"""The long run of a timed chain by iteration on its embedded chain, which is never formed.
+
+In several dimensions a row of the embedded chain holds thousands of entries, while its product
+with a vector takes a few dozen steps of the uniformised chain (German, "Iterative analysis of
+Markov regenerative models", TOOLS 2000). GMRES solves for each correction. Its preconditioner is
+the same chain with exponential timers, which is sparse and mixes at much the same pace.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from chains.errors import ToleranceNotMet
+from chains.ingest import row_of_entries
+from chains.limits import require
+from chains.progress import progress
+from chains.report import Report, Tolerance
+from solvers.elimination.threads import serial_blas
+from solvers.mrgp.homogeneous import repeating_stretch
+from solvers.mrgp.series import series_rows
+from solvers.mrgp.subordinated import Clock, Layout
+from solvers.mrgp.weights import WEIGHT_ERROR, timer_weights
+
+_FEWEST_STATES = 1500
+_NARROWEST = 12  # a chain with narrower levels has a band that elimination can afford
+_WORK_FOR_DIGITS = 2e9  # elimination keeps every digit, so it gets a second or so anyway
+_MOST_TERMS = 2**12
+_NEGLIGIBLE = 1e-16
+_SHIFT = 1e-12  # makes the preconditioner regular
+_WIDEST_EXACT = 1200  # a chain with wider levels gets an incomplete factorisation
+_RESTART, _MOST_RESTARTS, _REDUCTION = 30, 10, 1e-4
+_MOST_CORRECTIONS = 10
+_RETURNED = 1e-6  # how near a perturbed solution must come back
+_WORST_ERROR = 1e-9
+
+
+def is_worth_iterating(layout: Layout) -> bool:
+    """Whether the embedded chain has long rows that do not repeat, judging by a few of them."""
+    if len(layout) < _FEWEST_STATES or not layout.clocks:
+        return False
+    if _width(layout.keeps + layout.drops + layout.rings) < _NARROWEST:
+        return False
+    if (stretch := repeating_stretch(layout)) and stretch.high - stretch.low > 0.8 * len(layout):
+        return False
+    clock = max(layout.clocks, key=lambda each: len(each.members))
+    sample = clock.members[len(clock.members) * np.arange(1, 4) // 8]
+    rows = series_rows(layout.steps, sample, lambda n: timer_weights(clock.law, clock.rate, 0, n))
+    reach = float(np.abs(rows.columns - rows.rows).max())
+    return bool(len(clock.members) * reach * len(rows.rows) / len(sample) > _WORK_FOR_DIGITS)
+
+
+def iterate(layout: Layout, tol: float | None) -> tuple[np.ndarray, np.ndarray, Report]:
+    """Return the share of time and the rate of rings in each state of an irreducible layout.
+
+    Raises
+    ------
+    ToleranceNotMet
+        If the iteration does not converge, or comes to rest elsewhere when it is perturbed.
+    """
+    tolerance = Tolerance.of(tol, ceiling=_WORST_ERROR)
+    require("iteration on this timed chain", memory=4000 * len(layout))
+    with progress("iterating", unit="iteration") as advance:
+        embedded = _Embedded(layout, advance)
+        with serial_blas():  # on vectors, its threads cost far more than they save
+            begun, error = embedded.converged(embedded.first_guess(), tolerance.target / 4)
+            embedded.require_return(begun, max(_RETURNED, 10 * error))
+            rings, time = embedded.sojourns(embedded.step(np.maximum(begun, 0)))
+    # What is below 0 is rounding in states with next to no probability, and counts as error.
+    error += WEIGHT_ERROR * math.sqrt(len(layout)) - 2 * begun[begun < 0].sum()
+    tolerance.check(error, "iteration on this timed chain", "use method='direct'")
+    reason = f"its rows are too long to form; {embedded.products} products"
+    report = Report("embedded chain, matrix-free iteration", len(layout), error, False, reason)
+    return time / time.sum(), rings / time.sum(), report
+
+
+def _series(layout: Layout, clock: Clock) -> tuple[sparse.csr_array, np.ndarray] | None:
+    """The transposed steps under a timer, and the weights of their powers; None if too many.
+
+    The series ends where the weights die out, or where the powers no longer change.
+    """
+    steps = sparse.csr_array(layout.steps[clock.members][:, clock.members].T)
+    now, each, later = np.random.default_rng(0).random(len(clock.members)), *np.zeros((2, 0, 2))
+    for term in range(_MOST_TERMS):
+        if term == len(each):
+            each, later = timer_weights(clock.law, clock.rate, 0, 2 * term)
+        if not np.isfinite(later[term]).all():
+            break
+        before, now = now, steps @ now
+        change = min(np.abs(now - before).sum(), 1.0)
+        if (later[term] * change <= _NEGLIGIBLE * each.sum(axis=0)).all():
+            return steps, np.vstack([each[:term], each[term] + later[term]])
+    return None
+
+
+class _Embedded:
+    """The embedded chain as an operator on the rates at which sojourns begin."""
+
+    def __init__(self, layout: Layout, advance: Callable[[float], None]) -> None:
+        self.layout, self._advance, self.products = layout, advance, 0
+        self._series, speeds = [], np.zeros(len(layout))
+        for clock in layout.clocks:
+            if (series := _series(layout, clock)) is None:
+                raise ToleranceNotMet(f"the tail of {clock.law!r} is too long for iteration")
+            self._series.append((clock.members, *series))
+            speeds[clock.members] = 1 / clock.law.mean()
+        self._untimed = np.flatnonzero(layout.timer_of < 0)
+        self._rings, self._drops = (sparse.csr_array(m.T) for m in (layout.rings, layout.drops))
+        self._leaving = sparse.csr_array(self._rings @ sparse.diags_array(speeds) + self._drops)
+        diagonal = sparse.diags_array((1 + _SHIFT) * (layout.exit_rates + speeds))
+        self._solve_twin = _factorised(sparse.csc_array(diagonal - layout.keeps.T - self._leaving))
+
+    def sojourns(self, begun: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rings in each state, and the time spent there."""
+        from scipy.linalg.blas import daxpy
+
+        rung, spent = np.zeros((2, len(begun)))
+        spent[self._untimed] = begun[self._untimed] / self.layout.exit_rates[self._untimed]
+        for members, steps, weights in self._series:
+            now, ringing, staying = begun[members], *np.zeros((2, len(members)))
+            for ring, stay in weights.tolist():
+                ringing, staying = daxpy(now, ringing, a=ring), daxpy(now, staying, a=stay)
+                now = steps @ now
+            rung[members], spent[members] = ringing, staying
+        return rung, spent
+
+    def step(self, begun: np.ndarray) -> np.ndarray:
+        self.products += 1
+        self._advance(1)
+        rung, spent = self.sojourns(begun)
+        return np.asarray(self._rings @ rung + self._drops @ spent)
+
+    def first_guess(self) -> np.ndarray:
+        """The solution for exponential timers, by inverse iteration."""
+        begun = np.eye(1, len(self.layout))[0]
+        for _ in range(3):
+            begun = self._leaving @ self._solve_twin(begun)
+            begun /= begun.sum()
+        return np.asarray(begun)
+
+    def converged(self, begun: np.ndarray, target: float) -> tuple[np.ndarray, float]:
+        """Correct `begun` until a correction is below `target` or stalls, and give its size."""
+        previous = size = math.inf
+        for _ in range(_MOST_CORRECTIONS):
+            correction = self._correction(begun)
+            begun, size = begun + correction, float(np.abs(correction).sum())
+            if size <= target:
+                break
+            if previous / 2 <= size <= 1e-3:
+                return begun, 2 * max(size, previous)
+            previous = size
+        return begun, size
+
+    def require_return(self, begun: np.ndarray, distance: float) -> None:
+        """Perturb the solution. A small correction does not show a weak link, but this does."""
+        other = begun * np.random.default_rng(0).lognormal(size=len(begun))
+        other /= other.sum()
+        for _ in range(_MOST_CORRECTIONS // 2):
+            other += self._correction(other)
+            if np.abs(other - begun).sum() <= distance:
+                return
+        raise ToleranceNotMet("iteration on this timed chain depends on where it starts")
+
+    def _correction(self, begun: np.ndarray) -> np.ndarray:
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        # In this norm the unlikely states count too, as they do for a reversible chain.
+        scale = np.sqrt(np.abs(begun) + 1e-20)
+
+        def preconditioned(scaled: np.ndarray) -> np.ndarray:
+            residual = scaled * scale
+            residual -= residual.sum() * begun
+            change = residual + self._leaving @ self._solve_twin(residual)
+            return np.asarray(change - change.sum() * begun)
+
+        def balance(scaled: np.ndarray) -> np.ndarray:
+            change = preconditioned(scaled)
+            return np.asarray((change - self.step(change)) / scale)
+
+        residual = self.step(begun) - begun
+        residual -= residual.sum() * begun
+        operator = LinearOperator((len(begun), len(begun)), balance, dtype=float)
+        scaled, failed = gmres(
+            operator, residual / scale, rtol=_REDUCTION, restart=_RESTART, maxiter=_MOST_RESTARTS
+        )
+        if failed:
+            raise ToleranceNotMet("iteration on this timed chain does not converge")
+        return preconditioned(scaled)
+
+
+def _width(matrix: sparse.csr_array | sparse.csc_array) -> float:
+    """The length of a long step, leaving out the few that cross the whole chain."""
+    return float(np.percentile(np.abs(matrix.indices - row_of_entries(matrix)), 90))
+
+
+def _factorised(matrix: sparse.csc_array) -> Callable[[np.ndarray], np.ndarray]:
+    """A solver for an M-matrix, which needs no pivoting; only approximate if it would fill in."""
+    from scipy.sparse.linalg import spilu, splu
+
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+    if _width(matrix) <= _WIDEST_EXACT:
+        return splu(matrix, **options).solve  # type: ignore[no-any-return]
+    return spilu(matrix, drop_tol=1e-2, fill_factor=10, **options).solve  # type: ignore[no-any-return]

@@ -1,0 +1,214 @@
+"""First passage in a timed chain, which starts with a fresh timer."""
+
+import dataclasses
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from chains.chain import CTMC
+from chains.ingest import row_of_entries
+from chains.laws import Law
+from chains.report import GRID_TOL, Report
+from chains.timed import TimedChain
+from solvers.elimination.graphs import lumped
+from solvers.elimination.select import rounding_error
+from solvers.mrgp.homogeneous import rising_order
+from solvers.mrgp.phase_expansion import Phases, in_phases, without_loops
+from solvers.mrgp.renewal.solve import timed_readings
+from solvers.mrgp.sojourns import follow_timers
+from solvers.mrgp.streaming import is_worth_streaming, totals_by_streaming
+from solvers.mrgp.subordinated import Layout, only
+from solvers.mrgp.weights import WEIGHT_ERROR
+from solvers.passage.law import PassageLaw, PassageMoments
+from solvers.passage.result import FirstPassage
+from solvers.passage.solve import check_passage, markov_passage, prob0_and_prob1
+from solvers.transients.readings import Reader
+
+_JUST_BEFORE = 1 - 1e-9
+
+
+def timed_first_passage(
+    chain: TimedChain, target: np.ndarray, method: str = "auto", tol: float | None = None
+) -> FirstPassage:
+    """Return the passage to the states of the mask `target`; see `first_passage`."""
+    layout = Layout.of(chain, stopped=target)
+    if phases := in_phases(layout):
+        return _by_phases(chain, phases, target, method, tol)
+    hopeless, sure = prob0_and_prob1(
+        sparse.csr_array(layout.keeps + layout.drops + layout.rings), target
+    )
+    equations = PassageEquations(layout, target, bool(hopeless.any()), method, tol)
+    probability = (target | sure).astype(float)
+    if (doubtful := ~(target | hopeless | sure)).any():
+        probability[doubtful] = equations.chances()[doubtful]
+    mean, report = equations.moment(1), equations.report
+    check_passage(report, tol)
+    moments = TimedMoments(CTMC._trusted(chain.moves), target, sure, equations)
+    law_from = partial(TimedPassageLaw, chain, target, hopeless, probability, moments, report, tol)
+    return FirstPassage(probability.copy(), mean.copy(), chain.states, report, law_from)
+
+
+def sojourn_matrices(
+    chain: TimedChain, target: np.ndarray
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Return the `moves` and the `lengths` that `conditional_means` takes."""
+    layout = Layout.of(chain, stopped=target)
+    timed = layout.timer_of >= 0
+    onward = follow_timers(layout, ~target).onward().tocsr()
+    lengths = follow_timers(layout, timed, 1).onward().tocsr() + sparse.diags_array(1.0 * ~timed)
+    return only(onward, onward.indices != row_of_entries(onward)), sparse.csr_array(lengths)
+
+
+class PassageEquations:
+    """The moments of the passage time, by conditioning on the first sojourn."""
+
+    def __init__(
+        self, layout: Layout, target: np.ndarray, may_miss: bool, method: str, tol: float | None
+    ) -> None:
+        order = rising_order(layout)
+        self._layout = layout if order is None else layout.renumbered(order)
+        self._target = target if order is None else target[order]
+        self._position = np.arange(len(layout)) if order is None else np.argsort(order)
+        self._may_stream = not may_miss and method in ("auto", "direct")
+        self._method, self._tol = method, tol
+        self._sojourns = follow_timers(self._layout, ~self._target)
+        # Entry q weights each way out of a sojourn by the q-th power of its length.
+        self._onward = [self._sojourns.onward()]
+        self._moments = [np.ones(len(layout))]
+        ending = self._onward[0].times(self._moments[0])[self._layout.timer_of >= 0]
+        self._row_error = float(np.abs(ending - 1).max(initial=0))
+        self.report = Report("embedded chain", len(layout), 0.0, False)
+
+    def chances(self) -> np.ndarray:
+        """Return the probability of reaching a target from each state."""
+        return self._solve(self._onward[0].tocsr()).probability[self._position]
+
+    def moment(self, order: int) -> np.ndarray:
+        """Return a moment of the time from each state; inf where a target may be missed."""
+        while len(self._moments) <= order:
+            self._moments.append(self._totals(self._first_sojourn(len(self._moments))))
+        return self._moments[order][self._position]
+
+    def _first_sojourn(self, order: int) -> np.ndarray:
+        """E[(S + T)^order - T^order], for the first sojourn S and the time T after it."""
+        layout = self._layout
+        if order == 1:
+            return self._sojourns.spent.times(self._moments[0])
+        timed = layout.timer_of >= 0
+        while len(self._onward) <= order:
+            self._onward.append(follow_timers(layout, timed, len(self._onward)).onward())
+        with np.errstate(over="ignore", invalid="ignore"):
+            reward = np.where(timed, 0.0, order * self._moments[order - 1])
+            for q in range(1, order + 1):
+                reward += math.comb(order, q) * self._onward[q].times(self._moments[order - q])
+        # An infinite moment of the sojourn meets the time 0 that is left on a target.
+        return np.where(np.isnan(reward), np.inf, reward)
+
+    def _totals(self, reward: np.ndarray) -> np.ndarray:
+        """The mean sum of `reward` over the sojourns before a target."""
+        onward, size = self._onward[0], len(reward)
+        streams = self._may_stream and np.isfinite(reward).all() and is_worth_streaming(onward)
+        if streams and (totals := totals_by_streaming(onward, self._target, reward)) is not None:
+            self._note(Report("streamed GTH", size, rounding_error(size), False))
+            return totals
+        # In a CTMC that stays for as long as it earns, the total is a mean time.
+        speed = np.divide(1.0, reward, out=np.zeros(size), where=reward > 0)
+        return self._solve(sparse.diags_array(speed) @ onward.tocsr()).mean
+
+    def _solve(self, rates: sparse.csr_array) -> FirstPassage:
+        chain = without_loops(sparse.csr_array(rates))
+        result = markov_passage(chain, self._target, self._method, self._tol)
+        self._note(result.report)
+        return result
+
+    def _note(self, solved: Report) -> None:
+        # The rounding in a row acts once for each state on the way.
+        error = solved.error + WEIGHT_ERROR * len(self._layout) + self._row_error
+        if error >= self.report.error:
+            method = f"embedded chain, {solved.method}"
+            self.report = Report(method, len(self._layout), error, False, solved.reason)
+
+
+class TimedMoments(PassageMoments):
+    """`PassageMoments` from the equations of a timed chain."""
+
+    def __init__(
+        self, moves: CTMC, target: np.ndarray, sure: np.ndarray, equations: PassageEquations
+    ) -> None:
+        super().__init__(moves, target, sure, equations.moment(1)[sure], None)
+        self._equations = equations
+
+    def _next(self, order: int) -> np.ndarray:
+        return self._equations.moment(order)[self._sure]
+
+
+class TimedPassageLaw(PassageLaw):
+    """The time to reach the targets from one start. A timer with atoms can give it atoms."""
+
+    def __init__(
+        self,
+        chain: TimedChain,
+        target: np.ndarray,
+        hopeless: np.ndarray,
+        probability: np.ndarray,
+        moments: PassageMoments,
+        report: Report,
+        tol: float | None,
+        start: np.ndarray,
+    ) -> None:
+        moves = CTMC._trusted(chain.moves)
+        super().__init__(moves, target, hopeless, probability, moments, report, tol, start)
+        self._timed = chain
+        self.report = dataclasses.replace(report, error=max(report.error, tol or GRID_TOL))
+
+    @cached_property
+    def _stopped(self) -> tuple[Any, np.ndarray]:
+        chain, going = self._timed, np.flatnonzero(~(self._target | self._hopeless))
+        size = len(going) + 2
+        label = np.where(self._target, size - 1, size - 2)
+        label[going] = np.arange(len(going))
+        moves, rings = (lumped(matrix, going, label, size) for matrix in (chain.moves, chain.rings))
+        timer_of = np.append(chain.timer_of[going], [-1, -1])
+        stopped = TimedChain._trusted(moves, timer_of, chain.timer_names, chain.timer_laws, rings)
+        return stopped, np.bincount(label, self._start, size)
+
+    @property
+    def _reader(self) -> Reader:
+        return timed_readings
+
+    def _pmf(self, x: np.ndarray) -> np.ndarray:
+        if all(law.has_density for law in self._timed.timer_laws):
+            return super()._pmf(x)
+        now, before = self._cdf(np.append(x, x * _JUST_BEFORE)).reshape(2, -1)
+        jumps = np.where(x > 0, now - before, now)
+        return np.where(jumps > (self._tol or GRID_TOL), jumps, 0.0)  # the rest is the cdf's error
+
+    def _pdf(self, x: np.ndarray) -> np.ndarray:
+        return Law._pdf(self, x)
+
+    @property
+    def _highest_level(self) -> float:
+        if not self._defective:
+            return 1.0
+        return max(self._reach - 2 * (self._tol or GRID_TOL), self._start[self._target].sum())
+
+
+def _by_phases(
+    chain: TimedChain, phases: Phases, target: np.ndarray, method: str, tol: float | None
+) -> FirstPassage:
+    inner = markov_passage(phases.chain, target[phases.state_of], method, tol)
+    method = f"phases, {inner.report.method}"
+    return FirstPassage(
+        (phases.fresh @ inner.probability) / (phases.fresh @ np.ones(len(phases.chain))),
+        phases.fresh @ inner.mean,
+        chain.states,
+        dataclasses.replace(inner.report, method=method, states=len(chain)),
+        partial(_law_in_phases, inner, phases.fresh),
+    )
+
+
+def _law_in_phases(inner: FirstPassage, fresh: sparse.csr_array, start: np.ndarray) -> Law:
+    return inner.law(start @ fresh)

@@ -1,0 +1,73 @@
+"""What is left of one timer, together with the steps that the chain takes before and during it.
+
+While a timer runs the chain is uniformised. Each table here is indexed by the way of leaving, the
+age and the step. The ways are the expiry, and a unit of time that is open to preemption. The age 0
+is a fresh timer, and the age m + 1 is the time for which a timer stands at m steps. The step counts
+those that follow, and the last one stands for all the later ones too.
+"""
+
+import math
+
+import numpy as np
+
+from chains.laws import TimeLaw
+from chains.laws.base import Array
+from chains.numerics.moments import binomials
+from solvers.mrgp.weights import poisson_tails
+
+_ALIASING = 1e-12
+_OVERSAMPLING = 4
+
+
+def points_for(steps: int) -> int:
+    """Return the most values of the law's transform that `transforms` takes for one argument."""
+    return 1 + _OVERSAMPLING * steps * (steps > 1)
+
+
+def transforms(law: TimeLaw, rate: float, ages: int, steps: int, s: Array) -> Array:
+    """Return the table weighted by exp(-s t), for the time t until leaving; `s` is the last axis.
+
+    The generating function of the steps, at y, is the transform at ``s + rate * (1 - y)``. Its
+    coefficients are read off a circle.
+    """
+    table = _at(law, rate, ages, s)[:, :, None]
+    if steps == 1:
+        return table
+    beyond = poisson_tails(law, rate, points_for(steps), 0)[1][0]
+    count = steps if beyond[steps] < _ALIASING**1.25 else points_for(steps) - 1
+    radius = (_ALIASING / max(beyond[count], _ALIASING)) ** (1 / count)
+    circle = radius * np.exp(2j * np.pi * np.arange(count) / count)
+    values = _at(law, rate, ages, np.add.outer(rate * (1 - circle), s).ravel())
+    each = np.fft.fft(values.reshape(2, ages + 1, count, len(s)), axis=2)[:, :, : steps - 1]
+    each /= count * radius ** np.arange(steps - 1)[:, None]
+    return np.concatenate([each, table - each.sum(axis=2, keepdims=True)], axis=2)
+
+
+def moments(law: TimeLaw, rate: float, ages: int, steps: int, order: int) -> Array:
+    """Return the table weighted by t^order / order!, for the time t until leaving."""
+    probs, tails = poisson_tails(law, rate, ages + steps + order + 2, order + 1)
+    events = np.add.outer(np.arange(ages + 1), order + np.arange(steps))
+    table = np.array([probs[events], tails[0, events + 1]])
+    table *= binomials(events[0], order)[-1]
+    # Vandermonde's identity turns the sum over the later steps into binomial moments.
+    table[:, :, -1] = sum(
+        math.comb(steps - 1 + order, order - r) * tails[r : r + 2, events[:, -1]]
+        for r in range(order + 1)
+    )
+    table[1] /= rate
+    table[:, 1:] /= rate
+    return table / rate**order
+
+
+def _at(law: TimeLaw, rate: float, ages: int, s: Array) -> Array:
+    """The transforms by way of leaving and by age, whatever the number of steps."""
+    from solvers.kernels.transforms import residual_transforms
+
+    table = np.empty((2, ages + 1, len(s)), complex)
+    complement = law.lst_complement(s)
+    table[:, 0] = 1 - complement, complement / s
+    if ages:
+        events, tails = poisson_tails(law, rate, 8 * ages + 2, 0)
+        residual_transforms(events, rate, s, table[0, 0], table[0, 1:])
+        table[1, 1:] = (tails[0, 1 : ages + 1, None] / rate - table[0, 1:]) / s
+    return table

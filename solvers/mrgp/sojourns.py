@@ -1,0 +1,166 @@
+"""What happens from the start of a timer until it rings or is dropped.
+
+A timed chain starts anew at each such moment, and in every state without a timer: it is a Markov
+regenerative process (Choi, Kulkarni and Trivedi, "Markov regenerative stochastic Petri nets").
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from chains.ingest import row_of_entries
+from chains.limits import require
+from solvers.mrgp.homogeneous import Stretch, repeating_stretch
+from solvers.mrgp.series import Series, finite, series_rows
+from solvers.mrgp.squaring import by_squaring, can_square
+from solvers.mrgp.subordinated import Clock, Layout, only
+from solvers.mrgp.toeplitz import Run, ShiftedRows
+from solvers.mrgp.weights import Weights, timer_weights
+
+_SHORTEST_RUN = 8
+_STEPS_BEFORE_SQUARING = 4096
+
+
+@dataclass(frozen=True)
+class Sojourns:
+    """The sojourn that begins in each state, as a row of two matrices.
+
+    ``rung[i, j]`` is the probability that the timer rings in j, and ``spent[i, j]`` is the mean
+    time in j. A state with no timer has the time 1, so that its row of `onward` holds its rates.
+    """
+
+    layout: Layout
+    rung: ShiftedRows
+    spent: ShiftedRows
+
+    def onward(self) -> ShiftedRows:
+        """Return the law of the state in which the next sojourn begins."""
+        rings, drops = self.layout.rings, self.layout.drops
+
+        def leaving(rung: sparse.csr_array, spent: sparse.csr_array) -> sparse.csr_array:
+            return sparse.csr_array(rung @ rings + spent @ drops)
+
+        rest = leaving(self.rung.rest, self.spent.rest)
+        if not self.rung.runs:
+            return ShiftedRows(rest)
+        runs, down, up = [], 0, 0
+        exits = sparse.csr_array(rings + drops)
+        for rung, spent in zip(self.rung.runs, self.spent.runs, strict=True):
+            leader = rung.rows[0]
+            row = [run.row(leader, self.rung.edge, len(self.layout)) for run in (rung, spent)]
+            runs.append(Run.like(leaving(*row), leader, rung.rows))
+            visited = (row[0] + row[1]).indices
+            lengths = exits[visited].indices - visited[row_of_entries(exits[visited])]
+            down, up = max(down, -lengths.min(initial=0)), max(up, lengths.max(initial=0))
+        # Near the edge a pattern would count rings in states that have been cut off.
+        edge = self.rung.edge - int(down)
+        last = leaving(self.rung.runs_from(edge - up), self.spent.runs_from(edge - up))
+        return ShiftedRows(rest + only(last, last.indices >= edge), tuple(runs), edge)
+
+
+def follow_timers(layout: Layout, wanted: np.ndarray, power: int = 0) -> Sojourns:
+    """Return the sojourns that begin in the states of the mask `wanted`; other rows are empty.
+
+    With a `power`, each ring and each instant counts as its age raised to that power.
+    """
+    size, stretch = len(layout), repeating_stretch(layout)
+    untimed = np.flatnonzero(wanted & (layout.timer_of < 0))
+    parts = [Series(untimed, untimed, np.tile([0.0, 1.0], (len(untimed), 1)), 0)]
+    runs: list[tuple[Run, Run]] = []
+    for clock in layout.clocks:
+        starts = clock.members[wanted[clock.members]]
+        if stretch and len(starts) >= _SHORTEST_RUN:
+            repeating, top = _repeating(layout, clock, power, stretch, starts)
+            runs += repeating
+            parts += top
+            for run, _ in repeating:
+                starts = np.setdiff1d(starts, run.rows, assume_unique=True)
+        if len(starts):
+            parts.append(_one_by_one(layout, clock, power, starts))
+    rest, edge = Series.joined(parts), stretch.high if stretch else 0
+    rung, spent = (
+        ShiftedRows(rest.matrix(kind, size), tuple(pair[kind] for pair in runs), edge)
+        for kind in range(2)
+    )
+    return Sojourns(layout, rung, spent)
+
+
+class _TooManySteps(Exception):
+    """Squaring will be quicker, and lose fewer digits."""
+
+
+def _one_by_one(layout: Layout, clock: Clock, power: int, starts: np.ndarray) -> Series:
+    def weights_for(count: int) -> Weights:
+        if count > _STEPS_BEFORE_SQUARING and power == 0 and can_square(clock):
+            raise _TooManySteps
+        return timer_weights(clock.law, clock.rate, power, count)
+
+    try:
+        return series_rows(layout.steps, starts, weights_for)
+    except _TooManySteps:
+        return by_squaring(layout, clock, starts)
+
+
+def _repeating(
+    layout: Layout, clock: Clock, power: int, stretch: Stretch, starts: np.ndarray
+) -> tuple[list[tuple[Run, Run]], list[Series]]:
+    """The runs among `starts`, and the part of their rows that lies above the stretch."""
+    low, high, period, one_way = stretch
+    weights_for = partial(timer_weights, clock.law, clock.rate, power)
+    steps = only(layout.steps, layout.steps.indices < high) if one_way else layout.steps
+    starts = starts[(starts >= low + period) & (starts < high)]
+    runs, highest_power = [], 0
+    for phase in np.unique(starts % period):
+        rows = starts[starts % period == phase]
+        if len(rows) < _SHORTEST_RUN:
+            continue
+        model = rows[0 if one_way else len(rows) // 2]
+        series = series_rows(steps, np.array([model]), weights_for)
+        first, last = series.columns.min() - model, series.columns.max() - model
+        # A sojourn repeats the model's only if it stays in the stretch, or is cut at its top.
+        rows = rows[(rows + first >= low) & (one_way | (rows + last < high))]
+        if model in rows:
+            rung, spent = (
+                Run.like(series.matrix(kind, len(layout))[[model]], model, rows)
+                for kind in range(2)
+            )
+            runs.append((rung, spent))
+            highest_power = max(highest_power, series.highest_power)
+    if not (runs and one_way):
+        return runs, []
+    rows = np.concatenate([run.rows for run, _ in runs])
+    return runs, [_above(layout, clock, power, high, rows, highest_power + 2)]
+
+
+def _above(
+    layout: Layout, clock: Clock, power: int, edge: int, rows: np.ndarray, terms: int
+) -> Series:
+    """The columns from `edge` on, which are few and are never left for lower ones.
+
+    Each path is split where it crosses the edge, within `terms` steps. The part before is
+    followed backwards from there, for all `rows` at once, and the part after gives its weights.
+    """
+    from solvers.kernels.power_series import sum_backwards
+
+    def weights_after(count: int) -> Weights:
+        return timer_weights(clock.law, clock.rate, power, count + terms).from_term(terms)
+
+    top = clock.members[clock.members >= edge]
+    among_top = layout.steps[top][:, top]
+    backwards = sparse.csr_array(only(layout.steps, row_of_entries(layout.steps) < edge).T)
+    entrances = np.flatnonzero(np.diff(backwards.indptr)[top])
+    require("the top of this timed chain", memory=100 * len(top) * (terms + len(layout)))
+    weights = timer_weights(clock.law, clock.rate, power, terms).each
+    totals = np.zeros((len(layout), 2 * len(top)))
+    for entrance in entrances:
+        after = np.zeros((terms + 1, 2, len(top)))
+        last = series_rows(among_top, np.array([entrance]), weights_after)
+        after[-1][:, last.columns] = last.values.T
+        sum_backwards(among_top.toarray(), entrance, weights, after)
+        before = series_rows(backwards, top[[entrance]], finite(after.reshape(terms + 1, -1)))
+        totals[before.columns] += before.values
+    values = totals[rows].reshape(len(rows), 2, len(top)).transpose(0, 2, 1)
+    row, column = np.nonzero(values.any(axis=2))
+    return Series(rows[row], top[column], values[row, column], terms)
