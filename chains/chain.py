@@ -11,7 +11,6 @@ from scipy import sparse
 
 from chains import structure, validation
 from chains.counting import count_sequences
-from chains.graphs import adjacency
 from chains.ingest import (
     Parts,
     as_matrix,
@@ -23,6 +22,7 @@ from chains.ingest import (
     with_small_indices,
 )
 from chains.parsing.frames import read_frame
+from chains.parsing.graphs import adjacency
 from chains.sampling import SamplePath, sample_jumps, sample_steps
 from chains.states import NumberedStates, States, as_states
 from chains.typing import MatrixLike, Seed, StartLike, StatesLike, TargetsLike

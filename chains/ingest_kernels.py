@@ -1,9 +1,9 @@
 """Copy, check and measure a matrix in one pass.
 
 Each kernel fills the arrays that it is given. It returns the number of moves, the lower and
-upper bandwidth, and whether every row sums to 0 within the relative `slack`; or a count of -1 if the
-plain route must look at the matrix. Indices are unsigned, which spares numba a test for negative
-ones.
+upper bandwidth, and whether every row sums to 0 within the relative `slack`; or a count of -1 if
+the plain route must look at the matrix. Indices are unsigned, which spares numba a test for
+negative ones.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """Chains in and out of files.
 
-A reader turns a file into the `Entries` of `chains.parsing`. A writer yields text, and `atomic` puts
-it in place.
+A reader turns a file into the `Entries` of `chains.parsing`. A writer yields text, and `atomic`
+puts it in place.
 """
 
 from chains.formats.reading import read

@@ -262,7 +262,9 @@ def test_a_large_chain_is_solved_near_its_start_only_if_that_is_enough(arrival_r
     chain, start = n_policy(arrival_rate, 1.0, 1, levels=400), np.eye(1, 402)[0]
     found, report = solved(chain, (1, True), [2.5])
     assert ("nearest" in report.reason) == (arrival_rate < 1)
-    assert_covered(found, report, renewal.renewal_transient(chain, start, np.array([2.5]), 1e-8)[0])
+    assert_covered(
+        found, report, refinement.renewal_transient(chain, start, np.array([2.5]), 1e-8)[0]
+    )
 
 
 def test_timers_that_never_ring_or_are_never_reached():
