@@ -13,7 +13,7 @@ from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.moments import binomials, product, shifted
 from solvers.mg1_type.lumped import WHAT, LumpedSeries, no_tail
-from solvers.timed.weights import lattice_tails
+from solvers.mrgp.weights import lattice_tails
 
 
 class NotMG1Type(ChainError):

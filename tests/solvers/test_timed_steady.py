@@ -125,7 +125,7 @@ def repeating_chain(seed, size=240):
 def test_shifted_rows_are_the_rows_that_they_stand_for(seed):
     chain = repeating_chain(seed)
     shifted = embedded(chain).matrix.toarray()
-    with mock.patch.object(repeats, "FEWEST_STATES", math.inf):
+    with mock.patch.object(homogeneous, "FEWEST_STATES", math.inf):
         assert_close(shifted, embedded(chain).matrix.toarray(), abs=1e-280)
 
 
