@@ -83,6 +83,14 @@ def test_breakdowns(example):
     assert steady.prob(broken=True) == exactly(0.5 * 0.1 * repair.mean())
 
 
+def test_priority(example):
+    cobham = 0.6 * 1.5 / 2 / ((1 - 0.2) * (1 - 0.6))
+    assert example.steady.waiting_time.mean() == pytest.approx(cobham, rel=1e-5)
+    assert example.steady.service_level(0) == pytest.approx(0.4, rel=1e-5)
+    assert "P(waiting_time <=" in example.printed
+    assert "The routes agree" in example.printed
+
+
 def test_retrials(example):
     expected = pollaczek_khinchine(0.6, 1, 13 / 12) + 0.6 * 0.6 / (0.4 * (1 - 0.6))
     assert example.queue.stationary().mean_queue_length == exactly(expected)

@@ -63,7 +63,6 @@ class MMcSteadyState(SteadyState):
     """
 
     blocking_probability = abandonment_probability = 0.0
-    waiting_time: Law
 
     def __init__(self, model: MMcFormulas, probs: Array, error: float, tol: float | None) -> None:
         super().__init__("Erlang's formulas", error, tol)
@@ -73,10 +72,6 @@ class MMcSteadyState(SteadyState):
         self.mean_idle_period = 1 / model.arrival_rate
         idle, busy = self._server_probs
         self.mean_busy_period = self.mean_idle_period * busy / idle if idle else math.inf
-
-    def service_level(self, x: ArrayLike) -> Any:
-        """The share of all arrivals that start service within `x`."""
-        return self.waiting_time.cdf(x) * (1 - self.blocking_probability)
 
     @property
     def _server_probs(self) -> tuple[float, float]:

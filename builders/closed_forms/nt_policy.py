@@ -139,6 +139,11 @@ class NTPolicySteadyState(SteadyState):
         self.mean_idle_period = sum(self._phase_means[:2])
         self.mean_busy_period = self._phase_means[2]
 
+    @property
+    def at_arrivals(self) -> Law:
+        """The law of the number that an arrival finds: Bernoulli arrivals see time averages."""
+        return self.queue_length
+
     @cached_property
     def at_departures(self) -> Law:
         """Not known by formula."""

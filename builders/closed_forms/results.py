@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from builders.closed_forms.numerics.accuracy import rounding_report
 from builders.closed_forms.numerics.laws import Moments
@@ -39,6 +40,7 @@ class SteadyState:
     mean_waiting_time: float
     mean_idle_period: float
     mean_busy_period: float
+    waiting_time: Law
     _mean_service: float
     _most_customers: float = math.inf
 
@@ -84,6 +86,15 @@ class SteadyState:
         """The law of the number that a departure leaves behind."""
         # Departures leave what arrivals find, and arrivals at a constant rate find time averages.
         return self.queue_length
+
+    @property
+    def at_arrivals(self) -> Law:
+        """The law of the number that an admitted arrival finds."""
+        return self.at_departures  # each level is crossed as often upwards as downwards
+
+    def service_level(self, x: ArrayLike) -> Any:
+        """The share of all arrivals that start service within `x`, a time or several."""
+        return self.waiting_time.cdf(x) * (1 - getattr(self, "blocking_probability", 0.0))
 
     def prob(self, *, customers: Any = None, busy: bool | None = None) -> float:
         """The probability of this many customers and this state of the server."""

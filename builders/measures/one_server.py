@@ -1,4 +1,8 @@
-"""The steady states of the built-in models with one server, with the laws of their times."""
+"""The steady states of the built-in models with one server, with the laws of their times.
+
+The tagged customer of `builders.waits` gives these laws too. The balance of work is kept because it
+also has exact moments under a heavy tail, and resolves large samples that lie on no common step.
+"""
 
 from functools import cached_property
 
@@ -10,24 +14,7 @@ from builders.results import SteadyState
 from chains.laws import Exponential, Law
 
 
-class WaitingSteadyState(SteadyState):
-    """A steady state with the laws of the times, first come first served."""
-
-    @cached_property
-    def waiting_time(self) -> Law:
-        """The law of the time until service begins."""
-        return self._time(served=False)
-
-    @cached_property
-    def response_time(self) -> Law:
-        """The law of the time in the system."""
-        return self._time(served=True)
-
-    def _time(self, served: bool) -> Law:
-        raise NotImplementedError
-
-
-class NPolicySteadyState(WaitingSteadyState):
+class NPolicySteadyState(SteadyState):
     """The steady state of `NPolicyMG1`."""
 
     def _time(self, served: bool) -> Law:
@@ -35,7 +22,7 @@ class NPolicySteadyState(WaitingSteadyState):
         return after_gathering(*queue, served=served, tol=self._tol, origin=self.report)
 
 
-class VacationSteadyState(WaitingSteadyState):
+class VacationSteadyState(SteadyState):
     """The steady state of `VacationMM1`."""
 
     def _time(self, served: bool) -> Law:
@@ -43,7 +30,7 @@ class VacationSteadyState(WaitingSteadyState):
         return with_vacations(*queue, served=served, tol=self._tol, origin=self.report)
 
 
-class PromptSteadyState(WaitingSteadyState):
+class PromptSteadyState(SteadyState):
     """The steady state of a queue whose server starts at the first arrival.
 
     In deep overload the chance of an empty queue underflows, and the busy period is inf.

@@ -59,6 +59,7 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
     vacation: Any
 
     repeats_from = 2
+    discipline = "fcfs"
     closed_form = ClosedForm("discrete_vacation.DiscreteVacationFormulas")
     _result = DiscreteVacationSteadyState
 

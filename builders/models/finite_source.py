@@ -38,6 +38,7 @@ class FiniteSourceMG1(OneServer):
     arrival_rate: float
     service: Any
 
+    discipline = "fcfs"
     closed_form = ClosedForm("finite_source.FiniteSourceFormulas")
     _result = FiniteSourceSteadyState
 

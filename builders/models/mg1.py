@@ -9,6 +9,7 @@ from builders.measures.one_server import MG1SteadyState
 from builders.models.base import ClosedForm
 from builders.models.one_server import OneServer, State, service_timer, with_finite_mean
 from builders.rules.arrays import on_arrays
+from builders.simulation.queues import SimulatedRoom
 from chains.laws import parameters
 from chains.timed import Timer
 
@@ -32,8 +33,10 @@ class MG1(OneServer):
     service: Any
     capacity: int | None = None
 
+    discipline = "fcfs"
     closed_form = ClosedForm("mg1.MG1Formulas")
     _result = MG1SteadyState
+    _simulated = SimulatedRoom
 
     def __post_init__(self) -> None:
         limited = self.capacity is not None and self.capacity != math.inf

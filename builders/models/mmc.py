@@ -12,6 +12,8 @@ from builders.measures.many_servers import ErlangASteadyState, MMcSteadyState
 from builders.models.base import BuiltIn, ClosedForm
 from builders.rules.arrays import on_arrays
 from builders.rules.builder import RateBuilder
+from builders.simulation.abandonment import SimulatedErlangA
+from builders.simulation.queues import SimulatedRoom
 from chains.laws import parameters
 
 
@@ -128,6 +130,10 @@ class MMc(BuiltIn, RateBuilder):
     @property
     def _result(self) -> type[MMcSteadyState]:
         return ErlangASteadyState if self._patience_rate else MMcSteadyState
+
+    @property
+    def _simulated(self) -> type[SimulatedRoom]:
+        return SimulatedErlangA if self._patience_rate else SimulatedRoom
 
     def _require_stable(self) -> None:
         if not self._patience_rate:

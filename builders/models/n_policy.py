@@ -34,6 +34,7 @@ class NPolicyMG1(OneServer):
     service: Any
     N: int
 
+    discipline = "fcfs"
     closed_form = ClosedForm("n_policy.NPolicyFormulas")
     _result = NPolicySteadyState
 

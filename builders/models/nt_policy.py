@@ -11,6 +11,7 @@ from builders.measures.nt_policy import ACCUMULATING, EMPTY, SERVING, NTPolicySt
 from builders.models.base import BuiltIn, ClosedForm
 from builders.rules.arrays import on_arrays
 from builders.rules.builder import SlotBuilder
+from builders.simulation.queues import SimulatedNTPolicy
 from chains.errors import TooLarge
 from chains.laws import parameters
 from chains.limits import current_limits
@@ -51,8 +52,10 @@ class NTPolicyQueue(BuiltIn, SlotBuilder):
     T: float
 
     start = State(EMPTY, 0, 0)
+    discipline = "fcfs"
     closed_form = ClosedForm("nt_policy.NTPolicyFormulas")
     _result = NTPolicySteadyState
+    _simulated = SimulatedNTPolicy
 
     def __post_init__(self) -> None:
         allowed = "a probability in (0, 1)"

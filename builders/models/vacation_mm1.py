@@ -36,6 +36,7 @@ class VacationMM1(OneServer):
     vacation: Any
 
     repeats_from = 2
+    discipline = "fcfs"
     closed_form = ClosedForm("vacation_mm1.VacationMM1Formulas")
     _result = VacationSteadyState
     _most_idle = math.inf

@@ -36,7 +36,9 @@ class Builder:
     added: ``in_use(s)``, the share of the servers at work, whose mean is the utilization; and
     ``in_service(s)``, the number of customers who are being served. Both default to what `busy`
     says. ``repeats_from`` is the level from which the rules are the same but for a shift; it is
-    otherwise found by looking. A subclass that overrides a rule must state it again.
+    otherwise found by looking. ``discipline = "fcfs"`` says that customers start service in the
+    order of arrival, which gives their times laws. A subclass that overrides a rule must state
+    these two again.
 
     Attributes
     ----------

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from builders.simulation.estimates import Batches, Estimate
+from builders.simulation.estimates import Estimate
 from builders.simulation.laws import EstimatedLaw
-from builders.simulation.steady import SimulatedSteadyState
+from builders.simulation.queues import SimulatedRoom
 
 
 class Waits(NamedTuple):
@@ -21,23 +20,18 @@ class Waits(NamedTuple):
     is_served: np.ndarray
 
 
-class SimulatedErlangA(SimulatedSteadyState):
+class SimulatedErlangA(SimulatedRoom):
     """`MMc` with a `patience_rate`. The path does not say who leaves, so that is drawn here."""
 
     @cached_property
     def throughput(self) -> Estimate:
         """Services completed in a unit of time."""
-        return self._batches.mean(self._by_batch(self._waits.is_served), 0.0)
-
-    @cached_property
-    def blocking_probability(self) -> Estimate:
-        """The share of arrivals that find no room: they see time averages."""
-        return self._batches.probability(self._time_full)
+        return self._batches.mean(self._by_batch(self._starts_of_service[0]), 0.0)
 
     @cached_property
     def abandonment_probability(self) -> Estimate:
         """The share of all arrivals who give up while they wait."""
-        return self._of_arrivals(self._by_batch(~self._waits.is_served))
+        return self._of_arrivals(self._by_batch(self._admitted[~self._waits.is_served]))
 
     @cached_property
     def waiting_time(self) -> EstimatedLaw:
@@ -52,11 +46,14 @@ class SimulatedErlangA(SimulatedSteadyState):
         times = waits + services * is_served
         return self._observed(times, "customers", unit=self.mean_response_time.value)
 
-    def service_level(self, x: ArrayLike) -> Estimate:
-        """The share of all arrivals who start service within `x`, a time or several."""
-        _, waits, is_served = self._waits
-        counts = [self._by_batch(is_served & (waits <= limit)) for limit in np.ravel(x)]
-        return self._of_arrivals(np.transpose(counts) if np.ndim(x) else counts[0])
+    @property
+    def _starts_of_service(self) -> tuple[np.ndarray, np.ndarray]:
+        comes, waits, is_served = self._waits
+        return comes[is_served], waits[is_served]
+
+    @property
+    def _admitted(self) -> np.ndarray:
+        return self._waits.arrival
 
     @cached_property
     def _waits(self) -> Waits:
@@ -81,20 +78,3 @@ class SimulatedErlangA(SimulatedSteadyState):
         arrivals = np.flatnonzero(comes[: line[0] if line else None])
         clock, ends = self._moved_at, ends[arrivals]
         return Waits(arrivals, clock[ends] - clock[arrivals], ~gives_up[ends])
-
-    @property
-    def _time_full(self) -> np.ndarray:
-        return self._sums(1.0 * (self._space.customers == self._space.model.capacity))
-
-    def _by_batch(self, counts: Any) -> np.ndarray:
-        """The total, in each batch, of a count for each customer."""
-        edges = self._path.edges
-        batch = np.searchsorted(edges, self._waits.arrival, side="right") - 1
-        return np.bincount(batch, counts, len(edges) - 1)
-
-    def _of_arrivals(self, counts: np.ndarray) -> Estimate:
-        admitted = self._by_batch(None)
-        self._require_enough(admitted.sum(), "customers")
-        arrivals = admitted + self._space.model.arrival_rate * self._time_full
-        looks = min(self._batches.looks, admitted.sum())
-        return Batches(arrivals, looks, self.confidence).probability(counts)

@@ -34,6 +34,7 @@ class DPolicy(RateBuilder):
     """What is seen of the policy from outside: the customers and the server."""
 
     start = State(0, False)
+    discipline = "fcfs"
 
     def level(self, s: State) -> int:
         return s.customers

@@ -8,18 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from builders.models.d_policy import DPolicyMG1
-from builders.models.discrete_vacation import DiscreteVacationQueue
-from builders.models.finite_source import FiniteSourceMG1
-from builders.models.mg1 import MG1
-from builders.models.mmc import MMc
-from builders.models.n_policy import NPolicyMG1
-from builders.models.nt_policy import NTPolicyQueue
-from builders.models.vacation_mm1 import VacationMM1
-from builders.rules.declarations import is_varied
+from builders.rules.declarations import stated
 from builders.rules.varying.schedule import Schedule
-from builders.simulation import queues
-from builders.simulation.abandonment import SimulatedErlangA
 from builders.simulation.d_policy import DPolicySampler
 from builders.simulation.estimates import checked_confidence
 from builders.simulation.long_run import FEWEST_EVENTS, long_run
@@ -34,17 +24,6 @@ from chains.laws.parameters import whole
 from chains.numerics.times import checked_times
 from chains.sampling import random_generator
 from chains.states import ListedStates
-
-_FOLLOWED: dict[type, type[SimulatedSteadyState]] = {
-    DPolicyMG1: queues.SimulatedDPolicy,
-    DiscreteVacationQueue: queues.SimulatedQueue,
-    FiniteSourceMG1: queues.SimulatedQueue,
-    MG1: queues.SimulatedMG1,
-    MMc: queues.SimulatedMMc,
-    NPolicyMG1: queues.SimulatedQueue,
-    NTPolicyQueue: queues.SimulatedNTPolicy,
-    VacationMM1: queues.SimulatedQueue,
-}
 
 
 def simulate(
@@ -104,12 +83,13 @@ def simulate(
         first = _start_drawer(paths, paths.model._starts(initial, customers, busy))
         estimates = paths.trajectory(first, times, runs, confidence)
         return estimates if np.ndim(t) else estimates[0]
-    sampler = (DPolicySampler if isinstance(model, DPolicyMG1) else RuleSampler)(model, rng)
+    sampler = getattr(model, "_sampler", RuleSampler)(model, rng)
     start = _start_drawer(sampler, sampler.model._starts(initial, customers, busy))
     if t is None:
         model._require_stable()
         path = long_run(sampler, sampler.visits(start()), events, confidence)
-        return _result_class(model)(path, random_generator(rng.integers(2**63)))
+        result = stated(model, "_simulated") or SimulatedSteadyState
+        return result(path, random_generator(rng.integers(2**63)))
 
     times = _checked_times(sampler.model, t)
     trajectory: SimulatedTrajectory
@@ -127,17 +107,6 @@ def _checked_times(model: Any, t: Any) -> np.ndarray:
         kind = "a whole number of slots" if model._slotted else "a time"
         raise ChainError(f"t={t!r} must be {kind}, or a list of one or more")
     return times
-
-
-def _result_class(model: Any) -> type[SimulatedSteadyState]:
-    """Customers are followed only in a built-in model: a user's order of service is not known."""
-    if not is_varied(model, "_result"):
-        if isinstance(model, MMc) and model.patience_rate:
-            return SimulatedErlangA
-        for kind in type(model).__mro__:
-            if kind in _FOLLOWED:
-                return _FOLLOWED[kind]
-    return SimulatedSteadyState
 
 
 def _start_drawer(sampler: Sampler, starts: dict[Any, float]) -> Callable[[], Any]:

@@ -1,87 +1,60 @@
-"""The steady states of the built-in models, in which each customer can be followed.
-
-They serve first come, first served: the k-th to arrive is the k-th to start service.
-"""
+"""What the simulated steady states of some built-in models add to those of any policy."""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from builders.simulation.estimates import Estimate
+from builders.simulation.estimates import Batches, Estimate
 from builders.simulation.laws import EstimatedLaw
 from builders.simulation.steady import SimulatedSteadyState
 
 
-class Customers(NamedTuple):
-    """Those whose whole stay lies within the path."""
-
-    arrival: np.ndarray  # the move in which each came
-    wait: np.ndarray
-    response: np.ndarray
-
-
-class SimulatedQueue(SimulatedSteadyState):
-    """One server, first come, first served."""
-
-    @cached_property
-    def waiting_time(self) -> EstimatedLaw:
-        """The law of the time from arrival to the start of service."""
-        return self._of_customers(self._followed.wait)
-
-    @cached_property
-    def response_time(self) -> EstimatedLaw:
-        """The law of the time from arrival to departure."""
-        return self._of_customers(self._followed.response)
-
-    @cached_property
-    def _arrivals(self) -> np.ndarray:
-        return _repeated(np.diff(self._customers) + self._departures)
-
-    @cached_property
-    def _followed(self) -> Customers:
-        present, departures = self._customers[0], _repeated(self._departures)
-        leaves = departures[present:]
-        comes = self._arrivals[: len(leaves)]
-        # Service starts once the customer has come, the one ahead has left, and the server is on.
-        ahead = np.append(0, departures)[present:-1]
-        switched_on = np.append(0, self._all_starts)[np.searchsorted(self._all_starts, leaves)]
-        served = np.maximum.reduce([comes, ahead, switched_on])
-        clock = self._moved_at
-        return Customers(comes, clock[served] - clock[comes], clock[leaves] - clock[comes])
-
-    def _of_customers(self, times: np.ndarray, what: str = "customers") -> EstimatedLaw:
-        self._require_enough(len(times), what)
-        return self._observed(times, what, unit=float(self._followed.response.mean()))
-
-
-class SimulatedMG1(SimulatedQueue):
-    """A queue with Poisson arrivals that may be full."""
+class SimulatedRoom(SimulatedSteadyState):
+    """A queue with Poisson arrivals and a `capacity`, at which they are turned away."""
 
     @cached_property
     def blocking_probability(self) -> Estimate:
         """The share of arrivals that find no room: they see time averages."""
-        full = self._space.customers == self._space.model.capacity
-        return self._batches.probability(self._sums(full.astype(float)))
+        return self._batches.probability(self._time_full)
+
+    def service_level(self, x: ArrayLike) -> Estimate:
+        """The share of all arrivals who start service within `x`, a time or several."""
+        comes, waits = self._starts_of_service
+        limits = np.ravel(x) + np.minimum(self._resolution, 1e-6 * np.abs(np.ravel(x)))
+        counts = [self._by_batch(comes[waits <= limit]) for limit in limits]
+        return self._of_arrivals(np.transpose(counts) if np.ndim(x) else counts[0])
+
+    @property
+    def _starts_of_service(self) -> tuple[np.ndarray, np.ndarray]:
+        """The move of arrival and the wait of each customer who is served."""
+        return self._followed[:2]
+
+    @property
+    def _time_full(self) -> np.ndarray:
+        return self._sums(1.0 * (self._space.customers == self._space.model.capacity))
+
+    def _by_batch(self, moves: np.ndarray) -> np.ndarray:
+        """How many of these moves lie in each batch."""
+        return 1.0 * np.diff(np.searchsorted(moves, self._path.edges))
+
+    def _of_arrivals(self, counts: np.ndarray) -> Estimate:
+        """A count in each batch, as a share of the arrivals, whether admitted or not."""
+        admitted = self._by_batch(self._admitted)
+        self._require_enough(admitted.sum(), "customers")
+        arrivals = admitted + self._space.model.arrival_rate * self._time_full
+        looks = min(self._batches.looks, admitted.sum())
+        return Batches(arrivals, looks, self.confidence).probability(counts)
+
+    @property
+    def _admitted(self) -> np.ndarray:
+        """The move of arrival of each customer who is followed."""
+        return self._followed.arrival
 
 
-class SimulatedMMc(SimulatedMG1):
-    """Several servers: customers start in order, but do not leave in order."""
-
-    @cached_property
-    def _followed(self) -> Customers:
-        serving = np.minimum(self._customers, self._space.model.servers)
-        served = _repeated(np.diff(serving) + self._departures)[self._customers[0] - serving[0] :]
-        comes = self._arrivals[: len(served)]
-        waits = self._moved_at[served] - self._moved_at[comes]
-        # The path does not say who leaves, but a service is independent of the wait before it.
-        services = self._rng.exponential(1 / self._space.model.service_rate, len(waits))
-        return Customers(comes, waits, waits + services)
-
-
-class SimulatedDPolicy(SimulatedQueue):
+class SimulatedDPolicy(SimulatedSteadyState):
     """The D-policy, with the law of the unfinished work."""
 
     @cached_property
@@ -97,7 +70,7 @@ class SimulatedDPolicy(SimulatedQueue):
         return self._of_customers(work[place >= found])
 
 
-class SimulatedNTPolicy(SimulatedQueue):
+class SimulatedNTPolicy(SimulatedSteadyState):
     """The NT-policy, with its three phases: empty, accumulating and serving."""
 
     @cached_property
@@ -132,8 +105,3 @@ class SimulatedNTPolicy(SimulatedQueue):
     @property
     def _phase(self) -> np.ndarray:
         return np.where(self._space.serving > 0, 2, self._space.customers > 0)
-
-
-def _repeated(counts: np.ndarray) -> np.ndarray:
-    """The number of each move, as often as its count says."""
-    return np.repeat(np.arange(len(counts)), counts.astype(int))

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from builders.rules.graph import Edges
+from builders.rules.space import explore
 from builders.simulation.estimates import Batches, Estimate
 from builders.simulation.laws import EstimatedLaw
 from builders.simulation.long_run import BATCHES, Path
 from builders.simulation.results import SimulatedSnapshot, tally
+from builders.waits.discipline import require_fcfs, service_rate
 from chains.errors import ToleranceNotMet
 
 _FEWEST_OBSERVATIONS = BATCHES
@@ -20,6 +23,14 @@ _FEWEST_OBSERVATIONS = BATCHES
 
 class TooRare(ToleranceNotMet):
     """The run holds too few of the events from which a measure is estimated."""
+
+
+class Customers(NamedTuple):
+    """Those whose whole stay lies within the path, in the order of arrival."""
+
+    arrival: np.ndarray  # the move in which each came
+    wait: np.ndarray
+    response: np.ndarray  # if they leave in that order
 
 
 class SimulatedSteadyState(SimulatedSnapshot):
@@ -57,6 +68,33 @@ class SimulatedSteadyState(SimulatedSnapshot):
         moves = np.flatnonzero(self._departures)
         left = self._customers[moves + 1]
         return self._observed(left, "departures", weights=self._departures[moves])
+
+    @cached_property
+    def at_arrivals(self) -> EstimatedLaw:
+        """The law of the number that an arrival finds, not counting those who come with it."""
+        return self._observed(self._customers[self._arrivals], "arrivals")
+
+    @cached_property
+    def waiting_time(self) -> EstimatedLaw:
+        """The law of the time until service first begins; it needs ``discipline = "fcfs"``."""
+        return self._of_customers(self._followed.wait)
+
+    @cached_property
+    def response_time(self) -> EstimatedLaw:
+        """The law of the time in the system; it needs ``discipline = "fcfs"``."""
+        _, waits, responses = self._followed
+        space, states = self._space, self._path.states
+        if ((self._departures > 0) & (self._departures < space.in_service[states[:-1]])).any():
+            # The path does not say who leaves, but with like servers a service is a fresh draw.
+            rules = explore(space.model, [space.states[states[0]]], space.levels.max())
+            if rate := service_rate(rules, np.ones(len(rules), bool)):
+                draw = self._rng.geometric if space.model._slotted else self._rng.exponential
+                responses = waits + draw(rate if space.model._slotted else 1 / rate, len(waits))
+        return self._of_customers(responses)
+
+    def service_level(self, x: ArrayLike) -> Estimate:
+        """The share of the arrivals who start service within `x`, a time or several."""
+        return self.waiting_time.cdf(x)
 
     @cached_property
     def mean_response_time(self) -> Estimate:
@@ -122,6 +160,33 @@ class SimulatedSteadyState(SimulatedSnapshot):
         return self._space.departures(Edges(kinds // size, kinds % size, np.empty(0)))[kind] * 1
 
     @cached_property
+    def _arrivals(self) -> np.ndarray:
+        """The move in which each customer came."""
+        return _repeated(np.maximum(np.diff(self._customers) + self._departures, 0))
+
+    @cached_property
+    def _followed(self) -> Customers:
+        """The k-th to arrive starts once k have left or are in service."""
+        states, clock, present = self._path.states, self._moved_at, self._customers[0]
+        require_fcfs(self._space, Edges(states[:-1], states[1:], clock), self._departures)
+        leaves = _repeated(self._departures)[present:]
+        comes = self._arrivals[: len(leaves)]
+        started = np.maximum.accumulate(
+            np.cumsum(self._departures) + self._space.in_service[states[1:]]
+        )
+        starts = np.searchsorted(started, present + np.arange(len(leaves)), "right")
+        return Customers(comes, clock[starts] - clock[comes], clock[leaves] - clock[comes])
+
+    def _of_customers(self, times: np.ndarray, what: str = "customers") -> EstimatedLaw:
+        self._require_enough(len(times), what)
+        return self._observed(times, what, unit=float(self._followed.response.mean()) or 1.0)
+
+    @property
+    def _resolution(self) -> float:
+        """Times that are closer than this differ only by the rounding of the clock."""
+        return 256 * float(np.spacing(self._path.times[-1]))
+
+    @cached_property
     def _departed(self) -> np.ndarray:
         return np.add.reduceat(self._departures, self._path.edges[:-1], dtype=float)
 
@@ -165,8 +230,7 @@ class SimulatedSteadyState(SimulatedSnapshot):
         edges = np.linspace(0, count, BATCHES + 1).astype(int)
         batches = dataclasses.replace(self._batches, looks=looks)
         weights = np.ones(count) if weights is None else weights
-        resolution = 256 * float(np.spacing(self._path.times[-1]))
-        return EstimatedLaw(values, weights, edges, batches, resolution, unit)
+        return EstimatedLaw(values, weights, edges, batches, self._resolution, unit)
 
     def _require_enough(self, count: float, what: str) -> None:
         if count < _FEWEST_OBSERVATIONS:
@@ -174,3 +238,8 @@ class SimulatedSteadyState(SimulatedSnapshot):
                 f"the run of {self._path.events:,} events holds only {count:.0f} {what}, and an "
                 f"estimate needs {_FEWEST_OBSERVATIONS}: if the model has any, raise events="
             )
+
+
+def _repeated(counts: np.ndarray) -> np.ndarray:
+    """The number of each move, as often as its count says."""
+    return np.repeat(np.arange(len(counts)), counts.astype(int))

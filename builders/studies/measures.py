@@ -30,6 +30,7 @@ _NUMBERS = (
 )
 _LAWS = {  # each law is read near these quantiles
     "queue_length": (0.0, 0.5, 0.9),
+    "at_arrivals": (0.5,),
     "at_departures": (0.5,),
     "customers_at_start": (0.5,),
     "waiting_time": (0.5, 0.9),
@@ -37,7 +38,7 @@ _LAWS = {  # each law is read near these quantiles
     "work": (0.5,),
     "cycle": (0.5,),
 }
-_COUNTS = ("queue_length", "at_departures", "customers_at_start")
+_COUNTS = ("queue_length", "at_arrivals", "at_departures", "customers_at_start")
 _LIKELIEST_STATES = 3
 
 

@@ -57,6 +57,7 @@ class TaggedLaw(Estimated):
         asked = Tolerance.of(tol, GRID_TOL, _CEILING)
         self._aim = aim = max(asked.target, 2 * self._inherited)
         self._chains: list[Tagged] = []
+        self._by_octave: dict[int, tuple[Tagged, float]] = {}
         report = Report("tagged customer", origin.states, aim, False, origin.method)
         tolerance = Tolerance(aim, max(asked.ceiling, aim), asked.explicit)
         super().__init__(what, self._values, self._power, self._jumps, report, tolerance)
@@ -77,20 +78,24 @@ class TaggedLaw(Estimated):
 
     def _values(self, x: Array) -> tuple[Array, Array]:
         values, errors = np.empty((2, len(x)))
-        level, octaves = 0, np.frexp(x)[1]
-        for octave in np.unique(octaves)[::-1]:
-            # Later times come first, and the chain that they need serves for the earlier ones.
-            chosen, level = octaves == octave, max(len(self._chains) - 1, 0)
-            while True:
-                missed = self._left_out(chain := self._chain(level))
-                if missed > self._aim / 100:
-                    missed *= chain.chance_beyond(float(x[chosen].max()))
-                if missed <= self._aim / 100:
-                    break
-                level += 1
-            values[chosen], errors[chosen] = chain.cdf(x[chosen], self._aim / 4)
+        octaves = np.frexp(x)[1]
+        for octave in np.unique(octaves).tolist():
+            chosen, (chain, missed) = octaves == octave, self._enough_for(octave)
+            values[chosen], errors[chosen] = chain.cdf(x[chosen], self._tolerance)
             errors[chosen] += missed + self._inherited
         return values, errors
+
+    def _enough_for(self, octave: int) -> tuple[Tagged, float]:
+        """The shortest chain for the times below 2^octave, and the probability that it misses."""
+        level = 0
+        while octave not in self._by_octave:
+            missed = self._left_out(chain := self._chain(level))
+            if missed > self._aim / 20:
+                missed *= chain.chance_beyond(2.0 ** min(octave, 300))
+            if missed <= self._aim / 20:
+                self._by_octave[octave] = chain, missed
+            level += 1
+        return self._by_octave[octave]
 
     def _jumps(self, x: Array) -> Array:
         chain, later = self._chain(0), x > 0
@@ -114,6 +119,9 @@ class TaggedLaw(Estimated):
             return self._mean
         if math.isinf(self._found.moment(order)):
             return math.inf
+        return self._passage_moment(order)
+
+    def _passage_moment(self, order: int) -> float:
         level = max(len(self._chains) - 1, 0)
         while True:
             value, rest = (chain := self._chain(level)).moment(order)

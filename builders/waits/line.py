@@ -64,13 +64,17 @@ class Line:
         base, process = _unsorted(window.space, window.flows), window.exact.repetition.process
         low, size, period = process.boundary, process.phases, window.slope
         settled = int(base.customers[: low + size].max()) + 1
-        count = 3 + math.ceil((places + settled - base.customers[low : low + size].min()) / period)
+        least = base.customers[low : low + size].min()
+        lead = (base.customers[low : low + size] - least) // period
+        count = 3 + math.ceil((places + settled - least) / period)
         require(WHAT, states=count * size, memory=60 * count * size)
         level, phase = np.divmod(np.arange(count * size), size)
         like = np.append(np.arange(low), low + phase)
 
-        def capped(place: Array) -> Array:  # a jump past the last level stops on it
-            return place - size * np.maximum((place - low) // size - count + 1, 0)
+        def capped(place: Array) -> Array:
+            """A jump ends below the first number of customers for which a phase is missing."""
+            level, phase = np.divmod(place - low, size)
+            return place - size * np.maximum(level + lead[phase] - count + 1, 0) * (place >= low)
 
         events = base.events._replace(target=capped(window.places[base.events.target]))
         above = events.source >= low + size
@@ -127,6 +131,8 @@ def _unsorted(space: Space, flows: Edges) -> Line:
     departures = np.zeros(len(source), np.int64)
     departures[~cut] = space.departures(flows.where(~cut))
     weight = np.append(space.moves.weight, space.rings.weight)
+    if space.model._slotted:  # the checks allow a row to be off by rounding
+        weight = weight / np.bincount(source, weight)[source]
     events = Events(source, target, weight, kind, departures, flows.weight)
     laws = tuple(space.timers.laws)
     return Line(space.customers, space.in_service, space.timer_of, laws, events.take(weight > 0))

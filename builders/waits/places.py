@@ -16,7 +16,7 @@ from chains.numerics.hashing import scrambled
 from solvers.mrgp.subordinated import Layout
 
 DONE, SERVED = 0, 1  # the first two nodes
-_MOST_ROUNDS = 24
+_PATIENCE = 24  # rounds of refinement, after which a class that still splits is given up
 _LOST_BITS = np.uint64(9)  # weights that differ only in these are equal but for rounding
 _STEPS_A_ROUND = 5000
 
@@ -36,6 +36,8 @@ class Places:
         The chain on the nodes, which ends in `DONE`.
     ahead
         The number ahead in each node.
+    last
+        The mask of the nodes that a customer may come to from further back.
     """
 
     def __init__(self, line: Line, count: int, service: float | None, slotted: bool) -> None:
@@ -59,6 +61,7 @@ class Places:
             repeats = repeats + 1 if place >= regular and self._repeats(place) else 0
         parts += self._copies(parts[-line.period :], len(parts))
         self.ahead = np.append([0, 0], np.repeat(places, np.diff(self._first)))
+        self.last = self.ahead >= (count - depth) * (count - depth >= self._taken.max())
         self.layout = self._assembled(*map(np.concatenate, zip(*parts, strict=True)))
 
     def node(self, states: Array, ahead: Array) -> Array:
@@ -83,16 +86,16 @@ class Places:
         events = line.events.take(slice(self._indptr[low], self._indptr[high]))
         events = events._replace(source=events.source - low).take(waits[events.source - low])
         marks, count = line.timer_of[low:high][waits].astype(np.uint64), 0
-        for rounds in range(_MOST_ROUNDS + 2):
+        for rounds in range(len(marks) + 1):
+            if rounds and not rounds % _PATIENCE:
+                marks = _dissolved(marks, classes[waits])
             classes[waits], chosen = _numbered(marks)
-            if rounds == _MOST_ROUNDS and len(chosen) > count:
-                classes[waits], chosen = _numbered(np.arange(len(marks)))
             edges = self._edges(events, place, classes)
             if len(chosen) in (count, len(marks)):
                 break
             count, sums = len(chosen), np.zeros(high - low, np.uint64)
             np.add.at(sums, edges[0], _marks(*edges[1:]))
-            marks = scrambled(classes[waits].astype(np.uint64)) + sums[waits]
+            marks = scrambled(~classes[waits].astype(np.uint64)) + sums[waits]
         chosen, first = np.flatnonzero(waits)[chosen], self._first[place]
         self._first[place + 1] = first + len(chosen)
         source, target, kind, weight = (column[np.isin(edges[0], chosen)] for column in edges)
@@ -160,6 +163,14 @@ def _numbered(marks: Array) -> tuple[Array, Array]:
     """
     _, last, which = np.unique(marks[::-1], return_index=True, return_inverse=True)
     return np.argsort(np.argsort(last))[which][::-1], len(marks) - 1 - np.sort(last)
+
+
+def _dissolved(marks: Array, classes: Array) -> Array:
+    """The marks, with one of its own for each state of a class whose marks differ."""
+    one = np.zeros(len(marks), np.uint64)
+    one[classes] = marks
+    splits = np.isin(classes, classes[marks != one[classes]])
+    return np.where(splits, scrambled(np.arange(1, len(marks) + 1, dtype=np.uint64)) + marks, marks)
 
 
 def _marks(nodes: Array, kind: Array, weight: Array) -> Array:

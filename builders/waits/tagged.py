@@ -10,9 +10,12 @@ from builders.waits.line import KEEP, WHAT, Events, Line
 from builders.waits.places import DONE, Places
 from chains.chain import CTMC, DTMC
 from chains.ingest import row_of_entries
+from chains.laws import Discrete, TimeLaw, evenly_spaced
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.inversion import Inverter
+from chains.numerics.lattice import SAME_INSTANT
+from chains.report import Tolerance
 from solvers import expected_reward
 from solvers.elimination.graphs import reachable
 from solvers.mrgp.phase_expansion import without_loops
@@ -20,7 +23,8 @@ from solvers.mrgp.subordinated import APERIODIC_MARGIN, Layout, only
 from solvers.mrgp.transform import PassageTransform, Running, running
 
 _ARRIVALS_AT_ONCE = 2**21
-_LAST_PLACES = 0.8  # from this share of the places on, they tell of those beyond
+_UNSEEN = 1e-40
+_LAST_PLACES = 0.8  # from this share of the places on, they tell what those beyond add to a moment
 
 
 class Tagged:
@@ -50,8 +54,14 @@ class Tagged:
         entered = shares[0] + shares[1]
         self.at_once, self.left_out = float(entered[DONE]), float(1 - entered.sum())
         whole = places.layout
-        entered[DONE] = 1.0
-        kept = reachable(sparse.csr_array(whole.keeps + whole.drops + whole.rings), entered > 0)
+        graph, done = (
+            sparse.csr_array(whole.keeps + whole.drops + whole.rings),
+            np.arange(len(whole)) == DONE,
+        )
+        kept = (
+            reachable(graph, (entered > 0) | places.last) & reachable(graph.T.tocsr(), done) | done
+        )
+        self._last = places.last[kept]
         self._layout = layout = _without_idle_timers(whole.renumbered(np.flatnonzero(kept)))
         self._ahead, self._shares = places.ahead[kept], (shares[0] + shares[1])[kept]
         self._fresh = np.where(layout.timer_of < 0, self._shares, shares[0][kept])
@@ -71,28 +81,33 @@ class Tagged:
         """How many numbers describe the entries, which is a measure of the work."""
         return 16 * self.size + sum(run.entries.size for run in self._timers.values())
 
-    def cdf(self, x: Array, tol: float) -> tuple[Array, Array]:
+    def cdf(self, x: Array, tolerance: Tolerance) -> tuple[Array, Array]:
         """Return the share who are done by each positive time, and the error of each."""
         if self.size == 1:
             return np.full(len(x), self.at_once), np.zeros(len(x))
         if self.laws:
-            values, errors = self._inverter(np.clip(x, 1e-100, 1e100), tol)
-            return values[:, 0] + self.at_once, errors
+            # The many atoms of a sample leave ripples, which are slow to resolve.
+            ripples = any(isinstance(law, Discrete) and len(law.values) > 8 for law in self.laws)
+            x, enough = np.clip(x, 1e-100, 1e100), ripples * tolerance.ceiling / 2
+            values, errors = self._inverter(x, tolerance.target / 4, enough)
+            known = sum(share * law.cdf(x * (1 + SAME_INSTANT)) for law, share in self._prompt)
+            return values[:, 0] + self.at_once + known, errors
         start, done = self._shares / self._shares.sum(), np.eye(1, self.size)[0]
-        values = expected_reward(self._chain, start, done, x, min(tol, 1e-11))
+        values = expected_reward(self._chain, start, done, x, min(tolerance.target / 4, 1e-11))
         return np.asarray(values) * self._shares.sum(), np.full(len(x), values.report.error)
 
     def chance_beyond(self, x: float) -> float:
-        """Return an estimate, on the high side, of the chance that one further back is done by x.
+        """Return a bound on the chance that a customer who is further back is done by `x`.
 
-        It is Chernoff's bound for the last places that are followed.
+        That customer may have come at a better moment than those ahead, but must pass through the
+        last places. This is Chernoff's bound for the best start there.
         """
-        last = self._ahead >= _LAST_PLACES * self.count
-        if (share := self._shares[last].sum()) < 1e-200:
+        if not self._last.any():
             return 1.0
-        powers = 2.0 ** np.arange(7)
-        terms = np.abs(self._transform.by_entry(powers / max(x, 1e-100))[last].sum(axis=0))
-        return float(min((np.exp(powers) * terms).min() / share, 1.0))
+        keeps, powers = self._layout.keeps, 2.0 ** np.arange(3, 8)
+        any_age = (self._ahead[keeps.indices] != self._ahead[row_of_entries(keeps)]).any()
+        best = self._transform.from_each(powers / max(x, 1e-100), any_age)[self._last].max(axis=0)
+        return float(min((np.exp(powers) * best).min(), 1.0))
 
     def moment(self, order: int) -> tuple[float, float]:
         """Return a moment, and an estimate of what those further back would add to it.
@@ -115,10 +130,19 @@ class Tagged:
     @cached_property
     def _inverter(self) -> Inverter:
         rate = float(self._layout.exit_rates.max())
-        return Inverter(self._of_those_delayed, self.laws[0], rate, others=self.laws[1:])
+        return Inverter(self._of_the_rest, self.laws[0], rate, others=self.laws[1:])
 
-    def _of_those_delayed(self, s: Array) -> Array:
-        return self._transform(s) - self.at_once
+    def _of_the_rest(self, s: Array) -> Array:
+        known = sum(share * evenly_spaced.lst(law, s) for law, share in self._prompt)
+        return self._transform(s) - self.at_once - known
+
+    @cached_property
+    def _prompt(self) -> list[tuple[TimeLaw, float]]:
+        """The shares whose time is just one whole timer. Their jumps need no inversion."""
+        layout = self._layout
+        shares = self._fresh * (layout.exit_rates == 0) * layout.rings[:, [DONE]].toarray()[:, 0]
+        pairs = [(layout.laws[k], shares[layout.timer_of == k].sum()) for k in self._timers]
+        return [(law, share) for law, share in pairs if share and law.discrete]
 
     @cached_property
     def _chain(self) -> CTMC | DTMC:
@@ -138,12 +162,12 @@ def _entries(
     Returns the shares of those who find no timer running on, and of those who do, by node; and the
     rates of the latter, by the state that they find and the node.
     """
-    first = line.customers[events.source] - events.departures
-    sizes = np.minimum(line.arrivals, count - first).clip(0) * (events.flow > 0)
+    events, first, ends = _runs(line, events)
+    sizes = (np.minimum(ends, count) - first).clip(0)
     require(WHAT, steps=10 * sizes.sum())
-    shape, ends = (len(line.customers), len(places.layout)), np.cumsum(sizes)
+    shape, totals = (len(line.customers), len(places.layout)), np.cumsum(sizes)
     shares, aged = np.zeros(2 * shape[1]), sparse.csr_array(shape)
-    cuts = np.searchsorted(ends, np.arange(_ARRIVALS_AT_ONCE, ends[-1], _ARRIVALS_AT_ONCE))
+    cuts = np.searchsorted(totals, np.arange(_ARRIVALS_AT_ONCE, totals[-1], _ARRIVALS_AT_ONCE))
     for part in np.split(np.arange(len(sizes)), cuts):
         event = np.repeat(part, sizes[part])
         rank = np.arange(len(event)) - np.searchsorted(event, event)  # within a batch
@@ -155,6 +179,31 @@ def _entries(
             (events.weight[event], (events.source[event], nodes[keeps])), shape
         )
     return shares.reshape(2, -1), aged
+
+
+def _runs(line: Line, events: Events) -> tuple[Events, Array, Array]:
+    """Return events with the first place and the end of the run of places that each one fills.
+
+    Deep in a batch it no longer matters how many come behind. There, each size of a batch takes
+    only the places that no smaller one reaches, but does so for all the larger sizes too.
+    """
+    events = events.take((line.arrivals > 0) & (events.flow > 0))
+    first, ends = line.customers[events.source] - events.departures, line.customers[events.target]
+    near = np.maximum(ends - line.settled - line.period, first)
+    if not line.phases or (near == first).all():
+        return events, first, ends
+    deep = np.flatnonzero(near > first)
+    keys = np.array([events.target % line.phases, events.kind, first, events.source])[:, deep]
+    order = np.lexsort([near[deep], *keys])
+    deep, is_new = deep[order], np.append(True, np.diff(keys[:, order]).any(axis=0))
+    group, shared = np.cumsum(is_new) - 1, events.take(deep)
+    rank = np.arange(len(deep)) - np.flatnonzero(is_new)[group]
+    table = np.zeros((2, group[-1] + 1, rank.max() + 1))
+    table[:, group, rank] = shared.weight, shared.flow
+    weight, flow = np.cumsum(table[..., ::-1], axis=2)[..., ::-1][:, group, rank]
+    both = Events(*map(np.append, events, shared._replace(weight=weight, flow=flow)))
+    after_smaller = np.where(is_new, first[deep], np.roll(near[deep], 1))
+    return both, np.append(near, after_smaller), np.append(ends, near[deep])
 
 
 def _without_idle_timers(layout: Layout) -> Layout:
@@ -177,11 +226,15 @@ def _running(
     """How far the timer with this number has run when customers arrive."""
     from scipy.sparse.csgraph import connected_components
 
-    size, law, members = len(line.customers), line.laws[number], line.timer_of == number
+    size, law = len(line.customers), line.laws[number]
+    # The quickest states may be those that are never seen, as in an overload with many sources.
+    members = (line.timer_of == number) & (np.bincount(events.source, events.flow, size) > _UNSEEN)
     begun = np.bincount(events.target, events.flow * (events.kind != KEEP), size)[members]
     moves = events.take(members[events.source] & (events.kind <= KEEP))
     exits, nodes = np.bincount(moves.source, moves.weight, size)[members], layout.timer_of == number
-    rate = float(max(exits.max(), layout.exit_rates[nodes].max()) or 1 / law.isf(law.sf(0.0) / 2))
+    rate = float(
+        max(exits.max(initial=0), layout.exit_rates[nodes].max()) or 1 / law.isf(law.sf(0.0) / 2)
+    )
     if connected_components(layout.keeps, connection="strong")[0] < len(layout):
         rate *= APERIODIC_MARGIN
     source, target, weight, *_ = moves.take(moves.kind == KEEP)

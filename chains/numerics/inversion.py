@@ -39,7 +39,7 @@ _BAND = 10.5  # width * frequency, beyond which the filters are 0
 _CENTRED = [(-1) ** n / math.factorial(n) for n in range(9)]
 _OFFSET = 8.7  # widths from the time to the middle of a one-sided kernel
 _ONE_SIDED = [hermite_e.hermeval(-_OFFSET, [0] * n + [1]) / math.factorial(n) for n in range(6)]
-_MOST_TERMS = 2**19
+_MANY_TERMS, _MOST_TERMS = 2**15, 2**19
 _MOST_WORK = 2**25  # terms * columns
 
 
@@ -93,8 +93,11 @@ class Inverter:
         self.most_terms = min(_MOST_TERMS, _MOST_WORK / (columns + atoms / 20))
         self._octaves: dict[float, _Octave] = {}
 
-    def __call__(self, times: Array, tol: float) -> tuple[Array, Array]:
-        """The values at positive times, a row for each, and their errors: `tol` if possible."""
+    def __call__(self, times: Array, tol: float, enough: float = 0.0) -> tuple[Array, Array]:
+        """The values at positive times, a row for each, and their errors: `tol` if possible.
+
+        A larger error that is `enough` is accepted once the series has grown long.
+        """
         require("the inversion", steps=2000 * self.columns, memory=200 * self.columns * len(times))
         values, errors = np.empty((len(times), self.columns)), np.empty(len(times))
         for horizon, members in octaves(times, self.law):
@@ -102,7 +105,7 @@ class Inverter:
                 self._octaves[horizon] = _Octave(self, horizon)
             for batch in np.array_split(members, 1 + len(members) // 512):
                 scaled = times[batch] / horizon
-                values[batch], errors[batch] = self._octaves[horizon].invert(scaled, tol)
+                values[batch], errors[batch] = self._octaves[horizon].invert(scaled, tol, enough)
         return values, errors
 
 
@@ -120,13 +123,14 @@ class _Octave:
         self.block = max(8, min(448, 2**18 // self.columns))
         self._kept: dict[tuple[float, int], Array] = {}
 
-    def invert(self, times: Array, tol: float) -> tuple[Array, Array]:
+    def invert(self, times: Array, tol: float, enough: float) -> tuple[Array, Array]:
         values, errors = np.zeros((len(times), self.columns)), np.full(len(times), math.inf)
         width, left = _FIRST_WIDTH, np.arange(len(times))
         if self.jumps and self.span is None:
             # Atoms with no common measure leave ripples at frequencies that are hard to foresee.
             width /= 8
         while len(left):
+            tol = max(tol, enough) if _term_count(width / 2) > _MANY_TERMS else tol
             last = _term_count(width / 2) > self.most_terms
             estimate, error, noise = self._best_kernel(
                 times[left], width, math.inf if last else tol

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from chains.laws import TimeLaw
+from chains.laws import TimeLaw, evenly_spaced
 from chains.laws.base import Array
 from chains.numerics.moments import binomials
 from solvers.mrgp.weights import poisson_tails
 
-_ALIASING = 1e-12
+_ALIASING = 1e-13
 _OVERSAMPLING = 4
 
 
@@ -30,15 +30,15 @@ def transforms(law: TimeLaw, rate: float, ages: int, steps: int, s: Array) -> Ar
     The generating function of the steps, at y, is the transform at ``s + rate * (1 - y)``. Its
     coefficients are read off a circle.
     """
-    table = _at(law, rate, ages, s)[:, :, None]
+    table = _at(law, rate, ages, s[None])
     if steps == 1:
         return table
     beyond = poisson_tails(law, rate, points_for(steps), 0)[1][0]
-    count = steps if beyond[steps] < _ALIASING**1.25 else points_for(steps) - 1
+    count = min(steps + int((beyond[steps:] > _ALIASING).sum()), points_for(steps) - 1)
     radius = (_ALIASING / max(beyond[count], _ALIASING)) ** (1 / count)
     circle = radius * np.exp(2j * np.pi * np.arange(count) / count)
-    values = _at(law, rate, ages, np.add.outer(rate * (1 - circle), s).ravel())
-    each = np.fft.fft(values.reshape(2, ages + 1, count, len(s)), axis=2)[:, :, : steps - 1]
+    values = _at(law, rate, ages, np.add.outer(rate * (1 - circle), s))
+    each = np.fft.fft(values, axis=2)[:, :, : steps - 1]
     each /= count * radius ** np.arange(steps - 1)[:, None]
     return np.concatenate([each, table - each.sum(axis=2, keepdims=True)], axis=2)
 
@@ -60,14 +60,14 @@ def moments(law: TimeLaw, rate: float, ages: int, steps: int, order: int) -> Arr
 
 
 def _at(law: TimeLaw, rate: float, ages: int, s: Array) -> Array:
-    """The transforms by way of leaving and by age, whatever the number of steps."""
+    """The transforms by way of leaving and by age, whatever the steps, on rows of `s`."""
     from solvers.kernels.transforms import residual_transforms
 
-    table = np.empty((2, ages + 1, len(s)), complex)
-    complement = law.lst_complement(s)
+    table, shape = np.empty((2, ages + 1, s.size), complex), s.shape
+    s, complement = s.ravel(), np.concatenate([evenly_spaced.lst_complement(law, row) for row in s])
     table[:, 0] = 1 - complement, complement / s
     if ages:
         events, tails = poisson_tails(law, rate, 8 * ages + 2, 0)
         residual_transforms(events, rate, s, table[0, 0], table[0, 1:])
         table[1, 1:] = (tails[0, 1 : ages + 1, None] / rate - table[0, 1:]) / s
-    return table
+    return table.reshape(2, ages + 1, *shape)

@@ -23,6 +23,7 @@ from solvers.mrgp.weights import poisson_tails
 
 WHAT = "the law of this passage time"
 _NEGLIGIBLE, _SETTLED = 1e-17, 1e-13
+_ROUNDS_A_STATE = 4
 _NUMBERS_AT_ONCE = 2**22
 _STEPS_A_PASS = 20_000  # what one pass of a Python loop counts as against the limit
 
@@ -36,10 +37,13 @@ class Running(NamedTuple):
         The rate of uniformisation, which no state with this timer exceeds.
     entries
         Row m holds the rates of entry, for the ages at which the timer has seen m steps.
+    columns
+        The states that are entered, by their positions among those that have the timer.
     """
 
     rate: float
     entries: Array
+    columns: Array
 
 
 def running(
@@ -49,16 +53,17 @@ def running(
 
     That chain takes these `steps` at `rate`, and `entries` leads from it into the one to be timed.
     """
+    entries = entries[:, columns := np.unique(entries.indices)]
     useful = reachable(steps.T.tocsr(), np.diff(entries.indptr) > 0)
     forward, entering = (sparse.csr_array(m.T) for m in (steps[useful][:, useful], entries[useful]))
     present, rows, entered, most = begun[useful], [], 0.0, row_sums(entries).max(initial=0)
     while True:
         tails = poisson_tails(law, rate, 2 ** (len(rows) + 2).bit_length())[1]
         if min(tails[1, len(rows)], 1e12) * present.sum() * most <= _NEGLIGIBLE * entered:
-            return Running(rate, np.array(rows).reshape(len(rows), entries.shape[1]))
+            return Running(rate, np.array(rows).reshape(len(rows), len(columns)), columns)
         rows.append(entering @ present)
         present, entered = forward @ present, entered + tails[0, len(rows)] * rows[-1].sum()
-        work = len(rows) * (_STEPS_A_PASS + forward.nnz + entering.nnz)
+        work = len(rows) * (_STEPS_A_PASS + forward.nnz + entering.nnz + 20 * len(rows[0]))
         require(WHAT, steps=work, memory=24 * len(rows) * len(rows[0]))
 
 
@@ -75,6 +80,7 @@ class _Timer(NamedTuple):
     steps: int
     used: tuple[Array, Array]
     exits: list[sparse.csr_array]
+    entered_exits: list[sparse.csr_array]  # their rows for the states of entry
 
     def weights(self, table: Array) -> Array:
         """Return the part of a table that goes with `exits`."""
@@ -89,14 +95,12 @@ class _Timer(NamedTuple):
 class PassageTransform:
     """The time until state 0 is reached, which is certain from every state.
 
-    Each result has a term for each state of entry, and these sum to the answer.
-
     Parameters
     ----------
     fresh
         The probability of entering each state with no timer partly spent.
     timers
-        The `Running` of each timer by its number, with a column for each state that has it.
+        The `Running` of each timer by its number.
     slotted
         Whether ``layout.drops`` holds the probabilities of a slot.
     """
@@ -106,7 +110,7 @@ class PassageTransform:
     ) -> None:
         from scipy.sparse.csgraph import connected_components
 
-        self._fresh, self._slotted, size = fresh, slotted, len(layout)
+        self._layout, self._fresh, self._slotted, size = layout, fresh, slotted, len(layout)
         self._timers = [_followed(layout, number, run) for number, run in timers.items()]
         states, moves = np.arange(size), layout.drops
         moves = only(moves, layout.timer_of[row_of_entries(moves)] < 0)
@@ -145,20 +149,40 @@ class PassageTransform:
     def __call__(self, s: Array) -> Array:
         """Return the transform at each `s`, whose real parts are positive."""
         parts = np.array_split(s, min(1 + len(s) * self._width // _NUMBERS_AT_ONCE, len(s)))
-        return np.concatenate([self.by_entry(part).sum(axis=0) for part in parts])
+        return np.concatenate([self._entered(part) for part in parts])
 
-    def by_entry(self, s: Array) -> Array:
-        """Return the terms of the transform, a column for each `s`."""
-        s = s.astype(complex)
+    def from_each(self, s: Array, any_age: bool = False) -> Array:
+        """Return the transform from each state with a fresh timer, a column for each real `s`.
+
+        With `any_age` it is an upper bound that holds however much is left of the timer: the value
+        of choosing the best moment for its expiry, approached from above.
+        """
+        fresh, layout = np.abs(self._from_fresh(s.astype(complex))[0]), self._layout
+        if not any_age:
+            return np.asarray(fresh)
+        timed = (layout.timer_of >= 0)[:, None]
+        expiring, preempted = np.where(timed, layout.rings @ fresh, fresh), layout.drops @ fresh
+        stays, best = timed / (s + layout.exit_rates[:, None]), np.ones_like(fresh)
+        for _ in range(_ROUNDS_A_STATE * len(layout)):
+            best, before = np.maximum(expiring, stays * (layout.keeps @ best + preempted)), best
+            if (best >= 0.999 * before).all():
+                break
+        return np.asarray(best)
+
+    def _from_fresh(self, s: Array) -> tuple[Array, list[Array]]:
+        """The transform from each state with a fresh timer, and the weights of each timer."""
         weights = [t.weights(residuals.transforms(*t.shape, s)) for t in self._timers]
         absorbed = np.zeros((len(self._fresh), len(s)), complex)
         absorbed[0] = 1
         values = self._values(np.ones_like(s), np.exp(-s) if self._slotted else s, weights)
-        onward = self._solved(values, absorbed)
-        return self._with_residuals(self._fresh[:, None] * onward, weights, onward)
+        return self._solved(values, absorbed), weights
+
+    def _entered(self, s: Array) -> Array:
+        onward, weights = self._from_fresh(s)
+        return self._with_residuals(self._fresh[:, None] * onward, weights, onward).sum(axis=0)
 
     def moment(self, order: int) -> Array:
-        """Return the terms of a moment; they are all inf if it is."""
+        """Return what each state of entry adds to a moment; all add inf if that is infinite."""
         size, weights, values = len(self._fresh), [], []
         for r in range(order + 1):
             weights.append(
@@ -196,14 +220,14 @@ class PassageTransform:
         """Add to `terms` the entries under a running timer, which go `onward` when it ends."""
         for timer, table in zip(self._timers, weights, strict=True):
             if len(entries := timer.running.entries):
-                total = np.zeros((len(timer.members), onward.shape[1]), onward.dtype)
-                for exits, by_age in zip(timer.exits, table, strict=True):
+                total = np.zeros((entries.shape[1], onward.shape[1]), onward.dtype)
+                for exits, by_age in zip(timer.entered_exits, table, strict=True):
                     # Real matrices act on the real and the imaginary parts side by side.
                     rest = (entries.T @ np.ascontiguousarray(by_age[1:]).view(float)).view(
                         total.dtype
                     )
                     total += rest * (exits @ onward.view(float)).view(total.dtype)
-                terms[timer.members] += total
+                terms[timer.members[timer.running.columns]] += total
         return terms
 
 
@@ -226,7 +250,9 @@ def _followed(layout: Layout, number: int, run: Running) -> _Timer:
     ways = [[m[:, : len(layout)] for m in exits], [m[:, len(layout) :] for m in exits]]
     used = np.nonzero([[m.nnz for m in way] for way in ways])
     kept = [ways[way][k] for way, k in zip(*used, strict=True)]
-    return _Timer(law, members, run, len(exits), (used[0], used[1]), kept)
+    return _Timer(
+        law, members, run, len(exits), (used[0], used[1]), kept, [m[run.columns] for m in kept]
+    )
 
 
 def _listed(terms: list[tuple[Array, sparse.sparray]]) -> tuple[Array, ...]:

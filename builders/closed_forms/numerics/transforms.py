@@ -12,13 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from chains.laws import Discrete, TimeLaw
-from chains.laws.base import Array
-from chains.laws.wrapped import WrappedDensity
-from chains.numerics.exponentials import exp_sum
+from chains.laws import TimeLaw, evenly_spaced
 from chains.numerics.series import Series, nth_moment, taylor_terms
-
-_MOST_RADIANS = 20_000  # across the support of a density; its quadrature takes a node for each
 
 Transform = Callable[[Any], Any]
 
@@ -48,34 +43,14 @@ def lst(law: TimeLaw, s: Any) -> Any:
     """E exp(-sX)."""
     if isinstance(s, Series):
         return (-s).compose(taylor_terms(law.moment, len(s)))
-    table = _as_table(law, s)
-    return law.lst(s) if table is None else exp_sum(-s, *table)
+    return evenly_spaced.lst(law, s)
 
 
 def residual_lst(law: TimeLaw, s: Any) -> Any:
     """The transform of the rest of a time that is met at a random instant."""
     if isinstance(s, Series):
         return (-s).compose(taylor_terms(law.moment, len(s) + 1)[1:]) / law.mean()
-    table = _as_table(law, s)
-    complement = law.lst_complement(s) if table is None else 1 - exp_sum(-s, *table)
-    return complement / (s * law.mean())
-
-
-def _as_table(law: TimeLaw, s: Array) -> tuple[Array, Array] | None:
-    """Values and weights that stand for the law, if that is the quicker way to its transform.
-
-    It is for evenly spaced s, which must also be too large for cancellation.
-    """
-    if not (isinstance(law, Discrete | WrappedDensity) and len(s) > 16):
-        return None
-    least, most = np.abs(s).min(), np.abs(s).max()
-    if np.abs(np.diff(s, 2)).max() > 1e-14 * most or not 1 < least * law.mean() < math.inf:
-        return None
-    if isinstance(law, Discrete):
-        return law.atoms() if len(law.values) > 8 else None
-    if most * law.support()[1] > _MOST_RADIANS:
-        return None
-    return law.quadrature(scale=3 / most)
+    return evenly_spaced.lst_complement(law, s) / (s * law.mean())
 
 
 def moment_of(transform: Transform, n: int, spare: int = 0) -> float:

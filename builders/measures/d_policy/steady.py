@@ -1,8 +1,10 @@
 """The steady state of the D-policy queue. Each field is computed when it is first asked for."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from builders.measures.d_policy.queue_length import QueueLength
 from builders.measures.d_policy.times import RESPONSE, WAIT, WORK, Workload
@@ -86,6 +88,15 @@ class DPolicySteadyState(Distribution):
     def at_departures(self) -> Law:
         """The law of the number that a departure leaves behind, which is `queue_length`."""
         return self.queue_length
+
+    @property
+    def at_arrivals(self) -> Law:
+        """The law of the number that an arrival finds, which is `queue_length`."""
+        return self.queue_length
+
+    def service_level(self, x: ArrayLike) -> Any:
+        """Return the share of the arrivals who start service within `x`, a time or several."""
+        return self.waiting_time.cdf(x)
 
     @cached_property
     def customers_at_start(self) -> Law:

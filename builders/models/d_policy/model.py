@@ -11,6 +11,8 @@ from builders.measures.d_policy.times import Workload
 from builders.measures.d_policy.transient import over_time
 from builders.models.base import ClosedForm
 from builders.models.d_policy.chain import fitted_step, work_chain
+from builders.simulation.d_policy import DPolicySampler
+from builders.simulation.queues import SimulatedDPolicy
 from chains.chain import CTMC
 from chains.errors import InvalidModel, UnstableModel
 from chains.laws import Law, as_law
@@ -51,7 +53,9 @@ class DPolicyMG1:
     service: Any
     D: float
 
+    discipline = "fcfs"
     closed_form = ClosedForm("d_policy.DPolicyFormulas")
+    _sampler, _simulated = DPolicySampler, SimulatedDPolicy
 
     def __post_init__(self) -> None:
         rules = {name: getattr(self, name, None) for name in _RULES}

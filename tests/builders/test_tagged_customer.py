@@ -1,0 +1,335 @@
+"""The laws of the times under a user's own rules."""
+
+import dataclasses
+import math
+import pickle
+from collections import namedtuple
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+from builders import (
+    MG1,
+    Batch,
+    DiscreteVacationQueue,
+    DPolicyMG1,
+    FiniteSourceMG1,
+    MMc,
+    NPolicyMG1,
+    NTPolicyQueue,
+    RateBuilder,
+    SlotBuilder,
+    Timer,
+    VacationMM1,
+    compare,
+)
+from chains import (
+    Discrete,
+    Erlang,
+    Exponential,
+    Gamma,
+    Geometric,
+    MissingMeasure,
+    Pareto,
+    ToleranceNotMet,
+    Uniform,
+)
+
+State = namedtuple("State", "customers mode")
+TIMES = "waiting_time", "response_time"
+
+
+class Queue(RateBuilder):
+    start = State(0, 0)
+    repeats_from = None
+
+    def __init__(self, **parameters):
+        vars(self).update(parameters)
+
+    def level(self, s):
+        return s.customers
+
+    def busy(self, s):
+        return s.customers > 0
+
+
+class Groups(Queue):
+    discipline = "fcfs"
+
+    def moves(self, s):
+        yield Batch(Geometric(0.5), lambda k: State(s.customers + k, 0)), self.rate
+
+    def timer(self, s):
+        if s.customers:
+            return Timer("service", self.service, then=State(s.customers - 1, 0))
+
+
+class Bulk(Queue):
+    """Service in groups of 2 or 3."""
+
+    discipline = "fcfs"
+
+    def group(self, waiting):
+        return State(waiting, min(waiting, 3) * (waiting >= 2))
+
+    def moves(self, s):
+        yield State(s.customers + 1, s.mode) if s.mode else self.group(s.customers + 1), self.rate
+
+    def timer(self, s):
+        if s.mode:
+            return Timer("service", self.service, then=self.group(s.customers - s.mode))
+
+    def in_service(self, s):
+        return s.mode
+
+    def busy(self, s):
+        return s.mode > 0
+
+
+class Breakdowns(Queue):
+    """A breakdown drops the service timer; with `pauses`, the customer counts as waiting again."""
+
+    discipline, pauses = "fcfs", False
+
+    def moves(self, s):
+        yield State(s.customers + 1, s.mode), self.rate
+        yield State(s.customers, 1), 0.3 * (s.customers > 0 and not s.mode)
+
+    def timer(self, s):
+        if s.mode:
+            return Timer("repair", Gamma(3, 6), then=State(s.customers, 0))
+        if s.customers:
+            return Timer("service", self.service, then=State(s.customers - 1, 0))
+
+    def busy(self, s):
+        return s.customers > 0 and not (self.pauses and s.mode)
+
+
+class Shifts(Queue):
+    """Customers leave while a timer runs: the server works and rests by turns."""
+
+    discipline = "fcfs"
+
+    def moves(self, s):
+        yield State(s.customers + 1, s.mode), self.rate * (s.customers < 6)
+        yield State(s.customers - 1, 0), 1.0 * (s.customers > 0 and not s.mode)
+
+    def timer(self, s):
+        return Timer(s.mode, self.service, then=State(s.customers, 1 - s.mode))
+
+
+class ShiftsInPhases(Queue):
+    discipline = "fcfs"
+
+    def moves(self, s):
+        yield State(s.customers + 1, s.mode), self.rate * (s.customers < 6)
+        yield State(s.customers - 1, s.mode), 1.0 * (s.customers > 0 and s.mode < 3)
+        yield State(s.customers, (s.mode + 1) % 6), 3.0
+
+
+class Renewals(Queue):
+    """GI/M/c."""
+
+    discipline = "fcfs"
+
+    def moves(self, s):
+        yield State(s.customers - 1, 0), 1.0 * self.busy(s)
+
+    def timer(self, s):
+        return Timer("arrival", self.gap, then=State(s.customers + 1, 0))
+
+    def busy(self, s):
+        return min(s.customers, self.servers)
+
+
+class TwoServers(Queue):
+    discipline = "fcfs"
+
+    def moves(self, s):
+        yield State(s.customers + 1, 0), 1.0
+        yield State(s.customers - 1, 0), [0.0, 1.0, 1.0 + self.second][self.busy(s)]
+
+    def busy(self, s):
+        return min(s.customers, 2)
+
+
+class TwoInSlots(SlotBuilder):
+    """Geo/Geo/2. The mode counts those who left in the last slot."""
+
+    start, discipline = State(0, 0), "fcfs"
+
+    def moves(self, s):
+        for gone, chance in enumerate([[1], [0.5, 0.5], [0.25, 0.5, 0.25]][self.busy(s)]):
+            yield State(s.customers - gone, gone), 0.4 * chance
+            yield State(s.customers - gone + 1, gone), 0.6 * chance
+
+    def level(self, s):
+        return s.customers
+
+    def busy(self, s):
+        return min(s.customers, 2)
+
+    def departures(self, s, following):
+        return following.mode
+
+
+def as_own(model, **members):
+    """The model as a user's subclass, which has none of its formulas and results."""
+    kind = type(model)
+    members = {"discipline": "fcfs", "moves": lambda self, s: kind.moves(self, s), **members}
+    own = type("Own", (kind,), {k: v for k, v in members.items() if v is not None})
+    return own(**{f.name: getattr(model, f.name) for f in dataclasses.fields(model)})
+
+
+def random_models(seed):
+    rng = np.random.default_rng(seed)
+    load, shape, count = rng.uniform(0.3, 0.9), rng.uniform(0.6, 4), int(rng.integers(2, 6))
+    smooth, rough = Gamma(shape, shape), Discrete([0.5, 2], [2 / 3, 1 / 3])
+    return [
+        MMc(load * count, 1, count),
+        MG1(load, rough),
+        MG1(2 * load, Uniform(0.5, 1.5), capacity=count + 2),
+        NPolicyMG1(load, smooth, count),
+        VacationMM1(load, 1.0, Pareto(4.5, shape) if seed % 2 else shape),
+        FiniteSourceMG1(2 * count, load / count, smooth),
+        NTPolicyQueue(load, count, 2 * count),
+        DiscreteVacationQueue(0.4 * load, 0.4, count),
+    ]
+
+
+@pytest.mark.parametrize("model", random_models(2), ids=repr)
+def test_the_laws_equal_the_closed_forms(model):
+    own, formulas = as_own(model).stationary(), model.closed_form.stationary()
+    x = np.array([0, 2, 2.5, 3.9])
+    for name in (*TIMES, "at_arrivals"):
+        got, want = getattr(own, name), getattr(formulas, name)
+        assert got.cdf(x) == pytest.approx(want.cdf(x), abs=1e-8)
+        assert got.pmf([0, 2]) == pytest.approx(want.pmf([0, 2]), abs=1e-8)
+        assert got.moment(2) == pytest.approx(want.moment(2), rel=1e-8)
+        assert got.report.error <= 1e-8
+    assert model.stationary().service_level(x) == pytest.approx(formulas.service_level(x), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "most"), [(Groups, 0.35), (Bulk, 2.2), (Breakdowns, 0.5), (Shifts, 1.0)]
+)
+def test_littles_law(kind, most):
+    rng = np.random.default_rng(len(kind.__name__))
+    shape = rng.uniform(2, 5)
+    steady = kind(rate=most * rng.uniform(0.5, 1), service=Gamma(shape, shape)).stationary()
+    for name in TIMES:
+        law = getattr(steady, name)
+        assert law.mean() == getattr(steady, f"mean_{name}")
+        assert law._passage_moment(1) == pytest.approx(law.mean(), rel=1e-9)
+
+
+def test_the_tail_integrates_to_the_mean_and_the_second_moment():
+    steady = TwoInSlots().stationary()
+    for law in steady.waiting_time, steady.response_time:
+        tail = law.sf(slots := np.arange(120))
+        assert tail.sum() == pytest.approx(law.mean(), abs=1e-7)
+        assert tail @ (2 * slots + 1) == pytest.approx(law.moment(2), abs=1e-5)
+
+
+def test_a_timer_that_is_partly_spent_equals_its_phases():
+    timed = Shifts(rate=0.6, service=Erlang(3, 3.0)).stationary().response_time
+    plain = ShiftsInPhases(rate=0.6).stationary().response_time
+    assert timed.cdf([4.5, 7]) == pytest.approx(plain.cdf([4.5, 7]), abs=1e-9)
+    assert timed.moment(3) == pytest.approx(plain.moment(3), rel=1e-10)
+
+
+def test_arrivals_that_are_not_poisson():
+    root = optimize.brentq(lambda z: math.exp(3 * 0.4 * (z - 1)) - z, 0, 0.99, xtol=1e-15)
+    steady, x = Renewals(gap=0.4, servers=3).stationary(), np.array([0, 1.5, 9])
+    delayed = steady.at_arrivals.sf(2)
+    assert steady.at_arrivals.pmf(4) == pytest.approx(delayed * (1 - root) * root)
+    assert 1 - steady.service_level(x) == pytest.approx(delayed * np.exp(3 * (root - 1) * x))
+
+
+def test_a_batch_finds_the_time_average_and_waits_for_its_own_members():
+    steady = Groups(rate=0.4, service=Exponential(1)).stationary()
+    assert steady.at_arrivals.pmf(range(4)) == pytest.approx(steady.queue_length.pmf(range(4)))
+    assert steady.response_time.ppf(0.99) == pytest.approx(stats.expon(0, 10).ppf(0.99), rel=1e-7)
+
+
+def test_those_further_back_may_wait_less():
+    model = VacationMM1(0.5, 100.0, 200.0)
+    want = model.closed_form.stationary().waiting_time.cdf(7)
+    assert as_own(model).stationary().waiting_time.cdf(7) == pytest.approx(want, abs=1e-8)
+
+
+def test_an_overload_leaves_the_first_places_empty():
+    law = as_own(MG1(5.0, Gamma(2.5, 2.5), capacity=60)).stationary().waiting_time
+    assert law.cdf([20, 120]) == pytest.approx([0, 1], abs=1e-8)
+
+
+def test_the_wait_ends_at_the_first_start_of_a_service():
+    kept, paused = (
+        Breakdowns(rate=0.4, service=Gamma(2.5, 2.5), pauses=flag).stationary() for flag in (0, 1)
+    )
+    assert paused.waiting_time.cdf(2) == pytest.approx(kept.waiting_time.cdf(2), abs=1e-9)
+    assert paused.waiting_time.mean() == pytest.approx(kept.mean_waiting_time, rel=1e-9)
+    assert paused.mean_waiting_time > kept.mean_waiting_time
+
+
+def test_heavy_tails():
+    model = MG1(0.7, Pareto(2.5, 0.6))
+    law = as_own(model).stationary().waiting_time
+    assert law.sf(50) == pytest.approx(model.closed_form.stationary().waiting_time.sf(50), abs=1e-8)
+    assert law.var() == math.inf
+
+
+def test_a_moment_that_hangs_on_a_truncation_is_refused():
+    law = TwoServers(second=0.1).stationary(max_level=100).waiting_time
+    with pytest.raises(ToleranceNotMet):
+        law.moment(6)
+
+
+def test_unlike_servers_have_a_wait_but_no_response_time():
+    model = TwoServers(second=0.5)
+    for result in model.stationary(), model.simulate(seed=1, events=20_000):
+        assert result.waiting_time.sf(2) == pytest.approx(0.5 / math.e, abs=0.05)
+        with pytest.raises(MissingMeasure, match="do not determine.*which of the 2"):
+            _ = result.response_time
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (as_own(MG1(0.5, 1.0), discipline=None), "overrides a rule"),
+        (as_own(MG1(0.5, 1.0), discipline="lifo"), "'lifo'"),
+        (as_own(MG1(0.5, 1.0), discipline=np.ones(2)), "array"),
+        (type("Told", (Bulk,), {"in_service": None})(rate=1.0, service=1.0), "in_service"),
+    ],
+)
+def test_what_is_missing_is_named(model, words):
+    steady = model.stationary()
+    assert not hasattr(steady, "response_time")
+    with pytest.raises(MissingMeasure, match=words):
+        steady.service_level(1)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [TwoInSlots(), Breakdowns(rate=0.4, service=1.0, pauses=True), Bulk(rate=1.5, service=Gamma(2, 2))],
+)
+def test_the_simulation_gives_the_same_laws(model):
+    comparison = compare(model, seed=1, simulate={"events": 40_000})
+    names = " ".join(row["measure"] for row in comparison if row["simulation"] is not None)
+    assert all(f"P({name} " in names for name in (*TIMES, "at_arrivals"))
+    assert comparison.agree
+
+
+@pytest.mark.parametrize("model", [MG1(1.2, 1.0, capacity=3), DPolicyMG1(0.5, Exponential(1), 2)])
+def test_the_service_level_of_a_built_in_model_by_each_route(model):
+    want, run = model.closed_form.stationary(), model.simulate(seed=1, events=30_000)
+    assert model.stationary().service_level(1.5) == pytest.approx(want.service_level(1.5))
+    assert model.stationary().at_arrivals.pmf(1) == pytest.approx(want.at_arrivals.pmf(1))
+    assert run.service_level([0, 1.5]).covers(want.service_level([0, 1.5]), 0.999).all()
+
+
+def test_a_result_pickles_with_its_laws():
+    steady = Groups(rate=0.2, service=Gamma(2, 2)).stationary()
+    value = steady.waiting_time.cdf(3)
+    assert pickle.loads(pickle.dumps(steady)).waiting_time.cdf([3, 9])[0] == value
