@@ -30,11 +30,11 @@ from chains import (
     Exponential,
     Gamma,
     Geometric,
-    MissingMeasure,
     Pareto,
     ToleranceNotMet,
     Uniform,
 )
+from chains.errors import MissingMeasure
 
 State = namedtuple("State", "customers mode")
 TIMES = "waiting_time", "response_time"
@@ -290,7 +290,7 @@ def test_unlike_servers_have_a_wait_but_no_response_time():
     model = TwoServers(second=0.5)
     for result in model.stationary(), model.simulate(seed=1, events=20_000):
         assert result.waiting_time.sf(2) == pytest.approx(0.5 / math.e, abs=0.05)
-        with pytest.raises(MissingMeasure, match="do not determine.*which of the 2"):
+        with pytest.raises(MissingMeasure, match=r"do not determine.*which of the 2"):
             _ = result.response_time
 
 
@@ -312,7 +312,11 @@ def test_what_is_missing_is_named(model, words):
 
 @pytest.mark.parametrize(
     "model",
-    [TwoInSlots(), Breakdowns(rate=0.4, service=1.0, pauses=True), Bulk(rate=1.5, service=Gamma(2, 2))],
+    [
+        TwoInSlots(),
+        Breakdowns(rate=0.4, service=1.0, pauses=True),
+        Bulk(rate=1.5, service=Gamma(2, 2)),
+    ],
 )
 def test_the_simulation_gives_the_same_laws(model):
     comparison = compare(model, seed=1, simulate={"events": 40_000})

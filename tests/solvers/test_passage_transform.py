@@ -31,7 +31,9 @@ def test_the_rest_of_a_timer_equals_its_integral(s):
     def density(u):
         return stats.poisson.pmf(4, 2 * (3 - u)) * stats.poisson.pmf(2, 2 * u) * np.exp(-s * u)
 
-    assert table[0, 5, 2, 0] == pytest.approx(integrate.fixed_quad(density, 0, 3, n=40)[0], abs=1e-12)
+    assert table[0, 5, 2, 0] == pytest.approx(
+        integrate.fixed_quad(density, 0, 3, n=40)[0], abs=1e-12
+    )
 
 
 def test_components_are_sorted_whatever_their_numbers():
