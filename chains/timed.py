@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
@@ -75,6 +76,15 @@ class TimerTable:
     def number(self, timer: Any, state: Any) -> int:
         """Return the number of `timer`, which runs in `state`."""
         if not isinstance(timer, Timer) or not isinstance(timer.name, Hashable):
+            several = timer.values() if isinstance(timer, Mapping) else timer
+            first = list(islice(several, 2)) if isinstance(several, Iterable) else []
+            if len(first) == 2 and all(isinstance(each, Timer) for each in first):
+                raise self._error(
+                    f"state {state!r} has the timers {first[0].name!r} and {first[1].name!r}, and "
+                    "two timers at once are not supported: keep one as a Timer, and write the "
+                    "other as exponential phases (an Erlang or phase-type law), with the phase in "
+                    "the state and each step of it as a move"
+                )
             raise self._error(
                 f"the timer of state {state!r} is {timer!r}: give Timer(name, law, then) with a "
                 "string as its name, or None"

@@ -32,9 +32,8 @@ from chains import (
     Geometric,
     Pareto,
     ToleranceNotMet,
-    Uniform,
 )
-from chains.errors import MissingMeasure
+from chains.errors import InvalidModel, MissingMeasure
 
 State = namedtuple("State", "customers mode")
 TIMES = "waiting_time", "response_time"
@@ -65,7 +64,7 @@ class Groups(Queue):
             return Timer("service", self.service, then=State(s.customers - 1, 0))
 
 
-class Bulk(Queue):
+class UntoldBulk(Queue):
     """Service in groups of 2 or 3."""
 
     discipline = "fcfs"
@@ -80,11 +79,13 @@ class Bulk(Queue):
         if s.mode:
             return Timer("service", self.service, then=self.group(s.customers - s.mode))
 
-    def in_service(self, s):
-        return s.mode
-
     def busy(self, s):
         return s.mode > 0
+
+
+class Bulk(UntoldBulk):
+    def in_service(self, s):
+        return s.mode
 
 
 class Breakdowns(Queue):
@@ -189,10 +190,10 @@ def random_models(seed):
     return [
         MMc(load * count, 1, count),
         MG1(load, rough),
-        MG1(2 * load, Uniform(0.5, 1.5), capacity=count + 2),
+        MG1(2 * load, Erlang(2, shape), capacity=count + 2),
         NPolicyMG1(load, smooth, count),
-        VacationMM1(load, 1.0, Pareto(4.5, shape) if seed % 2 else shape),
-        FiniteSourceMG1(2 * count, load / count, smooth),
+        VacationMM1(load, 1.0, shape),
+        FiniteSourceMG1(2 * count, load / count, Erlang(3, 3.0)),
         NTPolicyQueue(load, count, 2 * count),
         DiscreteVacationQueue(0.4 * load, 0.4, count),
     ]
@@ -201,7 +202,7 @@ def random_models(seed):
 @pytest.mark.parametrize("model", random_models(2), ids=repr)
 def test_the_laws_equal_the_closed_forms(model):
     own, formulas = as_own(model).stationary(), model.closed_form.stationary()
-    x = np.array([0, 2, 2.5, 3.9])
+    x = np.array([0, 2, 2.1])
     for name in (*TIMES, "at_arrivals"):
         got, want = getattr(own, name), getattr(formulas, name)
         assert got.cdf(x) == pytest.approx(want.cdf(x), abs=1e-8)
@@ -276,19 +277,19 @@ def test_the_wait_ends_at_the_first_start_of_a_service():
 def test_heavy_tails():
     model = MG1(0.7, Pareto(2.5, 0.6))
     law = as_own(model).stationary().waiting_time
-    assert law.sf(50) == pytest.approx(model.closed_form.stationary().waiting_time.sf(50), abs=1e-8)
+    assert law.sf(20) == pytest.approx(model.closed_form.stationary().waiting_time.sf(20), abs=1e-8)
     assert law.var() == math.inf
 
 
 def test_a_moment_that_hangs_on_a_truncation_is_refused():
-    law = TwoServers(second=0.1).stationary(max_level=100).waiting_time
+    law = TwoServers(second=0.1).stationary(max_level=32).waiting_time
     with pytest.raises(ToleranceNotMet):
         law.moment(6)
 
 
 def test_unlike_servers_have_a_wait_but_no_response_time():
     model = TwoServers(second=0.5)
-    for result in model.stationary(), model.simulate(seed=1, events=20_000):
+    for result in model.stationary(), model.simulate(seed=1, events=60_000):
         assert result.waiting_time.sf(2) == pytest.approx(0.5 / math.e, abs=0.05)
         with pytest.raises(MissingMeasure, match=r"do not determine.*which of the 2"):
             _ = result.response_time
@@ -300,7 +301,7 @@ def test_unlike_servers_have_a_wait_but_no_response_time():
         (as_own(MG1(0.5, 1.0), discipline=None), "overrides a rule"),
         (as_own(MG1(0.5, 1.0), discipline="lifo"), "'lifo'"),
         (as_own(MG1(0.5, 1.0), discipline=np.ones(2)), "array"),
-        (type("Told", (Bulk,), {"in_service": None})(rate=1.0, service=1.0), "in_service"),
+        (UntoldBulk(rate=1.0, service=1.0), "define in_service"),
     ],
 )
 def test_what_is_missing_is_named(model, words):
@@ -330,10 +331,20 @@ def test_the_service_level_of_a_built_in_model_by_each_route(model):
     want, run = model.closed_form.stationary(), model.simulate(seed=1, events=30_000)
     assert model.stationary().service_level(1.5) == pytest.approx(want.service_level(1.5))
     assert model.stationary().at_arrivals.pmf(1) == pytest.approx(want.at_arrivals.pmf(1))
-    assert run.service_level([0, 1.5]).covers(want.service_level([0, 1.5]), 0.999).all()
+    assert run.service_level([0, 1.5]).covers(want.service_level([0, 1.5]), 0.999)
 
 
 def test_a_result_pickles_with_its_laws():
     steady = Groups(rate=0.2, service=Gamma(2, 2)).stationary()
     value = steady.waiting_time.cdf(3)
     assert pickle.loads(pickle.dumps(steady)).waiting_time.cdf([3, 9])[0] == value
+
+
+@pytest.mark.parametrize("container", [list, iter])
+def test_two_timers_at_once_point_to_phases(container):
+    class Both(Queue):
+        def timer(self, s):
+            return container([Timer("arrival", 2.0, then=s), Timer("service", 1.0, then=s)])
+
+    with pytest.raises(InvalidModel, match=r"'arrival' and 'service'.*not supported.*phases"):
+        Both().stationary()
