@@ -65,12 +65,13 @@ def _refuse_false_weights(
                 "and count",
                 layout.start,
             )
-    if layout.unknown_value:
+    counts_up = count > 4 and (np.diff(entries.values) == 1).all()
+    if layout.unknown_value or (layout.is_guess and counts_up):
         moves = entries.rows.astype(np.int64) * entries.size + entries.columns
-        counts_up = count > 4 and (np.diff(entries.values) == 1).all()
-        if counts_up or len(np.unique(moves)) < count:
+        if (counts_up and layout.unknown_value) or len(np.unique(moves)) < count:
+            name = shown(layout.unknown_value) if layout.unknown_value else "of numbers"
             raise source.fault(
-                f"the column {shown(layout.unknown_value)} may not hold weights, since "
+                f"the column {name} may not hold weights, since "
                 f"{'it numbers the lines' if counts_up else 'moves are listed more than once'}: "
                 "call it 'weight' if it does, or remove it to count the lines"
             )

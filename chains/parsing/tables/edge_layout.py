@@ -224,12 +224,13 @@ def _any_fraction(rows: list[Row], column: int) -> bool:
 
 def _pairs(head: list[Row], certain: bool) -> EdgeLayout | None:
     """Two columns that hold the same names. Numbers may as well be a matrix, or ids."""
-    body = [row for row in head if row.filled.sum() == 2 and not row.is_comment]
-    if len(body) < 2 or any(row.filled.sum() > 2 for row in head):
+    has_ids = len(head) > 4 and all(row.count == 1 == row.is_number[0] for row in head[1:])
+    body = [row for row in head if row.filled[has_ids:].sum() == 2 and not row.is_comment]
+    if len(body) < 2 or any(row.filled[has_ids:].sum() > 2 for row in head):
         return None
-    origin, target = body[-1].first, body[-1].last
+    origin, target = np.flatnonzero(body[-1].filled).tolist()[-2:]
     origins, targets = ({row.cell(j) for row in body[1:]} for j in (origin, target))
-    if not certain and (any(row.count for row in body) or not origins & targets):
+    if not certain and (any(row.count > has_ids for row in body) or not origins & targets):
         return None
     has_header = (origins | targets).isdisjoint(body[0].cells)
     if has_header and order_of(body[0].cell(origin), body[0].cell(target)) < 0:

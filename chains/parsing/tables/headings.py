@@ -51,6 +51,12 @@ _CONTENTS: dict[str, str] = _lookup(
 WEIGHTS = ("dtmc", "ctmc", "weight")
 _TITLE = re.compile(r"\b(matri[xcz]|probabilit|markov|(transitions|chain|model)\b)|[:=]$", re.I)
 _POINTS_RIGHT, _POINTS_DOWN = re.compile(r"→|⇒|\bcol", re.I), re.compile(r"↓|⇓|\brow", re.I)
+_CORNER_GAPS = (
+    r"\s*[\\/|]+\s*",
+    r"(?<=.[→↓])\s*(?=\w)",
+    r"(?<=\w)\s+(?=[→↓]\s*\w)",
+    r"(?i)(?<=\S)[\s_-]+(?=from\b)",
+)
 _FIRST_YEAR = 1900
 
 
@@ -110,9 +116,8 @@ def content_of(heading: str) -> str | None:
 
 def split_corner(corner: str) -> tuple[str, str] | None:
     r"""Return the headings of the rows and of the columns from a corner such as "To \ From"."""
-    parts = re.split(r"\s*[\\/|]+\s*|(?<=[→↓])\s*(?=\w)", corner.strip())
-    if len(parts) == 1:
-        parts = re.split(r"(?i)(?<=\S)[\s_-]+(?=from\b)", corner.strip())
+    splits = (re.split(gap, corner.strip()) for gap in _CORNER_GAPS)
+    parts = next((parts for parts in splits if len(parts) > 1), [])
     if len(parts) != 2 or not all(parts):
         return None
     across = bool(_POINTS_RIGHT.search(parts[0]) and _POINTS_DOWN.search(parts[1]))

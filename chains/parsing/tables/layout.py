@@ -56,6 +56,21 @@ class _Survey:
         solid = (i for i, row in enumerate(self.rows) if self.is_solid(row))
         self.first = next(solid, self.rows.index(anchor))
         self.left = min(row.first for row in typical)
+        self.ends_in_totals = len(self.numeric) > 2 and all(map(self.ends_in_total, typical[1:]))
+
+    def ends_in_total(self, row: Row) -> bool:
+        """Whether the last column holds the sum of the row, whose label may be a number."""
+        values = np.nan_to_num(row.values)
+        if row.last < self.numeric[-1]:  # the grand total may be left out
+            return row.line == self.rows[-1].line
+        sums = values[self.left :].sum(), values[self.left + 1 :].sum()
+        return any(abs(total - 2 * values[row.last]) <= 0.01 * total for total in sums)
+
+    def names(self, header: Header, label_column: int | None) -> dict[int, str]:
+        """The name of each column. One of totals often has none."""
+        names, last = header.names(label_column), self.numeric[-1]
+        is_short = max(names, default=-1) == last - 1 and label_column is not None
+        return names | {last: ""} if is_short and self.ends_in_totals else names
 
     def is_solid(self, row: Row) -> bool:
         """Whether the row is mostly numbers and about as wide as the matrix, as no title is."""
@@ -68,8 +83,8 @@ class _Survey:
     def table(self) -> LabelledMatrix:
         self.refuse_split_names()
         header, label_column = self.matched_labels() or self.unmatched_labels()
-        names = header.names(label_column) if header else {}
-        rows = self.body(header, label_column, set(names.values()))
+        names = self.names(header, label_column) if header else {}
+        rows = self.body(header, label_column, set(names.values()) - {""})
         columns = self.columns(rows, label_column, names)
         self.refuse_words(rows, columns)
         grid, places = np.full((len(rows), len(columns)), np.nan), np.array(columns)
@@ -130,7 +145,7 @@ class _Survey:
         """The header and the column that have the most names in common, if any have."""
         columns = dict.fromkeys([*self.word_columns[:3], self.left])
         merits = {
-            (header, column): (shared, header.shift)
+            (header, column): (shared, "" in self.names(header, column).values(), header.shift)
             for header in self.headers()
             for column in columns
             if (shared := self.shared_names(header, column))
@@ -143,7 +158,7 @@ class _Survey:
         if not (of_words or header.shift or column in row.words or row.cell(column) in BLANKS):
             return 0
         labels = [cell for each in below if (cell := each.cell(column))]
-        names = header.names(column)
+        names = self.names(header, column)
         if not labels or max(names, default=-1) < self.numeric[-1]:
             return 0
         match = best_match(Labels.read(labels), Labels.read(list(names.values())))

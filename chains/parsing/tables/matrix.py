@@ -87,6 +87,7 @@ def matrix_entries(source: Source, table: LabelledMatrix, options: Options) -> E
         _require_distinct(source, table)
         if not options.keep_totals:
             _drop_totals(source, table, by_columns, rates=options.kind == "ctmc")
+        _require_named(source, table)
         states, row_states, column_states = _placement(source, table)
         # Zeros matter only where a row is off, since they may have been rounded.
         exact = (np.abs(table.grid.sum(axis=1) - 1) < 1e-12).all() and not source.may_underflow
@@ -153,7 +154,7 @@ def _drop_totals(source: Source, table: LabelledMatrix, by_columns: bool, rates:
 
 def _named(noun: str, axis: Axis, totals: Totals) -> list[str]:
     return [
-        f"{noun} {shown(axis.texts[k]) if axis.labels else k + 1}" for k in sorted(totals.lines)
+        f"{noun} {shown(axis.texts[k]) if axis.texts[k] else k + 1}" for k in sorted(totals.lines)
     ]
 
 
@@ -258,18 +259,26 @@ def _by_name(
     )
 
 
+def _require_named(source: Source, table: LabelledMatrix) -> None:
+    """Only a total may lack a label."""
+    if table.is_text and table.rows.labels and "" in table.rows.texts:
+        line = table.line(table.rows.texts.index(""))
+        raise source.fault("this row has numbers but no label: name its state", line)
+    if table.is_text and table.columns.labels and "" in table.columns.texts:
+        raise source.fault("a column has numbers but no label: name its state", table.header_line)
+
+
 def _require_distinct(source: Source, table: LabelledMatrix) -> None:
     height, width = table.grid.shape
     columns = table.columns.labels if table.rows.labels or height == width else None
     for what, labels in ("rows", table.rows.labels), ("columns", columns):
         seen = set()
         for k, (text, name) in enumerate(zip(*labels or ((), ()), strict=True)):
-            is_blank = not text and table.is_text
-            if is_blank or name in seen:
+            if name in seen:
+                if not text:
+                    _require_named(source, table)
                 raise source.fault(
-                    "this row has numbers but no label: name its state"
-                    if is_blank
-                    else f"two {what} are called {shown(text)}: keep one matrix per file, with one "
+                    f"two {what} are called {shown(text)}: keep one matrix per file, with one "
                     "row and column for each state (a decision process, or MDP, cannot be read)",
                     table.line(k) if what == "rows" else table.header_line,
                 )

@@ -7,7 +7,7 @@
    sum of the other rows, and holds counts if it sums to far more than they do.
 3. A name with both a row and a column is a total only if both add up, or if the rest of each row
    sums to 1 or 100.
-4. What nearly adds up, or stands unexplained beside a total, is an error.
+4. What nearly adds up, or stands unexplained beside a total, is an error. So is a subtotal.
 
 A name such as "Total" is never needed. It only settles what the arithmetic leaves open.
 """
@@ -27,6 +27,8 @@ _TOTAL = re.compile(
 _COUNT = re.compile(r"n|counts?|obs\w*")
 # Up to 3 columns are left out together, where no more than 12 lack a row.
 _MOST_TOGETHER, _MOST_COMBINED = 3, 12
+# Subtotals are the work of people, whose tables are small.
+_MOST_SUBTOTALLED = 100
 # Sums are no coincidence once the odds against them are this high.
 _LOG_ODDS = np.log(1e4)
 # The share of a sum that rounding may take, and that which a line named "Total" may miss.
@@ -98,7 +100,22 @@ def find_totals(
     summaries = {*filter(by_row.is_summary, by_row.free), *by_column.counts_below(across.lines)}
     if summaries:
         down = Totals(tuple(summaries.union(() if down.doubt else down.lines)))
-    return down, across if across.lines else by_column.failed_total()
+    across = across if across.lines else by_column.failed_total()
+    return down, across if across.doubt or is_generator else _subtotal(by_row, by_column) or across
+
+
+def _subtotal(by_row: "_Columns", by_column: "_Columns") -> Totals | None:
+    """Return the doubt about a name whose column and row both add up some of their neighbours."""
+    if max(by_column.grid.shape) > _MOST_SUBTOTALLED or by_column.sums_to(1):
+        return None
+    for i, j in enumerate(by_column.partners.tolist()):
+        if j >= 0 and by_column.adds_up_a_run(j) and by_row.adds_up_a_run(i):
+            return Totals(
+                (j,),
+                f"{by_column.labels[j]!r} adds up some of the other rows and columns, but not all: "
+                "remove the subtotals, and whatever else is no state",
+            )
+    return None
 
 
 def _is_proper(grid: np.ndarray, row: int, column: int) -> bool:
@@ -207,6 +224,22 @@ class _Columns:
         if len(misses) < 2 or (misses > allowed).any():
             return False
         return bool((misses <= 1e-9 * sizes).all()) or self.odds(j, group) >= _LOG_ODDS
+
+    def adds_up_a_run(self, j: int) -> bool:
+        """Whether column `j` is the sum of two or more that stand next to it, on one side."""
+        values = np.nan_to_num(self.grid[self.grid[:, j] > 0])
+        line = values[:, [j]]
+        for side in values[:, :j][:, ::-1], values[:, j + 1 :]:
+            agree = np.abs(side.cumsum(axis=1) - line) <= 1e-9 * line
+            telling = agree & ((side > 0).cumsum(axis=1) > 1)
+            # One row may hold rounded shares.
+            for k in np.flatnonzero((~agree).sum(axis=0) <= (len(line) > 3)):
+                if (
+                    np.log(np.unique(line[telling[:, k]]) / (_step(line) or 1e-6)).sum()
+                    >= _LOG_ODDS
+                ):
+                    return True
+        return False
 
     def leaves_shares(self, group: list[int]) -> bool:
         """Whether the rows of the states sum to 1 or 100 without the `group`, and not with it."""

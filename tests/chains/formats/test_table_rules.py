@@ -545,3 +545,36 @@ def test_random_tables_give_their_chain_or_an_error(tmp_path):
             except ChainError:
                 outcomes.append(False)
     assert np.mean(outcomes) > 0.95
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",b,a, | a,1,9,10 | b,7,3,10 | ,8,12,20",
+        ",b,a | a,1,9,10 | b,7,3,10",
+        "from,b,a | a,1,9,10 | b,7,3,10 | Z,8,12,20",
+        ",a,b | a,9,1 | b,3,7 | ,12,8",
+        "↓ to / from →,a,b | a,9,3 | b,1,7",
+        "↓ to → from,a,b | a,9,3 | b,1,7",
+    ],
+)
+def test_totals_without_a_name_and_arrows_before_the_words(table, text):
+    assert_counts(table(text, normalize=True), TWO)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",a,b,S,% | a,70,20,90,41.9 | b,15,110,125,58.1 | S,85,130,215,100 | %,39.5,60.5,100,",
+        ",a,b,S,c | a,70,20,90,10 | b,15,110,125,25 | S,85,130,215,35 | c,10,10,20,80",
+    ],
+)
+def test_a_subtotal_is_named(table, text):
+    with pytest.raises(InvalidChain, match="'S' adds up some"):
+        table(text, normalize=True)
+
+
+def test_an_id_without_a_heading_is_no_weight(table):
+    assert_counts(table("1,a,a | 2,a,b | 3,b,a | 4,a,b | 5,b,a"), PAIRS)
+    with pytest.raises(InvalidChain, match="numbers the lines"):
+        table("a,a,1 | a,b,2 | b,a,3 | a,b,4 | b,a,5", normalize=True)
