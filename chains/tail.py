@@ -17,12 +17,16 @@ from chains.states import States
 # ``table(count, order)`` gives a row for each of the first `count` levels, and the binomial moments
 # of the excess over `count` of all the others. A row begins with the probability of each phase.
 LevelTable = Callable[[int, int], tuple[np.ndarray, np.ndarray]]
+Values = Callable[[States], np.ndarray]
 
 NEGLIGIBLE = 1e-17
 _FIRST_LEVELS = 128
 _MORE_LEVELS, _MOST_STATES = 2**16, 2**22  # how far a light tail is listed
 _HEAVY_TAIL_STATES = 2**12
+_CHEAP_STATES = 2**15
 _MOST_DEGREE = 2
+_MOST_COMPARED = 2**18
+_LEVELS_COMPARED = 16  # as a multiple of the levels listed: a geometric tail has ended by then
 
 
 class Terms(NamedTuple):
@@ -111,27 +115,35 @@ class Tail:
         """Return the mean number of levels by which the chain is above the level `first`."""
         return float(self.table(first, 1)[1][1, : self._size].sum())
 
-    def mean(self, values: Callable[[States], np.ndarray]) -> float:
+    def mean(self, values: Values) -> float:
         """Return the mean of a function of the states, which is a black box.
 
         Levels are added until the rest no longer counts. Over a tail that is too long for that,
         the function must look like a polynomial of the level.
         """
         count = self.width
-        while True:
-            states, probabilities = self.lumped(count)
-            terms = probabilities * values(states)
-            at_top = np.abs(terms[-self._size :]).sum()
-            if probabilities[-self._size :].sum() > NEGLIGIBLE:
-                return float(terms.sum()) + self._added_beyond(values, count)
-            if at_top <= 10 * NEGLIGIBLE * max(np.abs(terms).sum(), 1.0):
-                return float(terms.sum())
-            if (count := 2 * count) > self.width + _MORE_LEVELS or not self.beyond(count):
-                return float(terms.sum()) + self._added_beyond(values, count // 2)
+        try:
+            while True:
+                states, probabilities = self.lumped(count)
+                terms, left = probabilities * values(states), probabilities[-self._size :].sum()
+                enough = 10 * NEGLIGIBLE * np.abs(terms).sum()
+                if left <= NEGLIGIBLE:
+                    # The digits of a rare event are worth more levels, while these are cheap.
+                    if len(terms) > _CHEAP_STATES:
+                        enough = max(enough, 10 * NEGLIGIBLE)
+                    if not left or np.abs(terms[-self._size :]).sum() < enough:
+                        return float(terms.sum())
+                    if 2 * count <= self.width + _MORE_LEVELS:
+                        count *= 2
+                        continue
+                return self._long_mean(values, count, float(terms.sum()))
+        except OverflowError:
+            raise ToleranceNotMet(
+                "this function overflows at the high levels that its mean depends on, so the mean "
+                "may be infinite: cap the function, or accept a truncation"
+            ) from None
 
-    def marginal(
-        self, values: Callable[[States], np.ndarray], is_field: bool, report: Report
-    ) -> Law | None:
+    def marginal(self, values: Values, is_field: bool, report: Report) -> Law | None:
         """Return the law of a count that rises with the level, or None if `listed` will do."""
         count, size = 1 if is_field else self.width, self._size
         states, probabilities = self.lumped(count)
@@ -142,8 +154,12 @@ class Tail:
             if slope > 0 and (far == far[0] + slope * steps[:, None]).all():
                 terms = Terms(np.arange(size), np.ones(size), far[0], slope)
                 return self.law(near[:-size], probabilities[:-size], terms, count, report)
-        if self.beyond(self.width) > NEGLIGIBLE and (far != far[0]).any():
-            raise self._refusal("this marginal")
+        if self.beyond(self.width) > NEGLIGIBLE:
+            steps, phases, between = self._next_states(count)
+            if (far != far[0]).any() or (
+                not is_field and (values(between) != far[0, phases]).any()
+            ):
+                raise self._refusal("this marginal")
         return None
 
     def _far_states(self, count: int) -> tuple[np.ndarray, States]:
@@ -171,11 +187,47 @@ class Tail:
         quarter, half, whole = (math.log(self.beyond(count * k // 4)) for k in (2, 3, 4))
         return half - whole >= 0.95 * (quarter - half)
 
-    def _added_beyond(self, values: Callable[[States], np.ndarray], count: int) -> float:
-        """What the levels above `count` add to a mean, by Newton's series at that level."""
+    def _long_mean(self, values: Values, count: int, total: float) -> float:
+        """Go on from the `total` up to `count`, until the function is simple or negligible."""
+        first, left = count, self.beyond(count)
+        is_light = left > NEGLIGIBLE and self._is_geometric(count)
+        decay = (left / self.beyond(count // 2)) ** 2 if is_light else 1.0
+        most = (_MOST_STATES // 4 if is_light else 8 * _HEAVY_TAIL_STATES) // self._size
+        while (series := self._polynomial(values, count)) is None:
+            if (count := 2 * count) > most:
+                raise self._refusal("this function")
+            if is_light and left * decay ** (count / first - 1) <= NEGLIGIBLE / 1000:
+                break
+        if count > first:
+            states, probabilities = self.lumped(count)
+            terms = probabilities * values(states)
+            total, at_top = float(terms.sum()), np.abs(terms[-self._size :]).sum()
+            if series is None and at_top > 10 * NEGLIGIBLE * max(np.abs(terms).sum(), 1.0):
+                raise self._refusal("this function")
+        return total if series is None else total + self._added_beyond(series, count)
+
+    def _holds_between(self, values: Values, count: int, series: np.ndarray) -> bool:
+        """Whether Newton's `series` holds on each of the next levels."""
+        steps, phases, states = self._next_states(count)
+        expected = (binomials(steps, len(series) - 1) * series[:, phases]).sum(axis=0)
+        return bool(np.allclose(expected, values(states), rtol=1e-9, atol=1e-15))
+
+    def _next_states(self, count: int) -> tuple[np.ndarray, np.ndarray, States]:
+        """Return a step, a phase and its state for each of many levels from `count` on."""
+        held = np.flatnonzero(self._occurring())
+        steps = np.arange(min(last := _LEVELS_COMPARED * count, _MOST_COMPARED))
+        if last > len(steps):
+            steps = np.append(steps, np.geomspace(len(steps), last, len(steps) // 8).astype(int))
+        phases = held[np.arange(len(steps)) % len(held)]
+        return steps, phases, self.states.at(count + steps, phases)
+
+    def _occurring(self) -> np.ndarray:
+        return self.table(self.width, 0)[1][0, : self._size] > 0
+
+    def _polynomial(self, values: Values, count: int) -> np.ndarray | None:
+        """Return Newton's series at the level `count` for each phase, if the function has one."""
         steps, states = self._far_states(count)
-        held = self.table(count, 0)[1][0, : self._size] > 0
-        found = values(states).reshape(len(steps), self._size)[:, held] * 1.0
+        found = np.where(self._occurring(), values(states).reshape(len(steps), self._size), 0.0)
         basis = binomials(steps, _MOST_DEGREE).T
         # The fit is on points that lie far apart: else rounding would pass for curvature.
         nodes = np.searchsorted(steps, [0, count, 4 * count])
@@ -186,10 +238,12 @@ class Tail:
                 axis=0
             )
             series[:terms, fits], open_ = fit[:, fits], open_ & ~fits
-        if open_.any():
-            raise self._refusal("this function")
+        return None if open_.any() or not self._holds_between(values, count, series) else series
+
+    def _added_beyond(self, series: np.ndarray, count: int) -> float:
+        """What the levels above `count` add to the mean of a function with this `series`."""
         degree = int(np.flatnonzero(series.any(axis=1)).max(initial=0))
-        moments = self.table(count, degree)[1][:, : self._size][:, held]
+        moments = self.table(count, degree)[1][:, : self._size]
         added = 0.0
         for r in range(1, degree + 1):  # an infinite term of a higher degree outweighs the others
             term = (series[r] * np.where(series[r] != 0, moments[r], 0.0)).sum()

@@ -360,3 +360,17 @@ def test_a_countdown_that_is_more_than_that_is_refused():
 
     with pytest.raises(InvalidModel, match="countdown='left'"):
         Hurried(0.2, Discrete([1, 5], [0.5, 0.5])).stationary()
+
+
+def test_one_rare_level_that_traps_the_chain_is_seen():
+    class Trap(RateBuilder):
+        start = 0
+
+        def moves(self, n):
+            yield n + 1, 0.5
+            yield n - 1, 1.0 * (n not in (0, 333))
+
+        def level(self, n):
+            return n
+
+    assert_close(Trap().stationary().marginal().mean(), 334)

@@ -160,3 +160,14 @@ def test_products_of_series_equal_the_plain_sums(shape):
     )
     assert_close((left @ right).head, whole.head)
     assert_close([(left @ right).tail, left.tail_of_product(right)], [whole.tail] * 2)
+
+
+def test_a_function_is_followed_past_the_listed_levels():
+    light = stationary(RepeatingChain([[1.0]], [[0.0]], [[0.5]]))
+    assert light.prob(lambda s: s.level >= 200) == pytest.approx(0.5**200, rel=1e-12, abs=0)
+    with pytest.raises(ToleranceNotMet, match="may be infinite"):
+        light.expect(lambda s: 2.5**s.level)
+    load = 0.9998
+    long = stationary(RepeatingChain([[1.0]], [[0.0]], [[load]]))
+    band = load**20_000 - load**20_010
+    assert long.prob(lambda s: 20_000 <= s.level < 20_010) == pytest.approx(band, rel=1e-9)

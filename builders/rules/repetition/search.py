@@ -30,7 +30,7 @@ from solvers.mg1_type.drift import NearlyUnstable
 from solvers.mg1_type.process import NotMG1Type
 from solvers.mg1_type.steady import SteadyLevels
 
-_STATES_COMPARED = 50_000
+_ALWAYS_COMPARED, _STATES_COMPARED = 2000, 50_000
 _FASTER_ON_ARRAYS = 10
 _STATES_AT_ONCE, _PROBED_STATES = 2**12, 1500
 _MOST_SECONDS = 10  # for rules that are slow, as when each call freezes a SciPy distribution
@@ -189,9 +189,10 @@ class Search:
         if report.error > self._tolerance.ceiling and not process.laws:
             raise NotMG1Type("a truncated chain has a smaller rounding error")
         self._tolerance.check(report.error, report.method)
-        count = (
-            0 if self._declared is not None else _held(steady, self._tolerance.target / 100, most)
-        )
+        count = 0
+        if self._declared is None:  # one odd level can trap the chain, however seldom it gets there
+            held = _held(steady, self._tolerance.target / 100, most)
+            count = max(held, _ALWAYS_COMPARED // len(pattern))
         reason = f"{report.reason}; {self._compare(repetition, count)}"
         steady.report = replace(report, reason=reason)
         return Exact(repetition, steady)
