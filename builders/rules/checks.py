@@ -73,10 +73,7 @@ def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
         model, lambda s: list(islice(as_pairs(model.moves(s)), MOST_MOVES)), "moves", state
     )
     if len(moves) == MOST_MOVES:
-        raise InvalidModel(
-            f"the moves out of state {state!r} do not end ({MOST_MOVES:,} so far, the last being "
-            f"{moves[-1]!r}): for a move of unbounded size, yield Batch(law, function), {noun}"
-        )
+        raise endless_moves(model, state, moves[-1])
     for move in moves:
         if not isinstance(move, tuple | list) or len(move) != 2:
             raise InvalidModel(
@@ -100,6 +97,15 @@ def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
             "yield every outcome of the slot, staying put included"
         )
     return [(following, float(weight)) for following, weight in moves if weight]
+
+
+def endless_moves(model: Any, state: Any, last: Any) -> InvalidModel:
+    """Return the error for a state whose moves go on for ever."""
+    noun = "probability" if model._slotted else "rate"
+    return InvalidModel(
+        f"the moves out of state {state!r} do not end ({MOST_MOVES:,} so far, the last being "
+        f"{last!r}): for a move of unbounded size, yield Batch(law, function), {noun}"
+    )
 
 
 def expanded(

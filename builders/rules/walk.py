@@ -105,13 +105,13 @@ class Walk:
                             target = self.number_of(following, self.moves)
                     targets.append(target)
                     weights.append(weight)
-                if type(answer) is GeneratorType and answer.gi_frame is not None:
-                    checks.checked_moves(self.model, state)  # they do not end
             except Exception:
                 for following, _ in checks.checked_moves(self.model, state):
                     if not isinstance(following, Batch):
                         checks.checked_level(self.model, following)
                 raise
+            if type(answer) is GeneratorType and answer.gi_frame is not None:
+                raise checks.endless_moves(self.model, state, (following, weight))
             ends.append(work := len(targets))
             unchecked.append(number)
             if timed:
