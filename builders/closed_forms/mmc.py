@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from builders.closed_forms.base import stable_load
 from builders.closed_forms.mg1 import PlainFormulas
@@ -22,6 +21,7 @@ from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.atoms import AT_ZERO
 from chains.numerics.series import Series
+from chains.typing import Floats, Number, Numbers
 
 
 @dataclass(frozen=True)
@@ -262,7 +262,11 @@ class ImpatientSteadyState(MMcSteadyState):
         smooth = Gamma(1, self._model.service_rate)
         return inverted_law("the response time", self._response, smooth, 0.0, self._inversion_tol)
 
-    def service_level(self, x: ArrayLike) -> Any:
+    @overload
+    def service_level(self, x: Number) -> float: ...
+    @overload
+    def service_level(self, x: Numbers) -> Floats: ...
+    def service_level(self, x: Number | Numbers) -> float | Floats:
         """The share of all arrivals that start service within `x`."""
         served = self._ahead * self._full_rate / self._rates[1:]
         times = np.asarray(x, dtype=float)

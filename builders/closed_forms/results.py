@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeAlias, TypeVar, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from builders.closed_forms.numerics.accuracy import rounding_report
 from builders.closed_forms.numerics.laws import Moments
@@ -21,8 +20,12 @@ from chains.laws.estimated import EstimatedTable
 from chains.limits import require
 from chains.report import GRID_TOL, Report, checked_tol
 from chains.states import ColumnStates
+from chains.typing import FieldLike, Floats, Number, Numbers
 
 _LEFT_OUT = 1e-12  # the tail of an infinite table, where its states must be listed
+
+Counts: TypeAlias = Number | Iterable[Number] | None
+Value = TypeVar("Value")  # a float at one time, and an array at several
 
 
 class SteadyState:
@@ -41,6 +44,7 @@ class SteadyState:
     mean_idle_period: float
     mean_busy_period: float
     waiting_time: Law
+    response_time: Law
     _mean_service: float
     _most_customers: float = math.inf
 
@@ -92,11 +96,15 @@ class SteadyState:
         """The law of the number that an admitted arrival finds."""
         return self.at_departures  # each level is crossed as often upwards as downwards
 
-    def service_level(self, x: ArrayLike) -> Any:
+    @overload
+    def service_level(self, x: Number) -> float: ...
+    @overload
+    def service_level(self, x: Numbers) -> Floats: ...
+    def service_level(self, x: Number | Numbers) -> float | Floats:
         """The share of all arrivals that start service within `x`, a time or several."""
         return self.waiting_time.cdf(x) * (1 - getattr(self, "blocking_probability", 0.0))
 
-    def prob(self, *, customers: Any = None, busy: bool | None = None) -> float:
+    def prob(self, *, customers: Counts = None, busy: bool | None = None) -> float:
         """The probability of this many customers and this state of the server."""
         rows = _server_rows(busy)
         if customers is None:
@@ -105,7 +113,7 @@ class SteadyState:
         counts = counts[self.queue_length.pmf(counts) > 0].astype(int)
         return float(self._table(counts.max(initial=0) + 1)[rows][:, counts].sum())
 
-    def marginal(self, field: Any = None) -> Any:
+    def marginal(self, field: FieldLike | None = None) -> Law | Any:
         """The law of ``"customers"``, of ``"busy"``, or of a function of the state with both."""
         if isinstance(field, str):
             _check_field(field)
@@ -146,13 +154,13 @@ class SteadyState:
         return described("Steady state", self.report, [(n, getattr(self, n)) for n in names])
 
 
-class _AtTimes:
+class _AtTimes(Generic[Value]):
     """Measures of ``tables[..., busy, customers]``."""
 
     def __init__(self, tables: Array, report: Report) -> None:
         self._tables, self.report = tables, report
 
-    def prob(self, *, customers: Any = None, busy: bool | None = None) -> Any:
+    def prob(self, *, customers: Counts = None, busy: bool | None = None) -> Value:
         """The probability of this many customers and this state of the server."""
         chosen = self._tables[..., _server_rows(busy), :].sum(axis=-2)
         if customers is not None:
@@ -160,17 +168,17 @@ class _AtTimes:
         return _plain(np.minimum(chosen.sum(axis=-1), 1.0))  # a sum can pass 1 by its error
 
     @property
-    def mean_queue_length(self) -> Any:
+    def mean_queue_length(self) -> Value:
         """The mean number in the system."""
         return _plain(self._tables.sum(axis=-2) @ np.arange(self._tables.shape[-1]))
 
     @property
-    def utilization(self) -> Any:
+    def utilization(self) -> Value:
         """The probability that the server is busy."""
         return self.prob(busy=True)
 
 
-class Snapshot(_AtTimes):
+class Snapshot(_AtTimes[float]):
     """A queue at one time."""
 
     def __init__(self, time: float, table: Array, report: Report) -> None:
@@ -183,7 +191,7 @@ class Snapshot(_AtTimes):
         counts = self._tables.sum(axis=0)
         return EstimatedTable(np.arange(len(counts)), counts, self.report)
 
-    def marginal(self, field: Any = None) -> Any:
+    def marginal(self, field: FieldLike | None = None) -> Law | Any:
         """The law of ``"customers"``, of ``"busy"``, or of a function of the state with both."""
         if isinstance(field, str):
             _check_field(field)
@@ -199,7 +207,7 @@ class Snapshot(_AtTimes):
         return described(f"Queue at t={self.time:g}", self.report, rows)
 
 
-class QueueTrajectory(_AtTimes):
+class QueueTrajectory(_AtTimes[Array]):
     """A queue at several times. Its measures are arrays over `times`, and ``[i]`` is a Snapshot."""
 
     def __init__(self, times: Array, tables: Array, report: Report) -> None:
@@ -214,7 +222,11 @@ class QueueTrajectory(_AtTimes):
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, position: Any) -> Any:
+    @overload
+    def __getitem__(self, position: int) -> Snapshot: ...
+    @overload
+    def __getitem__(self, position: slice) -> QueueTrajectory: ...
+    def __getitem__(self, position: int | slice) -> Snapshot | QueueTrajectory:
         if isinstance(position, slice):
             return QueueTrajectory(self.times[position], self._tables[position], self.report)
         return Snapshot(float(self.times[position]), self._tables[position], self.report)

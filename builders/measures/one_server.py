@@ -15,7 +15,14 @@ from chains.laws import Exponential, Law
 
 
 class NPolicySteadyState(SteadyState):
-    """The steady state of `NPolicyMG1`."""
+    """The steady state of `NPolicyMG1`.
+
+    Examples
+    --------
+    >>> from queuechains import Exponential, NPolicyMG1
+    >>> round(NPolicyMG1(arrival_rate=0.5, service=Exponential(1), N=3).stationary().mean_cycle, 6)
+    12.0
+    """
 
     def _time(self, served: bool) -> Law:
         queue = self.model.arrival_rate, self.model.service, self.model.N
@@ -23,7 +30,15 @@ class NPolicySteadyState(SteadyState):
 
 
 class VacationSteadyState(SteadyState):
-    """The steady state of `VacationMM1`."""
+    """The steady state of `VacationMM1`.
+
+    Examples
+    --------
+    >>> from queuechains import Exponential, VacationMM1
+    >>> steady = VacationMM1(arrival_rate=1, service_rate=2, vacation=Exponential(1)).stationary()
+    >>> round(steady.mean_waiting_time, 6)
+    1.5
+    """
 
     def _time(self, served: bool) -> Law:
         queue = self.model.arrival_rate, Exponential(self.model.service_rate), self.model.vacation
@@ -54,7 +69,14 @@ class PromptSteadyState(SteadyState):
 
 
 class MG1SteadyState(PromptSteadyState):
-    """The steady state of `MG1`. Times are those of the customers who are admitted."""
+    """The steady state of `MG1`. Times are those of the customers who are admitted.
+
+    Examples
+    --------
+    >>> from queuechains import MG1
+    >>> round(MG1(arrival_rate=1, service=3, capacity=1).stationary().blocking_probability, 9)
+    0.75
+    """
 
     @cached_property
     def blocking_probability(self) -> float:
@@ -70,7 +92,15 @@ class MG1SteadyState(PromptSteadyState):
 
 
 class FiniteSourceSteadyState(PromptSteadyState):
-    """The steady state of `FiniteSourceMG1`."""
+    """The steady state of `FiniteSourceMG1`.
+
+    Examples
+    --------
+    >>> from queuechains import Exponential, FiniteSourceMG1
+    >>> steady = FiniteSourceMG1(sources=2, arrival_rate=1, service=Exponential(1)).stationary()
+    >>> steady.queue_length.pmf([0, 1, 2]).round(9).tolist()
+    [0.2, 0.4, 0.4]
+    """
 
     def _time(self, served: bool) -> Law:
         return self._admitted(

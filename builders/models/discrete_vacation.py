@@ -5,21 +5,26 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack, overload
 
 import numpy as np
 
 from builders.measures.slotted_vacations import DiscreteVacationSteadyState
-from builders.models.base import BuiltIn, ClosedForm
-from builders.results import Snapshot
+from builders.models.base import BuiltIn, ClosedForm, LawField
+from builders.results import QueueTrajectory, Snapshot
 from builders.rules.arrays import on_arrays
 from builders.rules.batch import Batch
 from builders.rules.builder import SlotBuilder
 from builders.rules.declarations import is_varied
+from builders.typing import TransientOptions
 from chains.chain import Chain
 from chains.errors import ChainError, UnstableModel
 from chains.laws import Deterministic, Discrete, Geometric, Law, TimeLaw, as_law, parameters
 from chains.numerics.times import checked_times
+from chains.typing import Number, Numbers, StartLike
+
+if TYPE_CHECKING:
+    from builders.closed_forms.discrete_vacation import DiscreteVacationFormulas  # noqa: F401
 
 # With more combinations of residual and level than this, the residual is summed out.
 _MOST_COMBINATIONS = 200_000
@@ -38,7 +43,7 @@ class State(NamedTuple):
 class DiscreteVacationQueue(BuiltIn, SlotBuilder):
     """A slotted M/M/1 queue whose server takes vacations for as long as it finds nobody.
 
-    The rules are those of section 2 of [1]_.
+    The rules are those of section 2 of Böhm and Mohanty.
 
     Parameters
     ----------
@@ -48,19 +53,33 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
     vacation
         A law on 1, 2, ...; a whole number gives the T-policy.
 
+    Raises
+    ------
+    InvalidModel
+        If a parameter is out of range, or the vacation is not on 1, 2, ...
+
     References
     ----------
-    .. [1] W. Böhm and S. G. Mohanty, "Transient Analysis of M/M/1 Queues in Discrete Time with
-       General Server Vacations", 1994.
+    W. Böhm and S. G. Mohanty, "Transient Analysis of M/M/1 Queues in Discrete Time with
+    General Server Vacations", 1994.
+
+    Examples
+    --------
+    >>> from queuechains import DiscreteVacationQueue
+    >>> queue = DiscreteVacationQueue(arrival_prob=0.2, service_prob=0.5, vacation=3)
+    >>> round(queue.transient(2).mean_queue_length, 9)
+    0.4
     """
 
     arrival_prob: float
     service_prob: float
-    vacation: Any
+    vacation: LawField
 
     repeats_from = 2
     discipline = "fcfs"
-    closed_form = ClosedForm("discrete_vacation.DiscreteVacationFormulas")
+    closed_form = ClosedForm["DiscreteVacationFormulas"](
+        "discrete_vacation.DiscreteVacationFormulas"
+    )
     _result = DiscreteVacationSteadyState
 
     def __post_init__(self) -> None:
@@ -120,10 +139,20 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
         return s.customers
 
     def build(self, max_level: float | None = None) -> Chain:
-        """Return the chain, in which an endless vacation is cut; see `SlotBuilder.build`."""
+        """Return the chain, with an unbounded vacation cut short; see `SlotBuilder.build`."""
         return SlotBuilder.build(self._tabled(), max_level)
 
-    def transient(self, t: Any, initial: Any = None, **options: Any) -> Any:
+    @overload
+    def transient(
+        self, t: Number, initial: StartLike = None, **options: Unpack[TransientOptions]
+    ) -> Snapshot: ...
+    @overload
+    def transient(
+        self, t: Numbers, initial: StartLike = None, **options: Unpack[TransientOptions]
+    ) -> QueueTrajectory: ...
+    def transient(
+        self, t: Number | Numbers, initial: StartLike = None, **options: Unpack[TransientOptions]
+    ) -> Snapshot | QueueTrajectory:
         """Return the distribution after `t` slots; see `SlotBuilder.transient`."""
         beyond, model = int(checked_times(t).max(initial=0)) + 1, self._tabled()
         if isinstance(initial, Snapshot) and getattr(initial._space.model, "_shortened", False):

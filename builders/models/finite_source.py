@@ -2,20 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from builders.measures.departure_chain import at_departures, counted, steady_state
 from builders.measures.one_server import FiniteSourceSteadyState
-from builders.models.base import ClosedForm
+from builders.models.base import ClosedForm, LawField
 from builders.models.one_server import OneServer, State, service_timer, with_finite_mean
-from builders.results import SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.declarations import is_varied
 from chains.chain import DTMC, Chain
 from chains.laws import parameters
 from chains.timed import Timer
+
+if TYPE_CHECKING:
+    from builders.closed_forms.finite_source import FiniteSourceFormulas  # noqa: F401
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,26 @@ class FiniteSourceMG1(OneServer):
         The rate at which one thinking source sends a job.
     service
         The law of a service time, a frozen ``scipy.stats`` distribution or a constant.
+
+    Raises
+    ------
+    InvalidModel
+        If a parameter is out of range, or the service has an infinite mean.
+
+    Examples
+    --------
+    >>> from queuechains import Exponential, FiniteSourceMG1
+    >>> shop = FiniteSourceMG1(sources=2, arrival_rate=1, service=Exponential(1))
+    >>> round(shop.stationary().utilization, 9)
+    0.8
     """
 
     sources: int
     arrival_rate: float
-    service: Any
+    service: LawField
 
     discipline = "fcfs"
-    closed_form = ClosedForm("finite_source.FiniteSourceFormulas")
+    closed_form = ClosedForm["FiniteSourceFormulas"]("finite_source.FiniteSourceFormulas")
     _result = FiniteSourceSteadyState
 
     def __post_init__(self) -> None:
@@ -82,7 +96,7 @@ class FiniteSourceMG1(OneServer):
 
     def stationary(
         self, *, tol: float | None = None, max_level: float | None = None, method: str = "auto"
-    ) -> SteadyState:
+    ) -> FiniteSourceSteadyState:
         """Return the long-run distribution and the queue measures; see `RateBuilder.stationary`."""
         if is_varied(self, "_result") or max_level is not None:
             return super().stationary(tol=tol, max_level=max_level, method=method)

@@ -3,15 +3,18 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from builders.measures.one_server import MG1SteadyState
-from builders.models.base import ClosedForm
+from builders.models.base import ClosedForm, LawField
 from builders.models.one_server import OneServer, State, service_timer, with_finite_mean
 from builders.rules.arrays import on_arrays
 from builders.simulation.queues import SimulatedRoom
 from chains.laws import parameters
 from chains.timed import Timer
+
+if TYPE_CHECKING:
+    from builders.closed_forms.mg1 import MG1Formulas  # noqa: F401
 
 
 @dataclass(frozen=True)
@@ -27,14 +30,29 @@ class MG1(OneServer):
     capacity
         The most customers in the system, the one in service included; others are turned away.
         With a capacity the load may exceed 1.
+
+    Raises
+    ------
+    InvalidModel
+        If a parameter is out of range, or the service has an infinite mean.
+
+    References
+    ----------
+    L. Kleinrock, "Queueing Systems, Volume 1: Theory", 1975.
+
+    Examples
+    --------
+    >>> from queuechains import MG1
+    >>> round(MG1(arrival_rate=0.5, service=1).stationary().mean_waiting_time, 6)
+    0.5
     """
 
     arrival_rate: float
-    service: Any
+    service: LawField
     capacity: int | None = None
 
     discipline = "fcfs"
-    closed_form = ClosedForm("mg1.MG1Formulas")
+    closed_form = ClosedForm["MG1Formulas"]("mg1.MG1Formulas")
     _result = MG1SteadyState
     _simulated = SimulatedRoom
 

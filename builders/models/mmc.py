@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from builders.rules.builder import RateBuilder
 from builders.simulation.abandonment import SimulatedErlangA
 from builders.simulation.queues import SimulatedRoom
 from chains.laws import parameters
+
+if TYPE_CHECKING:
+    from builders.closed_forms.mmc import MMcFormulas  # noqa: F401
 
 
 class State(NamedTuple):
@@ -34,16 +37,24 @@ class MMc(BuiltIn, RateBuilder):
     capacity
         The most customers in the system, those in service included; others are turned away.
     patience_rate
-        The rate at which each waiting customer gives up, which makes this the Erlang A model [1]_.
+        The rate at which each waiting customer gives up, which makes this the Erlang A model.
         It is then stable at any load.
+
+    Raises
+    ------
+    InvalidModel
+        If a parameter is out of range.
 
     References
     ----------
-    .. [1] O. Garnett, A. Mandelbaum and M. Reiman, "Designing a Call Center with Impatient
-       Customers", Manufacturing & Service Operations Management 4(3), 2002.
+    L. Kleinrock, "Queueing Systems, Volume 1: Theory", 1975.
+
+    O. Garnett, A. Mandelbaum and M. Reiman, "Designing a Call Center with Impatient Customers",
+    Manufacturing & Service Operations Management 4(3), 2002.
 
     Examples
     --------
+    >>> from queuechains import MMc
     >>> round(MMc(12, 1, 10, patience_rate=0.5).stationary().abandonment_probability, 6)
     0.195656
     """
@@ -54,8 +65,8 @@ class MMc(BuiltIn, RateBuilder):
     capacity: int | None = None
     patience_rate: float | None = field(default=None, kw_only=True, repr=False)
 
-    start = State(0)
-    closed_form = ClosedForm("mmc.MMcFormulas")
+    start = cast(Any, State(0))  # a subclass may have its own kind of state
+    closed_form = ClosedForm["MMcFormulas"]("mmc.MMcFormulas")
 
     def __post_init__(self) -> None:
         self._keep(
@@ -132,8 +143,9 @@ class MMc(BuiltIn, RateBuilder):
         return ErlangASteadyState if self._patience_rate else MMcSteadyState
 
     @property
-    def _simulated(self) -> type[SimulatedRoom]:
-        return SimulatedErlangA if self._patience_rate else SimulatedRoom
+    def _simulated(self) -> type[SimulatedErlangA]:
+        # A type checker cannot tell which, so it is shown the class that has every field.
+        return SimulatedErlangA if self._patience_rate else SimulatedRoom  # type: ignore[return-value]
 
     def _require_stable(self) -> None:
         if not self._patience_rate:

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from builders.measures.one_server import NPolicySteadyState
-from builders.models.base import ClosedForm
+from builders.models.base import ClosedForm, LawField
 from builders.models.one_server import OneServer, State, service_timer, with_finite_mean
 from builders.rules.arrays import on_arrays
 from chains.laws import parameters
 from chains.timed import Timer
 
+if TYPE_CHECKING:
+    from builders.closed_forms.n_policy import NPolicyFormulas  # noqa: F401
+
 
 @dataclass(frozen=True)
 class NPolicyMG1(OneServer):
-    """Poisson arrivals, and a server that is off from when the queue empties until it holds N.
+    """The M/G/1 queue whose server switches off when it is empty, and on at N customers.
 
     Parameters
     ----------
@@ -25,17 +28,28 @@ class NPolicyMG1(OneServer):
     N
         The number of customers at which the server starts.
 
+    Raises
+    ------
+    InvalidModel
+        If a parameter is out of range, or the service has an infinite mean.
+
     References
     ----------
     W. Böhm, "A transient Analysis of M/G/1 Queues with N-policy", 1991.
+
+    Examples
+    --------
+    >>> from queuechains import NPolicyMG1
+    >>> round(NPolicyMG1(arrival_rate=0.5, service=1, N=3).stationary().mean_queue_length, 6)
+    1.75
     """
 
     arrival_rate: float
-    service: Any
+    service: LawField
     N: int
 
     discipline = "fcfs"
-    closed_form = ClosedForm("n_policy.NPolicyFormulas")
+    closed_form = ClosedForm["NPolicyFormulas"]("n_policy.NPolicyFormulas")
     _result = NPolicySteadyState
 
     def __post_init__(self) -> None:

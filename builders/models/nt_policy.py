@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from builders.simulation.queues import SimulatedNTPolicy
 from chains.errors import TooLarge
 from chains.laws import parameters
 from chains.limits import current_limits
+
+if TYPE_CHECKING:
+    from builders.closed_forms.nt_policy import NTPolicyFormulas  # noqa: F401
 
 
 class State(NamedTuple):
@@ -30,7 +33,7 @@ class NTPolicyQueue(BuiltIn, SlotBuilder):
     """Bernoulli arrivals and one-slot services, with a server that waits before it starts.
 
     Once the queue is empty, the server stays off until `N` customers are there or the first of
-    them has waited `T` slots. The rules are equations (1) to (3) of [1]_.
+    them has waited `T` slots. The rules are equations (1) to (3) of Feyaerts et al.
 
     Parameters
     ----------
@@ -41,19 +44,31 @@ class NTPolicyQueue(BuiltIn, SlotBuilder):
     T
         The slots that the first customer waits at most; ``math.inf`` is the plain N-policy.
 
+    Raises
+    ------
+    InvalidModel
+        If a parameter is out of range.
+
     References
     ----------
-    .. [1] B. Feyaerts, S. De Vuyst, S. Wittevrongel and H. Bruneel, "Analysis of a
-       Discrete-Time Queueing System with an NT-Policy".
+    B. Feyaerts, S. De Vuyst, S. Wittevrongel and H. Bruneel, "Analysis of a
+    Discrete-Time Queueing System with an NT-Policy".
+
+    Examples
+    --------
+    >>> from queuechains import NTPolicyQueue
+    >>> steady = NTPolicyQueue(arrival_prob=0.5, N=2, T=1).stationary()
+    >>> steady.phase_probabilities.round(6).tolist()
+    [0.333333, 0.166667, 0.5]
     """
 
     arrival_prob: float
     N: int
     T: float
 
-    start = State(EMPTY, 0, 0)
+    start = cast(Any, State(EMPTY, 0, 0))  # a subclass may have its own kind of state
     discipline = "fcfs"
-    closed_form = ClosedForm("nt_policy.NTPolicyFormulas")
+    closed_form = ClosedForm["NTPolicyFormulas"]("nt_policy.NTPolicyFormulas")
     _result = NTPolicySteadyState
     _simulated = SimulatedNTPolicy
 

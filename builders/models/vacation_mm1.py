@@ -3,14 +3,17 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from builders.measures.one_server import VacationSteadyState
-from builders.models.base import ClosedForm
+from builders.models.base import ClosedForm, LawField
 from builders.models.one_server import OneServer, State, with_finite_mean
 from builders.rules.arrays import on_arrays
 from chains.laws import parameters
 from chains.timed import Timer
+
+if TYPE_CHECKING:
+    from builders.closed_forms.vacation_mm1 import VacationMM1Formulas  # noqa: F401
 
 
 @dataclass(frozen=True)
@@ -25,19 +28,31 @@ class VacationMM1(OneServer):
         The law of a vacation, or a frozen ``scipy.stats`` distribution. A constant gives the
         T-policy.
 
+    Raises
+    ------
+    InvalidModel
+        If a parameter is out of range, or the vacation has an infinite mean.
+
     References
     ----------
     W. Böhm and S. G. Mohanty, "Transient Analysis of M/M/1 Queues in Discrete Time with General
     Server Vacations", 1994, sections 4 and 5.
+
+    Examples
+    --------
+    >>> from queuechains import VacationMM1
+    >>> queue = VacationMM1(arrival_rate=1, service_rate=2, vacation=4)
+    >>> round(queue.stationary().mean_queue_length, 6)
+    3.0
     """
 
     arrival_rate: float
     service_rate: float
-    vacation: Any
+    vacation: LawField
 
     repeats_from = 2
     discipline = "fcfs"
-    closed_form = ClosedForm("vacation_mm1.VacationMM1Formulas")
+    closed_form = ClosedForm["VacationMM1Formulas"]("vacation_mm1.VacationMM1Formulas")
     _result = VacationSteadyState
     _most_idle = math.inf
 

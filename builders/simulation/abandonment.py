@@ -24,12 +24,12 @@ class SimulatedErlangA(SimulatedRoom):
     """`MMc` with a `patience_rate`. The path does not say who leaves, so that is drawn here."""
 
     @cached_property
-    def throughput(self) -> Estimate:
+    def throughput(self) -> Estimate[float]:
         """Services completed in a unit of time."""
         return self._batches.mean(self._by_batch(self._starts_of_service[0]), 0.0)
 
     @cached_property
-    def abandonment_probability(self) -> Estimate:
+    def abandonment_probability(self) -> Estimate[float]:
         """The share of all arrivals who give up while they wait."""
         return self._of_arrivals(self._by_batch(self._admitted[~self._waits.is_served]))
 

@@ -7,7 +7,7 @@ from array import array
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from builders.rules.builder import RateBuilder
 from builders.rules.space import Space
 from builders.simulation.estimates import Estimate
 from builders.simulation.laws import EstimatedLaw
-from builders.simulation.results import SimulatedTrajectory
+from builders.simulation.results import SimulatedSnapshot, SimulatedTrajectory
 from builders.simulation.samplers import Sampler, Visit, draws
 from builders.simulation.short_runs import short_runs
 from chains.errors import InvalidModel
@@ -96,6 +96,13 @@ class DPolicySampler(Sampler):
                 arrival += exponential() * gap
 
 
+class WorkSnapshot(SimulatedSnapshot):
+    """For type checkers: a snapshot of a `WorkTrajectory`, which gives it these two fields."""
+
+    work: EstimatedLaw
+    mean_work: Estimate[float]
+
+
 class WorkTrajectory(SimulatedTrajectory):
     """The simulated D-policy at several times. Each ``[i]`` has `work` and `mean_work` too."""
 
@@ -113,13 +120,17 @@ class WorkTrajectory(SimulatedTrajectory):
         return [self[position].work for position in range(len(self))]
 
     @cached_property
-    def mean_work(self) -> Estimate:
+    def mean_work(self) -> Estimate[np.ndarray]:
         """The mean of the unfinished work."""
         first, second = self._work.sum(axis=0), (self._work**2).sum(axis=0)
         size = np.divide(second, first, out=np.ones_like(first), where=first > 0)
         return self._batches.mean(np.add.reduceat(self._work, self._edges[:-1]), size)
 
-    def __getitem__(self, position: Any) -> Any:
+    @overload
+    def __getitem__(self, position: int) -> WorkSnapshot: ...
+    @overload
+    def __getitem__(self, position: slice) -> WorkTrajectory: ...
+    def __getitem__(self, position: int | slice) -> WorkSnapshot | WorkTrajectory:
         seen, work, times = self._seen[:, position], self._work[:, position], self.times[position]
         if seen.ndim > 1:
             return WorkTrajectory(self._space, times, seen, self.confidence, work)

@@ -39,37 +39,10 @@ def simulate(
     confidence: float = 0.95,
     varying: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Simulate a model. The result has the fields of the chain's, each as an `Estimate`.
-
-    Parameters
-    ----------
-    t
-        A time or a list of times. By default the steady state is estimated, from one long path.
-    initial, customers, busy
-        The start, as for ``model.transient``.
-    seed
-        A whole number or a ``numpy.random.Generator``. The same seed gives the same result.
-    events
-        The length of the path for the steady state. The default is about a million, and more
-        where the model forgets its past slowly.
-    runs
-        The number of independent paths for given times. The default is what fits in about a
-        million events, and at least 100.
-    confidence
-        The level of the intervals.
-    varying
-        Parameters that change with time, as for ``model.transient``. Timers of any law run on.
-
-    Raises
-    ------
-    UnstableModel
-        If the steady state is asked for and the queue grows without end.
-    ToleranceNotMet
-        If the path is too short for its intervals to be trusted.
-    """
+    """Simulate a model. `RateBuilder.simulate` describes the parameters and the result."""
     confidence = checked_confidence(confidence)
     if t is None and runs is not None:
-        raise ChainError("runs= is for given times; the steady state is one path of events= events")
+        raise ChainError("runs= is for given times; for the steady state, set events= instead")
     if t is not None and events is not None:
         raise ChainError("events= is for the steady state; at given times, set runs= instead")
     events = None if events is None else whole("events", events, FEWEST_EVENTS)

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from builders.simulation.estimates import Batches, Estimate
 from builders.simulation.laws import EstimatedLaw
 from builders.simulation.steady import SimulatedSteadyState
+from chains.typing import Number, Numbers
 
 
 class SimulatedRoom(SimulatedSteadyState):
     """A queue with Poisson arrivals and a `capacity`, at which they are turned away."""
 
     @cached_property
-    def blocking_probability(self) -> Estimate:
+    def blocking_probability(self) -> Estimate[float]:
         """The share of arrivals that find no room: they see time averages."""
         return self._batches.probability(self._time_full)
 
-    def service_level(self, x: ArrayLike) -> Estimate:
+    @overload
+    def service_level(self, x: Number) -> Estimate[float]: ...
+    @overload
+    def service_level(self, x: Numbers) -> Estimate[np.ndarray]: ...
+    def service_level(self, x: Number | Numbers) -> Estimate[Any]:
         """The share of all arrivals who start service within `x`, a time or several."""
         comes, waits = self._starts_of_service
         limits = np.ravel(x) + np.minimum(self._resolution, 1e-6 * np.abs(np.ravel(x)))
@@ -74,7 +79,7 @@ class SimulatedNTPolicy(SimulatedSteadyState):
     """The NT-policy, with its three phases: empty, accumulating and serving."""
 
     @cached_property
-    def phase_probabilities(self) -> Estimate:
+    def phase_probabilities(self) -> Estimate[np.ndarray]:
         """The share of slots in each phase."""
         return self._law(self._phase).pmf(range(3))
 
@@ -86,7 +91,7 @@ class SimulatedNTPolicy(SimulatedSteadyState):
         return self._periods(empties, firsts), self._periods(firsts, self._starts), self.busy_period
 
     @cached_property
-    def prob_reaching_n(self) -> Estimate:
+    def prob_reaching_n(self) -> Estimate[float]:
         """The probability that the server starts with N customers."""
         return self.customers_at_start.pmf(self._space.model.N)
 

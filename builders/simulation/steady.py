@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from builders.rules.graph import Edges
 from builders.rules.space import explore
@@ -17,6 +16,7 @@ from builders.simulation.long_run import BATCHES, Path
 from builders.simulation.results import SimulatedSnapshot, tally
 from builders.waits.discipline import require_fcfs, service_rate
 from chains.errors import ToleranceNotMet
+from chains.typing import Number, Numbers
 
 _FEWEST_OBSERVATIONS = BATCHES
 
@@ -36,7 +36,12 @@ class Customers(NamedTuple):
 class SimulatedSteadyState(SimulatedSnapshot):
     """A simulated model in the long run, with the fields of `SteadyState` as estimates.
 
-    Move ``i`` of the path leads from visit ``i`` to visit ``i + 1``.
+    Examples
+    --------
+    >>> from queuechains import MMc
+    >>> run = MMc(1, 1, servers=1, capacity=1).simulate(seed=1, events=20_000)
+    >>> round(run.throughput.value, 1), round(run.busy_period.mean().value, 1)
+    (0.5, 1.0)
     """
 
     _shown = (
@@ -54,10 +59,10 @@ class SimulatedSteadyState(SimulatedSnapshot):
         how = f"{path.events:,} events in {BATCHES} batches"
         super().__init__(path.space, weights, batches, how)
         self._path, self._rng = path, rng
-        self._moved_at = path.times[1:-1]
+        self._moved_at = path.times[1:-1]  # move i leads from visit i to visit i + 1
 
     @cached_property
-    def throughput(self) -> Estimate:
+    def throughput(self) -> Estimate[float]:
         """Departures in a unit of time."""
         rate = self._batches.mean(self._departed, 0.0)
         return dataclasses.replace(rate, _grain=1 / self._batches.sizes.sum())
@@ -92,17 +97,21 @@ class SimulatedSteadyState(SimulatedSnapshot):
                 responses = waits + draw(rate if space.model._slotted else 1 / rate, len(waits))
         return self._of_customers(responses)
 
-    def service_level(self, x: ArrayLike) -> Estimate:
+    @overload
+    def service_level(self, x: Number) -> Estimate[float]: ...
+    @overload
+    def service_level(self, x: Numbers) -> Estimate[np.ndarray]: ...
+    def service_level(self, x: Number | Numbers) -> Estimate[Any]:
         """The share of the arrivals who start service within `x`, a time or several."""
         return self.waiting_time.cdf(x)
 
     @cached_property
-    def mean_response_time(self) -> Estimate:
+    def mean_response_time(self) -> Estimate[float]:
         """The mean time in the system, by Little's law."""
         return self._per_departure(self._space.customers)
 
     @cached_property
-    def mean_waiting_time(self) -> Estimate:
+    def mean_waiting_time(self) -> Estimate[float]:
         """The mean time in the system but not in service, by Little's law."""
         return self._per_departure(self._space.waiting)
 
@@ -127,17 +136,17 @@ class SimulatedSteadyState(SimulatedSnapshot):
         return self._observed(self._customers[self._starts + 1], "cycles", regenerates=True)
 
     @property
-    def mean_cycle(self) -> Estimate:
+    def mean_cycle(self) -> Estimate[float]:
         """The mean of `cycle`."""
         return self.cycle.mean()
 
     @property
-    def mean_busy_period(self) -> Estimate:
+    def mean_busy_period(self) -> Estimate[float]:
         """The mean of `busy_period`."""
         return self.busy_period.mean()
 
     @property
-    def mean_idle_period(self) -> Estimate:
+    def mean_idle_period(self) -> Estimate[float]:
         """The mean of `idle_period`."""
         return self.idle_period.mean()
 

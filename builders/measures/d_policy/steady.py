@@ -1,10 +1,9 @@
 """The steady state of the D-policy queue. Each field is computed when it is first asked for."""
 
 from functools import cached_property
-from typing import Any
+from typing import overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from builders.measures.d_policy.queue_length import QueueLength
 from builders.measures.d_policy.times import RESPONSE, WAIT, WORK, Workload
@@ -15,6 +14,7 @@ from chains.laws.estimated import EstimatedTable
 from chains.levels import LevelStates
 from chains.states import ColumnStates
 from chains.tail import Tail
+from chains.typing import Floats, Number, Numbers
 
 _SHOWN = (
     "mean_queue_length",
@@ -32,6 +32,13 @@ class DPolicySteadyState(Distribution):
     As a `Distribution` it is over the states (customers, busy).
     The error in `report` is the one to which every field is refined; a law's own report may give
     a smaller one.
+
+    Examples
+    --------
+    >>> from queuechains import DPolicyMG1
+    >>> steady = DPolicyMG1(arrival_rate=0.5, service=1, D=2.5).stationary()
+    >>> round(steady.mean_idle_period, 6), round(steady.mean_cycle, 6)
+    (6.0, 12.0)
     """
 
     def __init__(self, queue: Workload) -> None:
@@ -94,7 +101,11 @@ class DPolicySteadyState(Distribution):
         """The law of the number that an arrival finds, which is `queue_length`."""
         return self.queue_length
 
-    def service_level(self, x: ArrayLike) -> Any:
+    @overload
+    def service_level(self, x: Number) -> float: ...
+    @overload
+    def service_level(self, x: Numbers) -> Floats: ...
+    def service_level(self, x: Number | Numbers) -> float | Floats:
         """Return the share of the arrivals who start service within `x`, a time or several."""
         return self.waiting_time.cdf(x)
 
