@@ -14,6 +14,7 @@ from builders.closed_forms.numerics.circle import renewal_terms
 from builders.closed_forms.numerics.transforms import Transform, expm1, lst, moment_of, residual_lst
 from chains.laws import TimeLaw
 from chains.laws.base import Array
+from chains.laws.poisson import far_binomial_moments
 from chains.limits import require
 from chains.numerics.series import Series
 
@@ -73,16 +74,8 @@ def events_beyond(law: TimeLaw, rate: float, count: int, terms: int) -> Series:
 
     It stands for the part of a long tail that a table of `count` Poisson weights leaves out.
     """
-    from scipy.special import gammainc
-
-    breaks = np.arange(1, math.sqrt(count) + 10) ** 2 / rate
-    nodes, weights = law.quadrature(upto=breaks[-1], breaks=breaks)
-    nodes, weights = nodes[nodes <= breaks[-1]], weights[nodes <= breaks[-1]]
-    moments = (
-        (weights * nodes**r) @ gammainc(count - r, rate * nodes) + law.partial_moment(r, breaks[-1])
-        for r in range(terms)
-    )
-    all_events = Series([moment / math.factorial(r) for r, moment in enumerate(moments)])
+    roots = np.arange(1, math.sqrt(count) + 10)
+    all_events = Series(far_binomial_moments(law, rate, count, terms - 1, roots))
     return all_events * (1 + Series(np.eye(1, terms, 1)[0]) / rate) ** -count
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,9 @@ from numpy.typing import ArrayLike
 from chains.laws.base import Array
 from chains.laws.results import sums_from
 from chains.numerics.poisson import poisson_window
+
+if TYPE_CHECKING:
+    from chains.laws.time_law import TimeLaw
 
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _LOG_UNDERFLOW = -750.0
@@ -88,3 +92,24 @@ def _block(start: int, side: int, means: Array, log_first: Array) -> Array:
     table = np.exp(log_first + side * steps * slope) @ np.exp(steps * slope).T
     factorials = np.cumprod(np.append(1.0, unit / np.arange(start + 1, start + side * side)))
     return table.ravel() * factorials
+
+
+def far_binomial_moments(
+    law: TimeLaw, rate: float, count: int, order: int, roots: Array, scale: float = 1.0
+) -> list[float]:
+    """Return E[C(N, q); N >= count] * (scale / rate)^q for q up to `order`, by quadrature.
+
+    N counts the events at this `rate` during a time of the `law`. The panels end where the mean
+    count is the square of one of the sorted `roots`; past the last, N surely reaches `count`.
+    """
+    from scipy.special import gammainc
+
+    breaks = roots**2 / rate
+    nodes, weights = law.quadrature(upto=breaks[-1], breaks=breaks)
+    nodes, weights = nodes[nodes <= breaks[-1]], weights[nodes <= breaks[-1]]
+    moments = []
+    for q in range(order + 1):
+        near = weights @ ((scale * nodes) ** q * gammainc(count - q, rate * nodes))
+        beyond = law.partial_moment(q, breaks[-1]) * np.float64(scale) ** q
+        moments.append(float(near + beyond) / math.factorial(q))
+    return moments

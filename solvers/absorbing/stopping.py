@@ -2,18 +2,15 @@
 
 import math
 from numbers import Real
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from chains.chain import CTMC, DTMC, Chain
 from chains.distribution import initial_vector
 from chains.errors import ChainError
 from chains.timed import TimedChain
-from solvers.elimination.graphs import lumped, with_moves
-
-AnyChain: TypeAlias = DTMC | CTMC | TimedChain
+from solvers.lumping import AnyChain, lumped_chain
 
 
 class Stopped(NamedTuple):
@@ -46,25 +43,7 @@ class Stopped(NamedTuple):
         kept = np.flatnonzero(going)
         sink = len(kept)
         label = np.where(going, np.cumsum(going) - 1, sink)
-
-        def cut(matrix: sparse.csr_array) -> sparse.csr_array:
-            return lumped(matrix, kept, label, sink + 1)
-
-        moves = cut(chain.moves)
-        if discount and sink:
-            moves, _ = with_moves(
-                moves, np.arange(sink), np.full(sink, sink), np.full(sink, discount)
-            )
-        stopped: AnyChain
-        if isinstance(chain, DTMC):
-            stay = np.append(chain.stay[kept] / (1 + discount), 1.0)
-            moves.data /= 1 + discount
-            stopped = DTMC._trusted(moves, stay=stay)
-        elif isinstance(chain, TimedChain):
-            timers = np.append(chain.timer_of[kept], -1), chain.timer_names, chain.timer_laws
-            stopped = TimedChain._trusted(moves, *timers, cut(chain.rings))
-        else:
-            stopped = CTMC._trusted(moves)
+        stopped = lumped_chain(chain, kept, label, sink + 1, discount)
         return cls(stopped, np.append(start[kept], start[~going].sum()), kept)
 
     def spread(self, values: np.ndarray, size: int) -> np.ndarray:

@@ -10,13 +10,20 @@ from scipy import sparse
 from chains.ingest import SMALL_STATES
 from chains.laws.base import Array
 from chains.limits import require
-from chains.numerics.moments import binomials, product
+from chains.numerics.moments import product
 from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries
 from solvers.mg1_type.power_sums import NEGLIGIBLE, Fates, power_sums
 from solvers.mg1_type.process import Jumps, Process
 from solvers.mrgp.series import series_rows
 from solvers.mrgp.subordinated import APERIODIC_MARGIN
-from solvers.mrgp.weights import EPSILON, Weights, lattice_tails, poisson_tails
+from solvers.mrgp.weights import (
+    EPSILON,
+    Weights,
+    later_weights,
+    lattice_tails,
+    poisson_tails,
+    term_weights,
+)
 
 _MOST_JOINT = 48  # boundary states that may be summed as if they were phases
 _PHASES_A_PART = 24
@@ -231,19 +238,13 @@ class Subordinated:
 
     def _weights(self, power: int, first: int, count: int, order: int) -> tuple[Array, Array]:
         """The `power_sums.Weights` of the expiry and of the time."""
-        begin, end = first + power, first + power + count
-        probs, tails = self._tails(end + 1, order + power + 1)
-        each = np.array([probs[begin:end], tails[0, begin + 1 : end + 1]])
-        later = np.array([tails[: order + 1, end], tails[1 : order + 2, end]])
+        end = first + count
+        probs, tails = self._tails(end + power + 1, order + power + 1)
+        each = term_weights(probs, tails, power, first, count)
         if power:
-            each = each * binomials(np.arange(begin, end), power)[-1]
-            # C(i + end, power) C(i, s) is a sum of the C(i, s + t), by Vandermonde's identity.
-            for s in range(order + 1):
-                mix = [
-                    math.comb(s + end, power - t) * math.comb(s + t, s) for t in range(power + 1)
-                ]
-                rows = np.array([tails[s + kind : s + kind + power + 1, end] for kind in range(2)])
-                later[:, s] = product(rows, np.array(mix, dtype=float))
+            later = np.column_stack([later_weights(tails, power, end, s) for s in range(order + 1)])
+        else:
+            later = np.array([tails[: order + 1, end], tails[1 : order + 2, end]])
         scale = self.rate ** -np.array([[power], [power + 1.0]])
         return each * scale, later * scale
 

@@ -35,7 +35,7 @@ def rising_order(layout: Layout) -> np.ndarray | None:
 
     if len(layout) < FEWEST_STATES:
         return None
-    graph = sparse.csr_array(layout.keeps + layout.drops + layout.rings)
+    graph = layout.graph
     order = position = np.arange(len(layout))
     if (width := _bandwidth(graph, position)) > _LONGEST_PERIOD:
         narrow = reverse_cuthill_mckee(graph)

@@ -40,7 +40,7 @@ def is_worth_iterating(layout: Layout) -> bool:
     """Whether the embedded chain has long rows that do not repeat, judging by a few of them."""
     if len(layout) < _FEWEST_STATES or not layout.clocks:
         return False
-    if _width(layout.keeps + layout.drops + layout.rings) < _NARROWEST:
+    if _width(layout.graph) < _NARROWEST:
         return False
     if (stretch := repeating_stretch(layout)) and stretch.high - stretch.low > 0.8 * len(layout):
         return False

@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,6 @@ from chains.ingest import row_of_entries
 from chains.laws import Law
 from chains.report import GRID_TOL, Report
 from chains.timed import TimedChain
-from solvers.elimination.graphs import lumped
 from solvers.elimination.select import rounding_error
 from solvers.mrgp.homogeneous import rising_order
 from solvers.mrgp.phase_expansion import Phases, in_phases, without_loops
@@ -37,9 +35,7 @@ def timed_first_passage(
     layout = Layout.of(chain, stopped=target)
     if phases := in_phases(layout):
         return _by_phases(chain, phases, target, method, tol)
-    hopeless, sure = prob0_and_prob1(
-        sparse.csr_array(layout.keeps + layout.drops + layout.rings), target
-    )
+    hopeless, sure = prob0_and_prob1(layout.graph, target)
     equations = PassageEquations(layout, target, bool(hopeless.any()), method, tol)
     probability = (target | sure).astype(float)
     if (doubtful := ~(target | hopeless | sure)).any():
@@ -148,52 +144,22 @@ class TimedMoments(PassageMoments):
 class TimedPassageLaw(PassageLaw):
     """The time to reach the targets from one start. A timer with atoms can give it atoms."""
 
-    def __init__(
-        self,
-        chain: TimedChain,
-        target: np.ndarray,
-        hopeless: np.ndarray,
-        probability: np.ndarray,
-        moments: PassageMoments,
-        report: Report,
-        tol: float | None,
-        start: np.ndarray,
-    ) -> None:
-        moves = CTMC._trusted(chain.moves)
-        super().__init__(moves, target, hopeless, probability, moments, report, tol, start)
-        self._timed = chain
-        self.report = dataclasses.replace(report, error=max(report.error, tol or GRID_TOL))
-
-    @cached_property
-    def _stopped(self) -> tuple[Any, np.ndarray]:
-        chain, going = self._timed, np.flatnonzero(~(self._target | self._hopeless))
-        size = len(going) + 2
-        label = np.where(self._target, size - 1, size - 2)
-        label[going] = np.arange(len(going))
-        moves, rings = (lumped(matrix, going, label, size) for matrix in (chain.moves, chain.rings))
-        timer_of = np.append(chain.timer_of[going], [-1, -1])
-        stopped = TimedChain._trusted(moves, timer_of, chain.timer_names, chain.timer_laws, rings)
-        return stopped, np.bincount(label, self._start, size)
+    _chain: TimedChain
+    _default_tol = GRID_TOL
 
     @property
     def _reader(self) -> Reader:
         return timed_readings
 
     def _pmf(self, x: np.ndarray) -> np.ndarray:
-        if all(law.has_density for law in self._timed.timer_laws):
+        if all(law.has_density for law in self._chain.timer_laws):
             return super()._pmf(x)
         now, before = self._cdf(np.append(x, x * _JUST_BEFORE)).reshape(2, -1)
         jumps = np.where(x > 0, now - before, now)
-        return np.where(jumps > (self._tol or GRID_TOL), jumps, 0.0)  # the rest is the cdf's error
+        return np.where(jumps > self._accuracy, jumps, 0.0)  # the rest is the cdf's error
 
     def _pdf(self, x: np.ndarray) -> np.ndarray:
         return Law._pdf(self, x)
-
-    @property
-    def _highest_level(self) -> float:
-        if not self._defective:
-            return 1.0
-        return max(self._reach - 2 * (self._tol or GRID_TOL), self._start[self._target].sum())
 
 
 def _by_phases(

@@ -206,7 +206,7 @@ def _error_of_sojourns(
     starting = begun[timed].sum()
     ending = rings.sum() + (time * row_sums(layout.drops))[timed].sum()
     row_error = WEIGHT_ERROR + (abs(ending / starting - 1) if starting else 0.0)
-    positions, graph = np.arange(len(layout)), layout.keeps + layout.drops + layout.rings
+    positions, graph = np.arange(len(layout)), layout.graph
     lengths = np.abs(graph.indices - row_of_entries(graph))
     stride = max(np.median(lengths), 1.0) if len(lengths) else 1.0
     return float(row_error * (1 + time @ np.abs(positions - time @ positions) / stride))

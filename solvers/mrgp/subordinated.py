@@ -57,6 +57,11 @@ class Layout:
         keeps, drops, rings = (m[order][:, order] for m in (self.keeps, self.drops, self.rings))
         return type(self)(keeps, drops, rings, self.timer_of[order], self.laws)
 
+    @property
+    def graph(self) -> sparse.csr_array:
+        """A nonzero wherever one state leads to another."""
+        return sparse.csr_array(self.keeps + self.drops + self.rings)
+
     @cached_property
     def exit_rates(self) -> np.ndarray:
         return row_sums(self.keeps) + row_sums(self.drops)

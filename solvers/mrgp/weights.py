@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chains.laws import Law, TimeLaw
+from chains.laws.poisson import far_binomial_moments
 from chains.laws.results import Table
 from chains.limits import require
 from chains.numerics.moments import binomials
@@ -92,35 +93,46 @@ def timer_weights(law: TimeLaw, rate: float, power: int, count: int) -> Weights:
     With X the timer and Q the generator, the first is E[X^power exp(QX)], and the second is
     the mean of the integral of t^power exp(Qt) from 0 to X.
     """
-    from scipy.special import comb
-
     count = max(_FEWEST_TERMS, 2 ** math.ceil(math.log2(count + power + 1))) - power - 1
     probs, tails = poisson_tails(law, rate, count + power + 1, power + 1)
-    events = np.arange(power, count + power)
-    each = np.column_stack([probs[events], tails[0, events + 1]]) * comb(events, power)[:, None]
-    # Vandermonde's identity turns C(N, power) into the binomials that `tails` holds.
-    later = sum(
-        comb(events + 1, power - r)[:, None] * tails[r : r + 2, events + 1].T
-        for r in range(power + 1)
-    )
+    each = term_weights(probs, tails, power, 0, count)
+    later = later_weights(tails, power, np.arange(1, count + 1))
     scale = math.factorial(power) / rate ** np.array([power, power + 1.0])
-    return Weights(each * scale, np.ascontiguousarray(later * scale))
+    return Weights(np.ascontiguousarray(each.T * scale), np.ascontiguousarray(later.T * scale))
+
+
+def term_weights(
+    probs: np.ndarray, tails: np.ndarray, power: int, first: int, count: int
+) -> np.ndarray:
+    """Return `count` terms of the series of `timer_weights` from `first` on, a row for each.
+
+    `probs` and `tails` are those of `poisson_tails`. Time is counted in steps, and the terms are
+    divided by the factorial of `power`.
+    """
+    begin, end = first + power, first + power + count
+    each = np.array([probs[begin:end], tails[0, begin + 1 : end + 1]])
+    return each * binomials(np.arange(begin, end), power)[-1] if power else each
+
+
+def later_weights(
+    tails: np.ndarray, power: int, first: int | np.ndarray, order: int = 0
+) -> np.ndarray:
+    """Return the sum over i of C(i, order) times the term ``first + i`` of `term_weights`."""
+    end = first + power
+    mix = binomials(end + order, power)
+    # C(i + end, power) C(i, order) is a sum of the C(i, order + t), by Vandermonde's identity.
+    with np.errstate(over="ignore"):
+        return sum(
+            math.comb(order + t, t) * mix[power - t] * tails[order + t : order + t + 2, end]
+            for t in range(power + 1)
+        )
 
 
 def _far_tails(law: TimeLaw, rate: float, far: int, order: int) -> list[float]:
     """E[C(N - far, r); N >= far] for r from 1 to `order`, by quadrature."""
-    from scipy.special import gammainc
-
     # As a function of the root of its mean, a Poisson tail is a step about 1 wide.
     roots = math.sqrt(far) + np.arange(-12.0, 11.0, 2.0)
-    breaks = roots[roots > 0] ** 2 / rate
-    nodes, weights = law.quadrature(upto=breaks[-1], breaks=breaks)
-    means, weights = rate * nodes[nodes <= breaks[-1]], weights[nodes <= breaks[-1]]
-    binomial_moments = []
-    for q in range(order + 1):
-        near = weights @ (means**q * gammainc(far - q, means))
-        beyond = law.partial_moment(q, breaks[-1]) * np.float64(rate) ** q
-        binomial_moments.append(float(near + beyond) / math.factorial(q))
+    binomial_moments = far_binomial_moments(law, rate, far, order, roots[roots > 0], scale=rate)
     tails = []
     for r in range(1, order + 1):
         terms = [

@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from chains.chain import CTMC, DTMC
+from chains.chain import CTMC, DTMC, Chain
 from chains.errors import TooLarge
-from chains.laws.base import Law, fill_where
+from chains.laws.base import fill_where
+from chains.laws.results import Computed
 from chains.report import DEFAULT_TOL, Report
-from solvers.elimination.graphs import lumped, product, sums_by_label
+from solvers.elimination.graphs import product, sums_by_label
+from solvers.lumping import lumped_chain
 from solvers.passage.totals import Totals
 from solvers.transients.readings import Reader, markov_readings, mean_reward
 
@@ -69,12 +71,14 @@ class PassageMoments:
         return self._solver.totals(np.append(reward, 0.0))[:-1]
 
 
-class PassageLaw(Law):
+class PassageLaw(Computed):
     """The time to reach the targets from one start: a phase-type law, perhaps a defective one."""
+
+    _default_tol = DEFAULT_TOL
 
     def __init__(
         self,
-        chain: DTMC | CTMC,
+        chain: Chain,
         target: np.ndarray,
         hopeless: np.ndarray,
         probability: np.ndarray,
@@ -84,25 +88,27 @@ class PassageLaw(Law):
         start: np.ndarray,
     ) -> None:
         self._chain, self._target, self._hopeless = chain, target, hopeless
-        self._moments, self._tol, self._start = moments, tol, start
+        self._tol, self._start, self._accuracy = tol, start, tol or self._default_tol
         self._defective = moments.may_miss(start)
         self._reach = float(np.sum(start * probability)) if self._defective else 1.0
-        self.discrete = isinstance(chain, DTMC)
-        self.report = dataclasses.replace(
-            report, error=max(report.error, tol or DEFAULT_TOL), proven=False
+        super().__init__(
+            self._arrived_by,
+            partial(moments.from_start, start),
+            dataclasses.replace(report, error=max(report.error, self._accuracy), proven=False),
+            sf=self._not_arrived_by,
+            discrete=isinstance(chain, DTMC),
+            keeps_digits=True,
         )
 
     @cached_property
-    def _stopped(self) -> tuple[DTMC | CTMC, np.ndarray]:
+    def _stopped(self) -> tuple[Chain, np.ndarray]:
         """The chain with one last state for the targets, one before it for defeat; its start."""
         going = np.flatnonzero(~(self._target | self._hopeless))
-        label = np.where(self._target, len(going) + 1, len(going))
+        size = len(going) + 2
+        label = np.where(self._target, size - 1, size - 2)
         label[going] = np.arange(len(going))
-        moves = lumped(self._chain.moves, going, label, len(going) + 2)
-        start = sums_by_label(label, self._start, len(going) + 2)
-        if isinstance(self._chain, DTMC):
-            return DTMC._trusted(moves, stay=np.append(self._chain.stay[going], [1.0, 1.0])), start
-        return CTMC._trusted(moves), start
+        chain = lumped_chain(self._chain, going, label, size)
+        return chain, sums_by_label(label, self._start, size)
 
     @property
     def _reader(self) -> Reader:
@@ -113,8 +119,7 @@ class PassageLaw(Law):
         chain, start = self._stopped
         times = np.floor(times) if self.discrete else times
         result = mean_reward(self._reader, chain, start, values, times, self._tol)
-        if self.report and result.report.error > self.report.error:
-            self.report = dataclasses.replace(self.report, error=result.report.error)
+        self._note_error(result.report.error)
         return np.asarray(result)
 
     @cached_property
@@ -124,10 +129,10 @@ class PassageLaw(Law):
     def _arriving(self, times: np.ndarray) -> np.ndarray:
         return self._expect(self._stopped[0].moves @ self._arrived, times)
 
-    def _cdf(self, x: np.ndarray) -> np.ndarray:
+    def _arrived_by(self, x: np.ndarray) -> np.ndarray:
         return np.minimum(self._expect(self._arrived, x), 1.0)  # a sum may round upwards
 
-    def _sf(self, x: np.ndarray) -> np.ndarray:
+    def _not_arrived_by(self, x: np.ndarray) -> np.ndarray:
         return np.minimum(self._expect(1 - self._arrived, x), 1.0)
 
     def _pmf(self, x: np.ndarray) -> np.ndarray:
@@ -151,10 +156,7 @@ class PassageLaw(Law):
         """The highest value that the computed cdf is sure to attain."""
         if not self._defective:
             return 1.0
-        return max(self._reach - 2 * (self._tol or DEFAULT_TOL), self._start[self._target].sum())
-
-    def _moment(self, n: int) -> float:
-        return self._moments.from_start(self._start, n)
+        return max(self._reach - 2 * self._accuracy, self._start[self._target].sum())
 
     def _typical_size(self) -> float:
         if self._defective and not self.discrete and self._chain.moves.nnz:

@@ -9,7 +9,7 @@ from scipy import linalg
 from chains import Discrete, Empirical, Gamma, Uniform
 from solvers.kernels.delay_weights import atom_weights, density_weights, linked_pairs
 from solvers.mrgp.renewal.delays import tabulate
-from solvers.mrgp.renewal.packed import kept_moves, split
+from solvers.mrgp.renewal.packed import split
 from solvers.mrgp.renewal.panel_step import add_delayed, evolve, solve_panel
 from solvers.mrgp.renewal.panels import dwell_matrix, gauss_rule, moment_matrix
 from support.overflow_queues import with_setup
@@ -73,7 +73,7 @@ def small():
     """The flows of a chain, and its kept moves, dropping moves and rings as dense matrices."""
     chain = with_setup(0.7, 1.0, 2.0, levels=3)
     flows, _, order = split(chain)
-    kept = kept_moves(chain).toarray()
+    kept = chain.moves.toarray() * np.equal.outer(chain.timer_of, chain.timer_of)
     dense = kept - np.diag(chain.exit_rates), chain.moves.toarray() - kept, chain.rings.toarray()
     return flows, *(matrix[np.ix_(order, order)] for matrix in dense)
 

@@ -1,4 +1,4 @@
-"""A timed chain split by what happens to the timer: it is kept, dropped, or rings."""
+"""The subordinated chains of a timed chain, packed into runs as the kernels read them."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from chains import TimedChain
+from chains.ingest import row_of_entries
 from chains.laws import TimeLaw
+from solvers.mrgp.subordinated import Layout, only
 
 
 class Runs(NamedTuple):
@@ -69,13 +71,6 @@ class Flows(NamedTuple):
         return self._replace(drops=runs_of(sparse.coo_array((1, 1))))
 
 
-def kept_moves(chain: TimedChain) -> sparse.csr_array:
-    """Return the moves across which the timer, or the lack of one, is kept."""
-    moves = chain.moves.tocoo()
-    keeps = chain.timer_of[moves.row] == chain.timer_of[moves.col]
-    return sparse.csr_array((moves.data * keeps, (moves.row, moves.col)), shape=moves.shape)
-
-
 def split(chain: TimedChain) -> tuple[Flows, list[TimeLaw], np.ndarray]:
     """Return the flows of `chain`, its distinct laws, and the states in their new order."""
     numbers: dict[TimeLaw, int] = {}
@@ -86,11 +81,14 @@ def split(chain: TimedChain) -> tuple[Flows, list[TimeLaw], np.ndarray]:
     # The states of one timer stay together, which lengthens the runs.
     order = np.lexsort((chain.timer_of, law_of))
     bounds = np.searchsorted(law_of[order], np.arange(len(numbers) + 1))
-    rate, keeps = float(chain.exit_rates.max()), kept_moves(chain)
-    unit = rate or 1.0
-    step = keeps / unit + sparse.diags_array(1 - chain.exit_rates / unit)
+    layout, rate = Layout.of(chain), float(chain.exit_rates.max())
+    # Here the states with no timer count as one more timer, which never expires.
+    leaving, untimed, unit = layout.drops, chain.timer_of < 0, rate or 1.0
+    stays_untimed = untimed[row_of_entries(leaving)] & untimed[leaving.indices]
+    step = (layout.keeps + only(leaving, stays_untimed)) / unit
+    step += sparse.diags_array(1 - chain.exit_rates / unit)
     kept, drops, rings = (
         runs_of(sparse.csr_array(matrix)[order][:, order])
-        for matrix in (step, (chain.moves - keeps) / unit, chain.rings)
+        for matrix in (step, only(leaving, ~stays_untimed) / unit, layout.rings)
     )
     return Flows(kept, drops, rings, bounds, rate), [*numbers], order

@@ -3,12 +3,11 @@
 import dataclasses
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from chains import TimedChain
-from chains.ingest import with_small_indices
 from chains.report import Report
+from solvers.lumping import lumped_chain
 from solvers.mrgp.renewal.refinement import renewal_transient
 
 FIRST_PART = 128
@@ -52,12 +51,6 @@ def _part(chain: TimedChain, inside: np.ndarray) -> TimedChain:
     size = len(inside)
     number = np.full(len(chain), size)
     number[inside] = np.arange(size)
-
-    def folded(matrix: sparse.csr_array) -> sparse.csr_array:
-        rows = matrix[inside].tocoo()
-        entries = rows.data, (rows.row, number[rows.col])
-        return with_small_indices(sparse.csr_array(entries, shape=(size + 1, size + 1)))
-
-    timer_of = np.append(chain.timer_of[inside], -1)
-    timers = chain.timer_names, chain.timer_laws
-    return TimedChain._trusted(folded(chain.moves), timer_of, *timers, folded(chain.rings))
+    part = lumped_chain(chain, inside, number, size + 1)
+    assert isinstance(part, TimedChain)
+    return part
