@@ -96,6 +96,14 @@ def test_retrials(example):
     assert example.queue.stationary().mean_queue_length == exactly(expected)
 
 
+def test_staffing(example):
+    assert example.shifts == {0: 23, 3: 18, 6: 18, 9: 11}
+    peak = example.replace(example.CENTRE, arrival_rate=example.calls(2.5), servers=22)
+    assert peak.closed_form.stationary().service_level(example.PROMPTLY) < example.TARGET
+    assert example.day.report.error < 1e-8
+    assert pyplot.imread("figures/staffing.png").std() > 0
+
+
 def test_tandem(example):
     first, second = 1 / 2, 1 / 1.6
     product_form = (1 - first) * first**3 * (1 - second) * second**2
