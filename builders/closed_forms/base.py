@@ -64,6 +64,7 @@ class Formulas(ABC):
         customers: int | None = None,
         busy: bool | None = None,
         tol: float | None = None,
+        varying: None = None,
     ) -> Snapshot | QueueTrajectory:
         """The queue at time t, or at each of a list of times.
 
@@ -71,6 +72,8 @@ class Formulas(ABC):
         a fresh service begins at time 0 unless ``busy=False``. Or `initial` is a state of the
         model, a mapping from states to probabilities, or a `Distribution` over them.
         """
+        if varying is not None:
+            raise no_formula("parameters that change with time", "transient(t, varying=...)")
         checked_tol(tol)
         times = checked_times(t, "slots" if self._slotted else None).astype(float)
         if initial is None:

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from builders.measures.varying import VaryingTrajectory
 from builders.results import QueueTrajectory, SteadyState
 from builders.rules import checks, misreadings
 from builders.rules.busy_period import BusyPeriod
@@ -20,6 +19,7 @@ from builders.rules.truncation.budget import LARGE
 from builders.rules.truncation.driver import growing_spaces
 from builders.rules.varying.evolving import solve_varying
 from builders.rules.varying.schedule import Schedule
+from builders.rules.varying.trajectory import VaryingTrajectory
 from chains.chain import Chain
 from chains.distribution import Distribution
 from chains.errors import InvalidModel, NoClosedForm
@@ -161,7 +161,7 @@ class Builder:
 
         Examples
         --------
-        >>> from builders import MMc
+        >>> from queuechains import MMc
         >>> closing = MMc(1, 1, 3).transient(1, customers=2, varying={"arrival_rate": {0: 0}})
         >>> round(closing.mean_queue_length, 6)
         0.735759

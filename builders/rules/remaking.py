@@ -1,7 +1,6 @@
 """The same model with other values of its parameters."""
 
 import copy
-import dataclasses
 import difflib
 import inspect
 from collections.abc import Mapping
@@ -20,8 +19,6 @@ def remade(model: Any, values: Mapping[str, Any]) -> Any:
         for name in vars(model):
             if isinstance(getattr(kind, name, None), cached_property):
                 del vars(twin)[name]
-    elif dataclasses.is_dataclass(kind):
-        twin = dataclasses.replace(model, **passed)
     else:
         twin = kind(
             **{name: getattr(model, name) for name in names if name not in passed}, **passed

@@ -34,6 +34,7 @@ def compare(
     measures: Measures | None = None,
     simulate: bool | Mapping[str, object] = False,
     seed: Seed = None,
+    varying: Mapping[str, object] | None = None,
 ) -> Comparison:
     """Solve a model by its chain, its closed form and simulation, and say whether they agree.
 
@@ -51,6 +52,8 @@ def compare(
     simulate, seed
         Whether to simulate too; a mapping holds options for ``model.simulate``, such as
         ``{"events": 10**7}``. Giving a seed asks for simulation.
+    varying
+        Parameters that change with time, as for ``model.transient``.
 
     Returns
     -------
@@ -74,7 +77,7 @@ def compare(
     """
     if isinstance(model, type) or not hasattr(model, "stationary"):
         raise InvalidModel(f"{model!r} is not a model: give an instance, such as MG1(0.5, 1.0)")
-    start = {"initial": initial, "customers": customers, "busy": busy}
+    start = {"initial": initial, "customers": customers, "busy": busy, "varying": varying}
     start = {name: value for name, value in start.items() if value is not None}
     if t is None and start:
         raise ChainError(f"the steady state does not depend on {start}: give the times t too")

@@ -15,6 +15,7 @@ from solvers.inhomogeneous.timers import Expanded, PhaseNumbers
 from solvers.interface.transients import transient
 
 _MOST_SPLITS = 12
+_EPS = float(np.finfo(float).eps)
 
 
 class Propagator:
@@ -32,6 +33,8 @@ class Propagator:
         The distribution at time 0, when every timer starts afresh.
     times
         Increasing times.
+    tolerance
+        A quarter of it is left to the caller.
 
     Attributes
     ----------
@@ -88,12 +91,12 @@ class Propagator:
     def _cross_constant(self, piece: Piece) -> None:
         expanded = self._sample(piece.start)
         vector, (stops, wanted) = self._numbers.entered(self._vector, expanded), self._stops(piece)
-        share = max(self._tolerance.target / len(self._pieces), SMALLEST_TOL)
+        share = max(0.75 * self._tolerance.target / len(self._pieces), SMALLEST_TOL)
         tol, total = share if self._tolerance.explicit else None, vector.sum()
         result = transient(expanded.chain, vector / total, stops - piece.start, tol)
         self.rows += [self._numbers.by_state(total * row) for row in result.probabilities[:wanted]]
         self._vector = total * result.probabilities[-1]
-        self._error += result.report.error + 4 * np.finfo(float).eps
+        self._error += result.report.error + 4 * _EPS
         self._is_proven &= result.report.proven
         self._methods[result.report.method] = None
 
@@ -112,6 +115,11 @@ class Propagator:
             self._stops(piece),
         )
         self._error += generator.misfit * length
+        self._tolerance.check(  # a stiff chain is refused before its steps are taken
+            self._error + 2 * _EPS * generator.pace * length,
+            f"following rates of {generator.pace:.3g} up to t={piece.end:g}",
+            "let the rates change in steps",
+        )
         for place, span in enumerate(zip([piece.start, *stops[:-1]], stops, strict=True)):
             self._error += generator.advance(vector, *span)
             # The series subtracts, so it may leave a rare state just below 0. That counts as error.

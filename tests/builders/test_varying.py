@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,7 +13,6 @@ from scipy import special, stats
 from scipy.integrate import solve_ivp
 
 from builders import (
-    MG1,
     Batch,
     DiscreteVacationQueue,
     DPolicyMG1,
@@ -20,6 +20,7 @@ from builders import (
     NPolicyMG1,
     NTPolicyQueue,
     RateBuilder,
+    compare,
 )
 from chains import (
     ChainError,
@@ -31,6 +32,13 @@ from chains import (
     ToleranceNotMet,
     Uniform,
 )
+
+
+@pytest.fixture(autouse=True)
+def short_scan(request, monkeypatch):
+    """Only narrow features need the whole scan of a function."""
+    if not re.search("peak|pulse", request.node.name):
+        monkeypatch.setattr("builders.rules.varying.schedule._FEWEST_SCANNED", 200)
 
 
 class Count(NamedTuple):
@@ -181,6 +189,18 @@ def test_a_corner_that_the_model_makes_of_a_smooth_parameter():
     assert_covers(model.simulate(2, varying=varying, seed=1, runs=2000)[Count(0)], exact)
 
 
+def test_a_rate_that_starts_from_zero():
+    path = MMc(1, 1e-30, 2).transient([1e-3, 1], varying={"arrival_rate": lambda t: 2 * t})
+    assert path.prob(busy=True) == pytest.approx(-np.expm1([-1e-6, -1]), rel=1e-9)
+
+
+def test_a_table_need_not_hold_the_last_time():
+    model, varying = MMc(1, 1e-30, 1), {"arrival_rate": lambda t: [1, 0, 2][int(t)]}
+    table = compare(model, 3, varying=varying, simulate={"runs": 500}, seed=1)
+    assert table.chain.prob(customers=0) == pytest.approx([math.exp(-3)])
+    assert table.agree and table.closed_form is None
+
+
 def test_a_function_without_a_bound_is_refused():
     with pytest.raises(ToleranceNotMet, match=r"too rough to follow near t=1\.41"):
         Arrivals(1).transient(2, varying={"rate": lambda t: abs(t * t - 2) ** -0.5})
@@ -260,8 +280,8 @@ def test_other_timers_are_refused_by_the_chain_and_run_on_in_a_simulation():
 
 
 def test_any_timer_will_do_until_the_first_change():
-    result = MG1(5, 1.0).transient(1.5, customers=2, varying={"arrival_rate": {0: 0, 2: 1}})
-    assert result.mean_queue_length == pytest.approx(1)
+    result = Alarm(9.0).transient(2, varying={"law": {0: Uniform(1, 3), 2: 1.0}})
+    assert result["rung"] == pytest.approx(0.5, abs=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -47,8 +47,7 @@ class VaryingQuestion(TransientQuestion):
             return self._answer(space, found_at, plain.probabilities, plain.lost, plain.report)
         growing = GrowingSpace(self.schedule, space)
         start = np.append(0.0, initial_vector(space.states, self.starts))
-        share = replace(self.tolerance, target=0.75 * self.tolerance.target)
-        propagator = Propagator(growing.chain_at, pieces, start, times, share)
+        propagator = Propagator(growing.chain_at, pieces, start, times, self.tolerance)
         for reached in propagator:
             if self.max_level is None and reached[0] > max(_HOPELESS_LOSS, self.tolerance.ceiling):
                 break
@@ -58,6 +57,9 @@ class VaryingQuestion(TransientQuestion):
         for row, known in zip(rows, propagator.rows, strict=False):
             row[: len(known)] = known
         kept, lost = rows[np.ix_(row_of, order + 1)], rows[row_of, 0]
+        # A state may hold probability between the start of a piece and the node that showed it.
+        for time, row in zip(times, rows, strict=True):
+            found_at[(row[order + 1] > 0) & (found_at > time)] = time
         whole = Space(self.model, graph, space.max_level)
         return self._answer(whole, found_at, kept, lost, propagator.report)
 
@@ -98,8 +100,9 @@ def solve_varying(
             VaryingQuestion(first, starts, tolerance, max_level, times, schedule=schedule)
         )
     assert isinstance(evolved, VaryingEvolved)
-    tolerance.check(evolved.report.error, f"the transient up to t={times.max(initial=0):g}")
     report = reported(evolved, error, proven=True)
+    if max_level is None or tolerance.explicit:
+        tolerance.check(report.error, f"the transient up to t={times.max(initial=0):g}")
     if schedule.is_exact:
         return evolved, report
     sampled = f"functions were read at least every {schedule.resolution:g}"

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from itertools import pairwise
+from itertools import combinations, pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -65,7 +65,8 @@ class Schedule:
         ]
         self._latest: tuple[dict[str, Any], Any] | None = None
         self._labels: dict[str, int] = {}
-        self.resolution = 0.0
+        self._law: tuple[Law | None, float] = None, 0.0
+        self.resolution, self._horizon = 0.0, max(times.tolist(), default=0)
         self.pieces = self._cut(times)
 
     @property
@@ -121,9 +122,13 @@ class Schedule:
         return Steps(times, [getattr(self.model, name, None), *(value for _, value in steps)])
 
     def _value(self, name: str, time: float) -> Any:
+        slotted = self.model._slotted
         try:
-            value = self._courses[name](time)
+            value = self._courses[name](int(time) if slotted else time)
         except (ValueError, TypeError, ArithmeticError, LookupError) as error:
+            if isinstance(error, LookupError) and 0 < time == self._horizon:
+                # A table of 24 hours has no entry for t=24, so its last one holds to the end.
+                return self._value(name, time - 1 if slotted else math.nextafter(time, 0))
             raise InvalidAtTime(
                 f"varying[{name!r}] failed at t={time:.10g} with {type(error).__name__}: {error}; "
                 "it must give a value for every time from 0 to the last that is asked for"
@@ -139,18 +144,18 @@ class Schedule:
             # A rate may be 0 for a while, though a constructor refuses it for all time. What it
             # derives from the rate is then derived from a number that is as good as 0.
             zeros = [name for name, value in values.items() if is_number(value) and value == 0]
-            with suppress(*_REFUSALS):
-                model = remade(self.model, values | dict.fromkeys(zeros, _NEARLY_ZERO))
-                for name in zeros:
-                    if _same(getattr(model, name, None), _NEARLY_ZERO):
-                        object.__setattr__(model, name, 0.0)
-                return model
+            for some in (s for k in range(len(zeros)) for s in combinations(zeros, k + 1)):
+                with suppress(*_REFUSALS):
+                    model = remade(self.model, values | dict.fromkeys(some, _NEARLY_ZERO))
+                    for name in some:
+                        if _same(getattr(model, name, None), _NEARLY_ZERO):
+                            object.__setattr__(model, name, 0.0)
+                    return model
             raise
 
     def _cut(self, times: np.ndarray) -> list[Piece]:
-        if not (horizon := times.max(initial=0)):
+        if not (horizon := int(self._horizon) if self.model._slotted else self._horizon):
             return []
-        horizon = int(horizon) if self.model._slotted else float(horizon)
         steps = [course for course in self._courses.values() if isinstance(course, Steps)]
         edges: Any = sorted({0, *(t for course in steps for t in course.times if t < horizon)})
         if self._functions and not self.model._slotted:
@@ -192,7 +197,9 @@ class Schedule:
         elif isinstance(value, Mapping):
             return self._number(list(value.values()), time)
         elif isinstance(value, Law):
-            return self._number([value.mean(), value.moment(2)], time)
+            if value is not self._law[0]:  # a function often returns one law again and again
+                self._law = value, self._number([value.mean(), value.moment(2)], time)
+            return self._law[1]
         return -math.pi * self._labels.setdefault(repr(value), len(self._labels) + 1)
 
 
