@@ -113,6 +113,8 @@ class SteadyQuestion(Question[Evidence]):
             with suppress(ChainError):  # a faulty rule is named when its measure is read
                 measures.extend(_queue_measures(answer.solved))
         forecasts = [tail.forecast_of_mean(space, v, float(mass @ v), unit) for v, unit in measures]
+        # Where every jump from level 0 is cut, all these measures are 0 and show no error.
+        forecasts.append(tail.forecast(np.ones(len(tail.levels))))
         return max(forecasts, key=lambda forecast: forecast.error)
 
     def guess(self, answer: Evidence, error: float, allowed: float) -> float:

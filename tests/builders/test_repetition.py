@@ -374,3 +374,17 @@ def test_one_rare_level_that_traps_the_chain_is_seen():
             return n
 
     assert_close(Trap().stationary().marginal().mean(), 334)
+
+
+def test_a_first_jump_past_the_first_truncation_is_followed():
+    class Fifty(RateBuilder):
+        start = 0
+
+        def moves(self, n):
+            yield n + 50, 0.01
+            yield n - 1, 1.0 * (n > 0)
+
+        def level(self, n):
+            return n
+
+    assert_close(Fifty().stationary().marginal().mean(), 25.5)
