@@ -67,6 +67,7 @@ def service_rate(space: Space, held: np.ndarray) -> float | None:
     but not who. That is settled only if all are served at one rate, with no memory and no pause.
     """
     moves, rings = (e.where((e.target != CUT) & held[e.source]) for e in (space.moves, space.rings))
+    rings = rings.where(np.full(len(rings.source), not space.model._slotted))  # a countdown
     serving, leaving = space.in_service, [space.departures(e) for e in (moves, rings)]
     overtaking = [
         (0 < gone) & (gone < serving[e.source])

@@ -49,14 +49,10 @@ def _whole(line: Line, count: int) -> Line:
 
 
 def _repeats_in_customers(window: Window) -> bool:
-    """Whether a level is a number of waiting customers, and each phase is a state of the rules."""
+    """Whether a level is a number of waiting customers."""
     process = window.exact.repetition.process
     first, second = window.space.in_service[process.boundary :][: 2 * process.phases].reshape(2, -1)
-    return (
-        window.slope > 0
-        and np.array_equal(first, second)
-        and not (process.slotted and process.laws)
-    )
+    return window.slope > 0 and np.array_equal(first, second)
 
 
 def _interrupts(solved: Solved) -> bool:

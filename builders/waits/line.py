@@ -132,7 +132,10 @@ def _unsorted(space: Space, flows: Edges) -> Line:
     departures[~cut] = space.departures(flows.where(~cut))
     weight = np.append(space.moves.weight, space.rings.weight)
     if space.model._slotted:  # the checks allow a row to be off by rounding
-        weight = weight / np.bincount(source, weight)[source]
+        weight = np.where(
+            kind == RING, weight, weight / np.bincount(source, weight * (kind != RING))[source]
+        )
+        departures[kind == RING] = 0  # a ring only marks the last slot of a countdown
     events = Events(source, target, weight, kind, departures, flows.weight)
     laws = tuple(space.timers.laws)
     return Line(space.customers, space.in_service, space.timer_of, laws, events.take(weight > 0))

@@ -19,10 +19,12 @@ from chains.report import Tolerance
 from solvers import expected_reward
 from solvers.elimination.graphs import reachable
 from solvers.mrgp.phase_expansion import without_loops
+from solvers.mrgp.residuals import SLOTS
 from solvers.mrgp.subordinated import APERIODIC_MARGIN, Layout, only
-from solvers.mrgp.transform import PassageTransform, Running, running
+from solvers.mrgp.transform import PassageTransform, Running, running, uniformised
 
 _ARRIVALS_AT_ONCE = 2**21
+_ALIASING = 1e-11
 _UNSEEN = 1e-40
 _LAST_PLACES = 0.8  # from this share of the places on, they tell what those beyond add to a moment
 
@@ -66,9 +68,10 @@ class Tagged:
         self._ahead, self._shares = places.ahead[kept], (shares[0] + shares[1])[kept]
         self._fresh = np.where(layout.timer_of < 0, self._shares, shares[0][kept])
         self._timers = {
-            number: _running(line, events, number, aged[:, kept], layout)
+            number: _running(line, events, number, aged[:, kept], layout, slotted)
             for number in np.unique(layout.timer_of[layout.timer_of >= 0]).tolist()
         }
+        self._by_slot = np.zeros(0)
         self.laws = [line.laws[number] for number in self._timers]
 
     @property
@@ -85,6 +88,10 @@ class Tagged:
         """Return the share who are done by each positive time, and the error of each."""
         if self.size == 1:
             return np.full(len(x), self.at_once), np.zeros(len(x))
+        if self.laws and self._slotted:
+            if len(self._by_slot) <= x.max():
+                self._by_slot = self._first_slots(2 ** max(int(x.max()).bit_length(), 6))
+            return self._by_slot[x.astype(int)], np.full(len(x), 10 * _ALIASING)
         if self.laws:
             # The many atoms of a sample leave ripples, which are slow to resolve.
             ripples = any(isinstance(law, Discrete) and len(law.values) > 8 for law in self.laws)
@@ -122,6 +129,14 @@ class Tagged:
         )
         rest = 2 * last**2 / (before - last) if last < before else np.inf if last else 0.0
         return float(terms.sum()), float(rest)
+
+    def _first_slots(self, count: int) -> Array:
+        """The cdf in so many slots, from its generating function on a circle."""
+        require(WHAT, steps=count * (count + self.numbers / 100))
+        damping = -np.log(_ALIASING) / (4 * count)
+        s = damping + 2j * np.pi * np.arange(2 * count + 1) / (4 * count)
+        damped = np.fft.irfft(self._transform(s))[:count]
+        return np.cumsum(damped * np.exp(damping * np.arange(count)))
 
     @cached_property
     def _transform(self) -> PassageTransform:
@@ -221,7 +236,7 @@ def _without_idle_timers(layout: Layout) -> Layout:
 
 
 def _running(
-    line: Line, events: Events, number: int, aged: sparse.csr_array, layout: Layout
+    line: Line, events: Events, number: int, aged: sparse.csr_array, layout: Layout, slotted: bool
 ) -> Running:
     """How far the timer with this number has run when customers arrive."""
     from scipy.sparse.csgraph import connected_components
@@ -239,5 +254,5 @@ def _running(
         rate *= APERIODIC_MARGIN
     source, target, weight, *_ = moves.take(moves.kind == KEEP)
     keeps = sparse.csr_array((weight, (source, target)), (size, size))[members][:, members]
-    steps = sparse.csr_array((keeps + sparse.diags_array(rate - exits)) / rate)
-    return running(law, rate, begun, steps, aged[members][:, nodes])
+    rate = SLOTS if slotted else rate
+    return running(law, rate, begun, uniformised(keeps, exits, rate), aged[members][:, nodes])

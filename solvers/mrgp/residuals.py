@@ -4,19 +4,35 @@ While a timer runs the chain is uniformised. Each table here is indexed by the w
 age and the step. The ways are the expiry, and a unit of time that is open to preemption. The age 0
 is a fresh timer, and the age m + 1 is the time for which a timer stands at m steps. The step counts
 those that follow, and the last one stands for all the later ones too.
+
+The rate `SLOTS` stands for a step in each slot. A timer of X slots then takes X - 1 steps.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from chains.laws import TimeLaw, evenly_spaced
 from chains.laws.base import Array
 from chains.numerics.moments import binomials
-from solvers.mrgp.weights import poisson_tails
+from solvers.mrgp.weights import lattice_tails, poisson_tails
 
+SLOTS = 0.0
 _ALIASING = 1e-13
 _OVERSAMPLING = 4
+
+
+def step_tails(law: TimeLaw, rate: float, count: int, order: int = 1) -> tuple[Array, Array]:
+    """Return the tables of `poisson_tails` for the steps of one timer, to at least `count`."""
+    compute = _slot_tails if rate == SLOTS else poisson_tails
+    return compute(law, rate, 2 ** count.bit_length(), order)
+
+
+@lru_cache(maxsize=8)
+def _slot_tails(law: TimeLaw, rate: float, count: int, order: int) -> tuple[Array, Array]:
+    probs, tails = lattice_tails(law, count + 1, order)
+    return probs[1:], tails[:, 1:]
 
 
 def points_for(steps: int) -> int:
@@ -30,6 +46,8 @@ def transforms(law: TimeLaw, rate: float, ages: int, steps: int, s: Array) -> Ar
     The generating function of the steps, at y, is the transform at ``s + rate * (1 - y)``. Its
     coefficients are read off a circle.
     """
+    if rate == SLOTS:
+        return _in_slots(law, ages, steps, s)
     table = _at(law, rate, ages, s[None])
     if steps == 1:
         return table
@@ -45,7 +63,16 @@ def transforms(law: TimeLaw, rate: float, ages: int, steps: int, s: Array) -> Ar
 
 def moments(law: TimeLaw, rate: float, ages: int, steps: int, order: int) -> Array:
     """Return the table weighted by t^order / order!, for the time t until leaving."""
-    probs, tails = poisson_tails(law, rate, ages + steps + order + 2, order + 1)
+    probs, tails = step_tails(law, rate, ages + steps + order + 2, order + 1)
+    if rate == SLOTS:
+        events = np.add.outer(np.arange(ages + 1), np.arange(steps))
+        powers = np.add.outer([0.0, 1.0], np.arange(steps + order)) ** order / math.factorial(order)
+        table = np.array([probs[events], tails[0, events + 1]]) * powers[:, None, :steps]
+        table[:, :, -1] = sum(  # Newton's series of the power
+            np.diff(powers[:, steps - 1 :], r)[:, :1] * tails[r : r + 2, events[:, -1]]
+            for r in range(order, -1, -1)
+        )
+        return table
     events = np.add.outer(np.arange(ages + 1), order + np.arange(steps))
     table = np.array([probs[events], tails[0, events + 1]])
     table *= binomials(events[0], order)[-1]
@@ -57,6 +84,21 @@ def moments(law: TimeLaw, rate: float, ages: int, steps: int, order: int) -> Arr
     table[1] /= rate
     table[:, 1:] /= rate
     return table / rate**order
+
+
+def _in_slots(law: TimeLaw, ages: int, steps: int, s: Array) -> Array:
+    """The table of `transforms` in slots. Preemption takes one more slot than an expiry."""
+    far = ages + steps + math.ceil(40 / s.real.min())
+    probs, tails = step_tails(law, SLOTS, far + 1)
+    chances = np.array([probs[:far], tails[0, 1 : far + 1]])
+    events = np.add.outer(np.arange(ages + 1), np.arange(steps))
+    table = np.repeat(chances[:, events, None].astype(complex), len(s), axis=3)
+    ratio, later = np.exp(-s), np.zeros((2, len(s)), complex)
+    for k in range(min(far - 1, int(np.flatnonzero(chances.any(axis=0))[-1])), steps - 2, -1):
+        later = chances[:, k, None] + ratio * later
+        if k < ages + steps:
+            table[:, k - steps + 1, -1] = later
+    return table * np.exp(-np.add.outer([0, 1], np.arange(steps))[:, None, :, None] * s)
 
 
 def _at(law: TimeLaw, rate: float, ages: int, s: Array) -> Array:

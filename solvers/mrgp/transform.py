@@ -18,8 +18,8 @@ from chains.limits import require
 from chains.numerics.hashing import scrambled
 from solvers.elimination.graphs import reachable
 from solvers.mrgp import residuals
+from solvers.mrgp.residuals import SLOTS, step_tails
 from solvers.mrgp.subordinated import Layout, only
-from solvers.mrgp.weights import poisson_tails
 
 WHAT = "the law of this passage time"
 _NEGLIGIBLE, _SETTLED = 1e-17, 1e-13
@@ -34,7 +34,7 @@ class Running(NamedTuple):
     Attributes
     ----------
     rate
-        The rate of uniformisation, which no state with this timer exceeds.
+        The rate of uniformisation, which no state with this timer exceeds; or `SLOTS`.
     entries
         Row m holds the rates of entry, for the ages at which the timer has seen m steps.
     columns
@@ -44,6 +44,13 @@ class Running(NamedTuple):
     rate: float
     entries: Array
     columns: Array
+
+
+def uniformised(keeps: sparse.csr_array, exit_rates: Array, rate: float) -> sparse.csr_array:
+    """Return one step of the moves that keep a timer running."""
+    if rate == SLOTS:
+        return keeps
+    return sparse.csr_array((keeps + sparse.diags_array(rate - exit_rates)) / rate)
 
 
 def running(
@@ -58,7 +65,7 @@ def running(
     forward, entering = (sparse.csr_array(m.T) for m in (steps[useful][:, useful], entries[useful]))
     present, rows, entered, most = begun[useful], [], 0.0, row_sums(entries).max(initial=0)
     while True:
-        tails = poisson_tails(law, rate, 2 ** (len(rows) + 2).bit_length())[1]
+        tails = step_tails(law, rate, len(rows) + 2)[1]
         if min(tails[1, len(rows)], 1e12) * present.sum() * most <= _NEGLIGIBLE * entered:
             return Running(rate, np.array(rows).reshape(len(rows), len(columns)), columns)
         rows.append(entering @ present)
@@ -102,7 +109,7 @@ class PassageTransform:
     timers
         The `Running` of each timer by its number.
     slotted
-        Whether ``layout.drops`` holds the probabilities of a slot.
+        Whether the moves are the probabilities of a slot.
     """
 
     def __init__(
@@ -162,7 +169,8 @@ class PassageTransform:
             return np.asarray(fresh)
         timed = (layout.timer_of >= 0)[:, None]
         expiring, preempted = np.where(timed, layout.rings @ fresh, fresh), layout.drops @ fresh
-        stays, best = timed / (s + layout.exit_rates[:, None]), np.ones_like(fresh)
+        stays = timed * np.exp(-s) if self._slotted else timed / (s + layout.exit_rates[:, None])
+        best = np.ones_like(fresh)
         for _ in range(_ROUNDS_A_STATE * len(layout)):
             best, before = np.maximum(expiring, stays * (layout.keeps @ best + preempted)), best
             if (best >= 0.999 * before).all():
@@ -234,13 +242,10 @@ class PassageTransform:
 def _followed(layout: Layout, number: int, run: Running) -> _Timer:
     """Take steps under a timer until they change nothing, or it has all but surely expired."""
     members, law = np.flatnonzero(layout.timer_of == number), layout.laws[number]
-    stay = sparse.diags_array(run.rate - layout.exit_rates[members])
-    step = sparse.csr_array((layout.keeps[members][:, members] + stay) / run.rate)
+    step = uniformised(layout.keeps[members][:, members], layout.exit_rates[members], run.rate)
     exits = [sparse.hstack([layout.rings[members], layout.drops[members]], format="csr")]
-    least = _NEGLIGIBLE * np.repeat([1.0, run.rate], len(layout))
-    while (
-        poisson_tails(law, run.rate, 2 ** len(exits).bit_length())[1][0, len(exits)] > _NEGLIGIBLE
-    ):
+    least = _NEGLIGIBLE * np.repeat([1.0, run.rate or 1.0], len(layout))
+    while step_tails(law, run.rate, len(exits))[1][0, len(exits)] > _NEGLIGIBLE:
         later = step @ exits[-1]
         later = only(later, later.data > least[later.indices])
         if (abs(later - exits[-1]) - _SETTLED * later).max() <= 0:

@@ -274,6 +274,14 @@ def test_the_wait_ends_at_the_first_start_of_a_service():
     assert paused.mean_waiting_time > kept.mean_waiting_time
 
 
+def test_a_countdown_is_followed_as_a_timer():
+    model, x = DiscreteVacationQueue(0.02, 0.4, Discrete([3, 900], [0.9, 0.1])), [0, 1, 2, 70, 250]
+    own, formulas = as_own(model, countdown="residual").stationary(), model.closed_form.stationary()
+    assert "residual" not in own.states.fields
+    assert own.response_time.cdf(x) == pytest.approx(formulas.response_time.cdf(x), abs=1e-9)
+    assert own.waiting_time.var() == pytest.approx(formulas.waiting_time.var(), rel=1e-8)
+
+
 def test_heavy_tails():
     model = MG1(0.7, Pareto(2.5, 0.6))
     law = as_own(model).stationary().waiting_time
