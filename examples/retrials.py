@@ -37,4 +37,4 @@ class RetrialQueue(RateBuilder):
 if __name__ == "__main__":
     queue = RetrialQueue(arrival_rate=0.6, service=Uniform(0.5, 1.5), retrial_rate=0.4)
     print("mean orbit, by the chain: ", queue.stationary().expect("orbit"))
-    print("mean orbit, by simulation:", queue.simulate(seed=1).expect("orbit"))
+    print("mean orbit, by simulation:", queue.simulate(seed=1, events=100_000).expect("orbit"))

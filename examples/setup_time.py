@@ -38,4 +38,5 @@ class SetupQueue(RateBuilder):
 
 
 if __name__ == "__main__":
-    print(compare(SetupQueue(0.6, service=Erlang(2, 2.0), setup=Uniform(1, 3), N=4), seed=1))
+    queue = SetupQueue(0.6, service=Erlang(2, 2.0), setup=Uniform(1, 3), N=4)
+    print(compare(queue, simulate={"events": 100_000}, seed=1))

@@ -10,10 +10,10 @@ import pytest
 from matplotlib import pyplot
 from scipy import stats
 
-from builders import DPolicyMG1, RateBuilder
-from chains import Erlang, Exponential, Gamma, Uniform
+from queuechains import DPolicyMG1, Erlang, Exponential, Gamma, RateBuilder, Uniform
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+FEW_EVENTS = {"events": 50_000}
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def example(request, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     simulate = RateBuilder.simulate
     monkeypatch.setattr(
-        RateBuilder, "simulate", lambda *args, **options: simulate(*args, events=50_000, **options)
+        RateBuilder, "simulate", lambda *args, **options: simulate(*args, **options | FEW_EVENTS)
     )
     script = EXAMPLES / f"{request.node.name.removeprefix('test_')}.py"
     names = runpy.run_path(str(script), run_name="__main__")
