@@ -52,7 +52,7 @@ class Report:
         return f"{self.method}{size}, {kind} {self.error:.1e}{why}"
 
 
-def checked_tol(tol: float | None, default: float = DEFAULT_TOL) -> float:
+def _checked_tol(tol: float | None, default: float = DEFAULT_TOL) -> float:
     """Return the tolerance to aim at, refusing one that no result could meet."""
     if tol is None:
         return default
@@ -89,7 +89,7 @@ class Tolerance:
     @classmethod
     def of(cls, tol: float | None, default: float = DEFAULT_TOL, ceiling: float = 1.0) -> Self:
         """Return the tolerance for a caller's `tol`; the other two apply where that is None."""
-        target = checked_tol(tol, default)
+        target = _checked_tol(tol, default)
         return cls(target, ceiling if tol is None else target, tol is not None)
 
     @property

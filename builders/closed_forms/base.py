@@ -18,7 +18,7 @@ from chains.errors import InvalidModel, UnstableModel
 from chains.laws import Law
 from chains.laws.base import Array
 from chains.numerics.times import checked_times
-from chains.report import Report, checked_tol
+from chains.report import Report, Tolerance
 from chains.states import ListedStates
 from chains.typing import Number, Numbers, StartLike
 
@@ -74,7 +74,7 @@ class Formulas(ABC):
         """
         if varying is not None:
             raise no_formula("parameters that change with time", "transient(t, varying=...)")
-        checked_tol(tol)
+        Tolerance.of(tol)
         times = checked_times(t, "slots" if self._slotted else None).astype(float)
         if initial is None:
             starts = {self._start(customers, busy): 1.0}
@@ -89,7 +89,7 @@ class Formulas(ABC):
 
     def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
         """The law of the time to empty, from this many customers and a fresh service."""
-        checked_tol(tol)
+        Tolerance.of(tol)
         return self._busy_period(self._start(customers, True)[0], tol)
 
     def _mixed(

@@ -22,7 +22,7 @@ from chains.numerics.atoms import AT_ZERO, Atoms
 from chains.numerics.inversion import octaves, time_scale
 from chains.numerics.lattice import SAME_INSTANT
 from chains.numerics.series import Series
-from chains.report import GRID_TOL, checked_tol
+from chains.report import GRID_TOL, Tolerance
 
 
 def busy_complement(arrival_rate: float, service: TimeLaw, s: Array) -> Array:
@@ -69,7 +69,7 @@ def busy_period(arrival_rate: float, service: TimeLaw, customers: int, tol: floa
     period = _BusyPeriod(arrival_rate, service, customers)
     if (value := constant_of(service)) is not None:
         return period.borel_tanner(value, tol)
-    goal = checked_tol(tol, GRID_TOL)
+    goal = Tolerance.of(tol, GRID_TOL).target
     return checked_law(
         "the busy period", period.cdf, period.moment, period.pmf, goal, period.never_ends
     )

@@ -32,7 +32,7 @@ from chains.limits import require
 from chains.numerics.atoms import AT_ZERO, Atoms
 from chains.numerics.lattice import SAME_INSTANT
 from chains.numerics.series import Series
-from chains.report import GRID_TOL, Report, checked_tol
+from chains.report import GRID_TOL, Report, Tolerance
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class DPolicySteadyState(SteadyState):
 
     def __init__(self, queue: OrdinaryQueue, D: float, tol: float | None) -> None:
         self._queue, self._D = queue, D
-        goal = checked_tol(tol, GRID_TOL)
+        goal = Tolerance.of(tol, GRID_TOL).target
         self._renewals = gathered = renewals(queue.service, D, goal)
         demand(gathered.error, goal, "the renewal function at D")
         super().__init__(

@@ -17,7 +17,7 @@ from builders.closed_forms.base import Formulas, Start, stable_load
 from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
 from builders.closed_forms.numerics.atoms import constant_of
-from builders.closed_forms.numerics.laws import Moments
+from builders.closed_forms.numerics.laws import LazyMoments
 from builders.closed_forms.numerics.transforms import exp, expm1, log1p, lst, moment_of
 from builders.closed_forms.results import SteadyState
 from builders.closed_forms.vacation_mm1 import (
@@ -95,7 +95,7 @@ class DiscreteVacationFormulas(Formulas):
         table = partial(self._first_passages, customers)
         if drift > 0:
             moment = partial(moment_of, lambda s: (1 - self._walk_complement(s)) ** customers)
-            return Counting(table, report, Moments(moment))
+            return Counting(table, report, LazyMoments(moment))
         never = 1 - (self.service_prob / self.arrival_prob) ** customers
         ending = Counting(table)  # in overload these probabilities sum to less than 1
         return Computed(
@@ -164,7 +164,7 @@ class DiscreteVacationSteadyState(SteadyState):
         # The rounding of the chance that a slot ends nothing acts once in each slot of a wait.
         drift = EPS / (self._service_prob - self.throughput)
         report = replace(self.report, error=self.report.error + drift)
-        return Counting(table, report, Moments(partial(moment_of, transform, spare=1)))
+        return Counting(table, report, LazyMoments(partial(moment_of, transform, spare=1)))
 
     def _joint(self, count: int) -> Array:
         from scipy.stats import binom

@@ -21,7 +21,7 @@ from chains.errors import UnstableModel
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
-from chains.report import checked_tol
+from chains.report import Tolerance
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class FiniteSourceSteadyState(AdmittingSteadyState):
         self._set_periods(service, 1 / (sources * rate), emptying)
         self.mean_waiting_time = wait = all_others - not_emptying / rate  # (29), less a service
         error = EPS * (64 + 8 * sources)
-        cancels = 8 * EPS * all_others > checked_tol(tol, 1e-10) / 2 * wait
+        cancels = 8 * EPS * all_others > Tolerance.of(tol, 1e-10).target / 2 * wait
         if cancels and 1e-100 < rate * all_others < 0.9:
             self.mean_waiting_time = light_load_wait(sources, rate, service)
         elif cancels:  # (29) is a difference of nearly equal numbers, and the table is not

@@ -283,8 +283,8 @@ def _exactly(successes: Array | int, slots: Array | float, prob: float) -> Array
 def _at_least(successes: Array | int, slots: Array | float, prob: float) -> Array:
     from scipy.stats import binom
 
-    endless = np.isinf(slots)
-    return np.where(endless, 1.0, binom.sf(successes - 1, np.where(endless, 0, slots), prob))
+    infinite = np.isinf(slots)
+    return np.where(infinite, 1.0, binom.sf(successes - 1, np.where(infinite, 0, slots), prob))
 
 
 def _fewer(successes: int, slots: Array, prob: float) -> Array:

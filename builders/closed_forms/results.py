@@ -11,14 +11,14 @@ from typing import Any, Generic, TypeAlias, TypeVar, overload
 import numpy as np
 
 from builders.closed_forms.numerics.accuracy import rounding_report
-from builders.closed_forms.numerics.laws import Moments
+from builders.closed_forms.numerics.laws import LazyMoments
 from chains.distribution import Distribution, described
 from chains.errors import ChainError, NoClosedForm
 from chains.laws import Counting, Law, Tabulated
 from chains.laws.base import Array
 from chains.laws.estimated import EstimatedTable
 from chains.limits import require
-from chains.report import GRID_TOL, Report, checked_tol
+from chains.report import GRID_TOL, Report, Tolerance
 from chains.states import ColumnStates
 from chains.typing import FieldLike, Floats, Number, Numbers
 
@@ -50,7 +50,7 @@ class SteadyState:
 
     def __init__(self, method: str, error: float, tol: float | None) -> None:
         self.report = rounding_report(method, error, tol)
-        self._inversion_tol = checked_tol(tol, GRID_TOL)
+        self._inversion_tol = Tolerance.of(tol, GRID_TOL).target
         self._longest_table = np.empty((2, 0))
 
     def _joint(self, count: int) -> Array:
@@ -83,7 +83,7 @@ class SteadyState:
             return law_of_counts(self._totals(int(self._most_customers) + 1), self._table_report)
         if math.isfinite(self.mean_queue_length):
             require("a table of the queue length", states=self.mean_queue_length)
-        return Counting(self._totals, self._table_report, Moments(self._queue_moment))
+        return Counting(self._totals, self._table_report, LazyMoments(self._queue_moment))
 
     @cached_property
     def at_departures(self) -> Law:

@@ -21,7 +21,7 @@ from chains.limits import require
 from chains.numerics.series import Series
 from chains.report import Report
 from solvers.mrgp.weights import poisson_tails
-from solvers.renewal.discretise import NEGLIGIBLE, Grid, Moments, Terms
+from solvers.renewal.discretise import NEGLIGIBLE, Grid, MomentSeries, Terms
 
 _EVENTS_BETWEEN_MARKS = 17  # more than this has a probability below 1e-13
 
@@ -91,7 +91,7 @@ class _Growth:
         by_cell = np.column_stack([tails[:, 0], (tails[:, 1:] + tails[:, :-1]) / 2])
         return -np.diff(by_cell, axis=1)
 
-    def rest_moments(self, terms: Moments) -> Array:
+    def rest_moments(self, terms: MomentSeries) -> Array:
         """The same as series of moments, by uniformisation."""
         order, rising = terms.count - 1, self.rising
         present, sums = self.starts[:-1].copy(), np.zeros((len(rising), order + 1))

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from builders.measures.admitted import among_admitted
-from builders.measures.workload import after_gathering, with_vacations
+from builders.measures.workload import with_threshold, with_vacations
 from builders.results import SteadyState
 from chains.laws import Exponential, Law
 
@@ -26,7 +26,7 @@ class NPolicySteadyState(SteadyState):
 
     def _time(self, served: bool) -> Law:
         queue = self.model.arrival_rate, self.model.service, self.model.N
-        return after_gathering(*queue, served=served, tol=self._tol, origin=self.report)
+        return with_threshold(*queue, served=served, tol=self._tol, origin=self.report)
 
 
 class VacationSteadyState(SteadyState):
@@ -88,7 +88,7 @@ class MG1SteadyState(PromptSteadyState):
         rate, service, capacity = self.model.arrival_rate, self.model.service, self.model.capacity
         if capacity is not None:
             return self._admitted(np.full(capacity, rate), served)
-        return after_gathering(rate, service, 1, served=served, tol=self._tol, origin=self.report)
+        return with_threshold(rate, service, 1, served=served, tol=self._tol, origin=self.report)
 
 
 class FiniteSourceSteadyState(PromptSteadyState):

@@ -23,14 +23,14 @@ from chains.laws.estimated import Estimated
 from chains.numerics.atoms import AT_ZERO
 from chains.numerics.series import Series, nth_moment, power_sum
 from chains.report import GRID_TOL, Report, Tolerance
-from solvers.renewal.discretise import Moments, Terms
+from solvers.renewal.discretise import MomentSeries, Terms
 from solvers.renewal.equation import GridCdf, Rough, renewed
 from solvers.renewal.richardson import Grids
 
 _LAST_RESORT = 1e-4  # what a law that no grid resolves must still meet, if no tol was given
 
 
-def after_gathering(
+def with_threshold(
     arrival_rate: float,
     service: TimeLaw,
     N: int,
@@ -125,7 +125,7 @@ class Wait:
 
     def _moment(self, order: int) -> float:
         unit = self.service.mean()
-        return nth_moment(lambda: self._whole(Moments(unit, order)), order, unit)
+        return nth_moment(lambda: self._whole(MomentSeries(unit, order)), order, unit)
 
     @cached_property
     def _mean(self) -> float:

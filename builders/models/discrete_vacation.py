@@ -226,7 +226,7 @@ def _fresh_vacation(law: TimeLaw) -> dict[State, float]:
 
 @lru_cache(maxsize=8)
 def _longest(law: TimeLaw) -> int:
-    """The greatest residual. An endless law is cut where nothing feels it."""
+    """The greatest residual. An unbounded law is cut where nothing feels it."""
     if isinstance(law, Geometric | Discrete):
         return int(law.values[-1]) if isinstance(law, Discrete) else 1
     longest = max(8, int(law.median()))

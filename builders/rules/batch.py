@@ -9,7 +9,7 @@ import numpy as np
 
 from chains.errors import InvalidModel
 from chains.laws import Law, Tabulated, as_law
-from chains.laws.results import Table
+from chains.laws.results import FiniteLaw
 from chains.typing import LawLike
 
 _LARGEST_SIZE = 2**52
@@ -104,7 +104,7 @@ class _Sizes:
 
     def __init__(self, law: Law) -> None:
         self.law = law
-        self._listed = law.values.astype(int).tolist() if isinstance(law, Table) else None
+        self._listed = law.values.astype(int).tolist() if isinstance(law, FiniteLaw) else None
         self._least = int(law.support()[0])
         self._single: list[float] = []
         self._runs: dict[tuple[int, int], float] = {}
@@ -170,7 +170,7 @@ def _checked_law(given: Any) -> Law:
         law = Tabulated([0], [1])  # such as binom(0, p), which is no law of a time
     else:
         law = as_law(given, "the law of a Batch")
-    values = law.values if isinstance(law, Table) else np.array(law.support()[:1])
+    values = law.values if isinstance(law, FiniteLaw) else np.array(law.support()[:1])
     if not law.discrete or ((values < 0) | (values != np.floor(values))).any():
         raise InvalidModel(
             f"the law of a Batch is {law!r}: give a discrete law on 0, 1, 2, ..., such as "

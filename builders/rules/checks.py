@@ -22,7 +22,7 @@ _NUMBERS = (int, float, np.bool_, Real)
 _BYTES_A_STATE, _BYTES_AN_EDGE = 250, 150
 
 
-class EndlessStates(InvalidModel, TooLarge):
+class UnboundedField(InvalidModel, TooLarge):
     """The states outgrow their limit in a field that `level` does not hold back."""
 
 
@@ -73,7 +73,7 @@ def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
         model, lambda s: list(islice(as_pairs(model.moves(s)), MOST_MOVES)), "moves", state
     )
     if len(moves) == MOST_MOVES:
-        raise endless_moves(model, state, moves[-1])
+        raise too_many_moves(model, state, moves[-1])
     for move in moves:
         if not isinstance(move, tuple | list) or len(move) != 2:
             raise InvalidModel(
@@ -99,7 +99,7 @@ def checked_moves(model: Any, state: Any) -> list[tuple[Any, float]]:
     return [(following, float(weight)) for following, weight in moves if weight]
 
 
-def endless_moves(model: Any, state: Any, last: Any) -> InvalidModel:
+def too_many_moves(model: Any, state: Any, last: Any) -> InvalidModel:
     """Return the error for a state whose moves go on for ever."""
     noun = "probability" if model._slotted else "rate"
     return InvalidModel(
@@ -189,14 +189,16 @@ def too_many_states(model: Any, sample: States, max_level: float) -> TooLarge:
     """Explain a state space that passed its limit, from a sample of it."""
     limit, levelled = current_limits().rule_states, model._defines("level")
     variety = 4 * (max_level + 1) if levelled else 0
-    return endless_field(model, sample, limit, variety) or TooLarge(
+    return unbounded_field(model, sample, limit, variety) or TooLarge(
         f"{type(model).__name__} has more than {limit:,.0f} states"
         f"{f' up to level {max_level:,.0f}' * levelled}: ask for a larger tol or a smaller "
         "max_level, or raise the limit with chains.limits(rule_states=...)"
     )
 
 
-def endless_field(model: Any, sample: States, count: float, variety: float) -> EndlessStates | None:
+def unbounded_field(
+    model: Any, sample: States, count: float, variety: float
+) -> UnboundedField | None:
     """Blame a field that takes more than `variety` values in a sample of `count` states."""
     try:
         values = [len(set(column.tolist())) for column in columns_of(sample)]
@@ -214,7 +216,7 @@ def endless_field(model: Any, sample: States, count: float, variety: float) -> E
 
     last = max(sample, key=size)
     onward = max(successors(model, last), key=size, default=last)
-    return EndlessStates(
+    return UnboundedField(
         f"{type(model).__name__} has more than {count:,.0f} states: {field} keeps growing, as in "
         f"the move from {last!r} to {onward!r}, and `level` ignores it. Make level(s) grow with "
         "it; if it does have an end, raise the limit with chains.limits(rule_states=...)"

@@ -31,9 +31,9 @@ def solve_space(
     space: Space, initial: np.ndarray, method: str = "auto", tol: float | None = None
 ) -> Solved:
     """Return the steady state of the chain of `space`."""
-    chain, ring_rates = space.chain(), np.zeros(len(space))
+    chain, expiry_rates = space.chain(), np.zeros(len(space))
     if isinstance(chain, TimedChain):
-        distribution, ring_rates = timed_steady_state(chain, initial, method, tol)
+        distribution, expiry_rates = timed_steady_state(chain, initial, method, tol)
     else:
         distribution = solvers.stationary(chain, initial, method, tol)
     moves, rings = space.moves, space.rings
@@ -42,7 +42,7 @@ def solve_space(
         np.append(moves.target, rings.target),
         np.append(
             distribution.probabilities[moves.source] * moves.weight,
-            ring_rates[rings.source] * rings.weight,
+            expiry_rates[rings.source] * rings.weight,
         ),
     )
     return Solved(space, distribution, flows)

@@ -169,7 +169,7 @@ class Space:
     def chain_with_sink(self, stop: np.ndarray | None = None) -> Chain:
         """The chain with an extra last state that absorbs every cut edge, as the `stop`s do.
 
-        Until that state is reached this chain and the endless one agree, so its probability
+        Until that state is reached this chain and the infinite one agree, so its probability
         bounds the error of the truncation.
         """
         timer_of = np.append(self.graph.timer_of, -1)

@@ -105,13 +105,13 @@ class Walk:
                             target = self.number_of(following, self.moves)
                     targets.append(target)
                     weights.append(weight)
-            except Exception:
+            except Exception:  # ask the rules again, with care, to name the one at fault
                 for following, _ in checks.checked_moves(self.model, state):
                     if not isinstance(following, Batch):
                         checks.checked_level(self.model, following)
                 raise
             if type(answer) is GeneratorType and answer.gi_frame is not None:
-                raise checks.endless_moves(self.model, state, (following, weight))
+                raise checks.too_many_moves(self.model, state, (following, weight))
             ends.append(work := len(targets))
             unchecked.append(number)
             if timed:
@@ -176,15 +176,15 @@ class Walk:
             raise checks.too_many_states(self.model, sample, self.region.max_level)
         before, self.done = self.done, max(self.done, int(sources.max(initial=-1)) + 1)
         if before < current_limits().rule_states / 10 <= self.done:
-            self.look_for_endless_field(self.done)
+            self.look_for_unbounded_field(self.done)
         return self.done - before
 
-    def look_for_endless_field(self, count: int) -> None:
+    def look_for_unbounded_field(self, count: int) -> None:
         """Plain rules take long to reach the limit, so a clear case is named on the way."""
         sample = from_labels(self.states[:: 1 + count // 50_021])
         if self.model._defines("level"):
             variety = 30 * (self.region.max_level + 1)
         else:  # it may well be finite, which is worth finding out unless timers make that slow
             variety = len(sample) / 10 if self.model._defines("timer") else len(sample)
-        if error := checks.endless_field(self.model, sample, count, variety):
+        if error := checks.unbounded_field(self.model, sample, count, variety):
             raise error

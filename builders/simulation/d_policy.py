@@ -15,9 +15,9 @@ from builders.rules.builder import RateBuilder
 from builders.rules.space import Space
 from builders.simulation.estimates import Estimate
 from builders.simulation.laws import EstimatedLaw
+from builders.simulation.replications import replicate
 from builders.simulation.results import SimulatedSnapshot, SimulatedTrajectory
 from builders.simulation.samplers import Sampler, Visit, draws
-from builders.simulation.short_runs import short_runs
 from chains.errors import InvalidModel
 from chains.limits import require
 from chains.numerics.lattice import SAME_INSTANT
@@ -58,7 +58,7 @@ class DPolicySampler(Sampler):
         """Simulate independent runs, and read the work of each as well as its state."""
         order = np.argsort(times)
         self._readings = [*(times[order] * _ROUNDING).tolist(), math.inf]
-        seen = short_runs(self, start, times, runs)
+        seen = replicate(self, start, times, runs)
         work = np.frombuffer(self._work).reshape(seen.shape)[:, np.argsort(order)]
         return WorkTrajectory(self.space(), times, seen, confidence, work)
 

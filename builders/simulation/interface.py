@@ -10,12 +10,12 @@ import numpy as np
 
 from builders.rules.declarations import stated
 from builders.rules.varying.schedule import Schedule
+from builders.simulation.batch_means import FEWEST_EVENTS, long_path
 from builders.simulation.d_policy import DPolicySampler
 from builders.simulation.estimates import checked_confidence
-from builders.simulation.long_run import FEWEST_EVENTS, long_run
+from builders.simulation.replications import FEWEST_RUNS, replicate
 from builders.simulation.results import SimulatedTrajectory
-from builders.simulation.samplers import RuleSampler, Sampler, draws, lottery
-from builders.simulation.short_runs import FEWEST_RUNS, short_runs
+from builders.simulation.samplers import RuleSampler, Sampler, categorical, draws
 from builders.simulation.steady import SimulatedSteadyState
 from builders.simulation.varying import VaryingSampler
 from chains.distribution import initial_vector
@@ -60,7 +60,7 @@ def simulate(
     start = _start_drawer(sampler, sampler.model._starts(initial, customers, busy))
     if t is None:
         model._require_stable()
-        path = long_run(sampler, sampler.visits(start()), events, confidence)
+        path = long_path(sampler, sampler.visits(start()), events, confidence)
         result = stated(model, "_simulated") or SimulatedSteadyState
         return result(path, random_generator(rng.integers(2**63)))
 
@@ -69,7 +69,7 @@ def simulate(
     if isinstance(sampler, DPolicySampler):
         trajectory = sampler.trajectory(start, times, runs, confidence)
     else:
-        seen = short_runs(sampler, start, times, runs)
+        seen = replicate(sampler, start, times, runs)
         trajectory = SimulatedTrajectory(sampler.space(), times, seen, confidence)
     return trajectory if np.ndim(t) else trajectory[0]
 
@@ -84,6 +84,6 @@ def _checked_times(model: Any, t: Any) -> np.ndarray:
 
 def _start_drawer(sampler: Sampler, starts: dict[Any, float]) -> Callable[[], Any]:
     chances = initial_vector(ListedStates(list(starts)), starts)
-    cuts, states = lottery(list(zip(starts, chances.tolist(), strict=True)))
+    cuts, states = categorical(list(zip(starts, chances.tolist(), strict=True)))
     uniform = draws(sampler.rng.random)
     return lambda: states[bisect_right(cuts, uniform())]

@@ -133,7 +133,7 @@ class RuleSampler(Sampler):
         if self.model._slotted:  # a geometric time is an exponential one, rounded up
             rate = -math.log1p(-rate) if away is not moves and rate < 1 else math.inf
         mean = 1 / rate if rate else math.inf
-        entry = number, mean, *lottery(away), self._durations.get(which), lottery(outcomes)
+        entry = number, mean, *categorical(away), self._durations.get(which), categorical(outcomes)
         self._cache[state] = entry
         return entry
 
@@ -143,7 +143,7 @@ class RuleSampler(Sampler):
         return bool(checks.asked(self.model, self.model.departures, "departures", state, state))
 
 
-def lottery(weighted: list[tuple[Any, float]]) -> tuple[list[float], list[Any]]:
+def categorical(weighted: list[tuple[Any, float]]) -> tuple[list[float], list[Any]]:
     """The cuts that divide [0, 1) among some states, and those states."""
     sums = list(accumulate(weight for _, weight in weighted))
     return [each / sums[-1] for each in sums[:-1]], [state for state, _ in weighted]

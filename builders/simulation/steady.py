@@ -10,9 +10,9 @@ import numpy as np
 
 from builders.rules.graph import Edges
 from builders.rules.space import explore
+from builders.simulation.batch_means import BATCHES, Path
 from builders.simulation.estimates import Batches, Estimate
 from builders.simulation.laws import EstimatedLaw
-from builders.simulation.long_run import BATCHES, Path
 from builders.simulation.results import SimulatedSnapshot, tally
 from builders.waits.discipline import require_fcfs, service_rate
 from chains.errors import ToleranceNotMet

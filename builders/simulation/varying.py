@@ -21,9 +21,9 @@ from builders.rules.batch import Batch
 from builders.rules.space import Space
 from builders.rules.varying.schedule import Schedule
 from builders.rules.varying.spaces import SpaceAt
+from builders.simulation.replications import ROUNDING, replicate
 from builders.simulation.results import SimulatedTrajectory
-from builders.simulation.samplers import Sampler, Visit, draws, lottery
-from builders.simulation.short_runs import ROUNDING, short_runs
+from builders.simulation.samplers import Sampler, Visit, categorical, draws
 from chains.errors import InvalidModel
 from chains.laws import TimeLaw
 from chains.numerics.chebyshev import Piece, series_through
@@ -56,7 +56,7 @@ class _Rates(NamedTuple):
     timer: _Timer | None
     bound: float
     targets: list[Any]
-    cuts: list[float]  # as for a lottery, if the rates are constant
+    cuts: list[float]  # as `categorical` gives them, if the rates are constant
     series: list[list[float]]  # otherwise Chebyshev's for each target, the highest degree first
 
 
@@ -79,7 +79,7 @@ class VaryingSampler(Sampler):
         self, start: Callable[[], Any], times: np.ndarray, runs: int | None, confidence: float
     ) -> SimulatedTrajectory:
         """Return the estimates at some times, each with the parameters of that time."""
-        seen = short_runs(self, start, times, runs)
+        seen = replicate(self, start, times, runs)
         graph, spaces = self.space().graph, dict[float, Space]()
         for time, states in zip(times.tolist(), seen.T, strict=True):
             present = np.bincount(states, minlength=len(self.states)) > 0
@@ -143,7 +143,7 @@ class VaryingSampler(Sampler):
             bound = math.fsum(tables[0].values())
             if self.model._slotted:  # a geometric time is an exponential one, rounded up
                 bound = -math.log1p(-bound) if bound < 1 else math.inf
-            cuts, targets = lottery(list(tables[0].items()))
+            cuts, targets = categorical(list(tables[0].items()))
             return _Rates(piece, timers[0], bound, targets, cuts, [])
         targets = list(dict.fromkeys(target for table in tables for target in table))
         series = series_through(np.array([[each.get(t, 0.0) for t in targets] for each in tables]))
@@ -241,7 +241,7 @@ class VaryingSampler(Sampler):
         return checks.after_batch(self.model, state, batch, int(self._draw(batch.law)()))
 
     def _pick(self, weighted: list[tuple[Any, float]]) -> Any:
-        cuts, choices = lottery(weighted)
+        cuts, choices = categorical(weighted)
         return choices[bisect_right(cuts, self._uniform())]
 
 

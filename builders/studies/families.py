@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from builders.rules.remaking import hint, plain_attributes, remade
+from builders.studies.attempts import attempt
 from builders.studies.tables import describe
 from chains.errors import InvalidModel, TooLarge
 from chains.limits import current_limits
@@ -50,11 +51,7 @@ class Family:
 
     def refuses(self, point: Point) -> bool:
         """Whether the model's own checks rule these parameters out."""
-        try:
-            self(point)
-        except Exception:  # a user's factory may refuse in any way
-            return True
-        return False
+        return attempt(lambda: self(point))[1] is not None
 
     def _named(self) -> list[str]:
         return [

@@ -332,10 +332,10 @@ def _on_edge(axis: Axis, best: Point, family: Family) -> bool:
 def _why_none(table: Sweep) -> str:
     failures = table.failures
     broken = sum(row.get("feasible") is False for row in table)
-    endless = len(table) - len(failures) - broken
+    infinite = len(table) - len(failures) - broken
     causes = [f"{broken} break the constraint"] if broken else []
-    if endless:
-        causes.append(f"{endless} have an infinite cost")
+    if infinite:
+        causes.append(f"{infinite} have an infinite cost")
     by_kind: dict[str, list[str]] = {}
     for row in failures:
         by_kind.setdefault(row["error"].partition(":")[0], []).append(row["error"])

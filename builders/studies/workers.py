@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from builders.studies.attempts import attempt
 from builders.studies.families import Family, Point
 from builders.studies.tables import setting
 from chains.errors import ChainError, ToleranceNotMet, TooLarge, UnstableModel
@@ -65,22 +66,21 @@ class Job:
     stops_at_fault: bool = False
 
     def __call__(self, point: Point) -> Outcome:
-        try:
-            result = self.solve(self.family(point))
-        except Exception as error:  # a user's factory or solver may refuse a point in any way
+        result, error = attempt(lambda: self.solve(self.family(point)))
+        if error is not None:
             return Outcome.failed(point, error)
-        try:
-            return Outcome(point, dict(self.measure(result)))
-        except (ToleranceNotMet, TooLarge, UnstableModel) as error:  # from a field that is lazy
+        values, error = attempt(lambda: dict(self.measure(result)))
+        if error is None:
+            return Outcome(point, values)
+        if isinstance(error, ToleranceNotMet | TooLarge | UnstableModel):  # from a lazy field
             return Outcome.failed(point, error)
-        except Exception as error:
-            outcome = Outcome.failed(point, error, faulty=True)
-            if self.stops_at_fault:
-                raise FaultyMeasure(
-                    f"the model was solved at {setting(point, point)}, but the cost or a "
-                    f"constraint then failed with {outcome.error}"
-                ) from error
-            return outcome
+        outcome = Outcome.failed(point, error, faulty=True)
+        if self.stops_at_fault:
+            raise FaultyMeasure(
+                f"the model was solved at {setting(point, point)}, but the cost or a "
+                f"constraint then failed with {outcome.error}"
+            ) from error
+        return outcome
 
 
 def stationary(model: Any) -> Any:
@@ -112,18 +112,16 @@ def evaluate(
                 ):
                     raise fault
                 advance(1)
-    except BaseException:  # Ctrl-C leaves nothing queued on the caller's executor
+    finally:  # Ctrl-C leaves nothing queued on the caller's executor
         for future in futures:
             future.cancel()
-        raise
     return [_collected(future, point) for future, point in zip(futures, points, strict=True)]
 
 
 def _collected(future: Future[Outcome], point: Point) -> Outcome:
-    try:
-        return future.result()
-    except Exception as error:  # the worker died, or its answer could not be sent back
-        return Outcome.failed(point, error)
+    """The outcome, unless the worker died or its answer could not be sent back."""
+    outcome, error = attempt(future.result)
+    return outcome if error is None else Outcome.failed(point, error)
 
 
 def _as_executor(executor: Any, job: Job, points: Sequence[Point]) -> Executor:

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from chains.errors import InvalidModel
 from chains.laws import mesh, parameters
 from chains.laws.base import Array
-from chains.laws.results import Table, merged, sums_from
+from chains.laws.results import FiniteLaw, sorted_table, sums_from
 from chains.laws.time_law import TimeLaw, exponential_sum
 from chains.limits import require
 
 _MOST_LISTED = 2**16
 
 
-class Discrete(Table, TimeLaw):
+class Discrete(FiniteLaw, TimeLaw):
     """A time that takes the value ``values[i]`` with probability ``probs[i]``.
 
     Parameters
@@ -45,7 +45,7 @@ class Discrete(Table, TimeLaw):
         times = _times("values", values)
         probs = parameters.in_order_of(values, probs)
         weights = parameters.probabilities("probs", probs, len(times), "values")
-        self._tabulate("values", *merged(times[weights > 0], weights[weights > 0]))
+        self._tabulate("values", *sorted_table(times[weights > 0], weights[weights > 0]))
 
     def _tabulate(self, name: str, values: Array, probs: Array) -> None:
         if values[-1] == 0:

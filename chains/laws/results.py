@@ -33,7 +33,7 @@ def sums_from(terms: Array) -> Array:
     return np.append(np.cumsum(terms[::-1])[::-1], 0.0)
 
 
-class Table(Law):
+class FiniteLaw(Law):
     """The methods of a law on sorted, distinct ``values`` with probabilities ``probs``."""
 
     discrete = True
@@ -76,7 +76,7 @@ class Table(Law):
         return self.probs[held] @ self.values[held] ** n
 
 
-def merged(values: Array, probs: Array) -> tuple[Array, Array]:
+def sorted_table(values: Array, probs: Array) -> tuple[Array, Array]:
     """Read-only copies, sorted by value, with the probabilities of equal values added."""
     if (np.diff(values) > 0).all():
         return read_only(values.copy()), read_only(probs.copy())
@@ -84,7 +84,7 @@ def merged(values: Array, probs: Array) -> tuple[Array, Array]:
     return read_only(distinct), read_only(np.bincount(index, probs))
 
 
-class Tabulated(Table):
+class Tabulated(FiniteLaw):
     """A discrete law from a table.
 
     ``moments`` maps an order to the moment, where that is known better than the table gives it.
@@ -97,7 +97,7 @@ class Tabulated(Table):
         report: Report | None = None,
         moments: Mapping[int, float] | None = None,
     ) -> None:
-        self.values, self.probs = merged(np.asarray(values, float), np.asarray(probs, float))
+        self.values, self.probs = sorted_table(np.asarray(values, float), np.asarray(probs, float))
         self.report = report
         self._moments = {} if moments is None else moments
 

@@ -33,7 +33,7 @@ def product(
         result = multiply(a, b)
         if not np.isnan(result.sum()):
             return result
-        endless_a, endless_b = np.isinf(a), np.isinf(b)
-        finite = multiply(np.where(endless_a, 0.0, a), np.where(endless_b, 0.0, b))
-    meets = multiply(1.0 * endless_a, 1.0 * (b > 0)) + multiply(1.0 * (a > 0), 1.0 * endless_b)
+        infinite_a, infinite_b = np.isinf(a), np.isinf(b)
+        finite = multiply(np.where(infinite_a, 0.0, a), np.where(infinite_b, 0.0, b))
+    meets = multiply(1.0 * infinite_a, 1.0 * (b > 0)) + multiply(1.0 * (a > 0), 1.0 * infinite_b)
     return np.where(meets > 0, np.inf, finite)

@@ -14,10 +14,8 @@ from chains.parsing.numerals import explained_by_rounding, underflows
 from chains.parsing.options import Options
 from chains.parsing.source import Source, shown
 from chains.states import NumberedStates, States
-from chains.validation import rounding_slack
+from chains.validation import EXACT_ENOUGH, rounding_slack
 
-# Rows nearer to their sum than this are kept digit for digit.
-_EXACT_ENOUGH = 1e-13
 # Digits are looked up for the rows that miss by most. The rest miss by less than rounding does.
 _ROWS_AUDITED, _ENTRIES_AUDITED = 100, 1_000
 
@@ -121,7 +119,7 @@ class _Draft:
             self.source.repaired(f"the rows were rescaled, but {self.transposition_advice(unit)}")
         absorbing = self.totals == 0
         self.mention_absorbing(absorbing)
-        divisors = np.where(np.abs(misses) <= _EXACT_ENOUGH * unit, unit, self.totals)
+        divisors = np.where(np.abs(misses) <= EXACT_ENOUGH * unit, unit, self.totals)
         divisors[absorbing] = 1
         stay = np.where(absorbing, 1, self.diagonal / divisors)
         return Assembled(self.moves(divisors), self.states, stay)
@@ -140,7 +138,7 @@ class _Draft:
                     "that each row sums to 1"
                 )
             return unit
-        rest[rest <= _EXACT_ENOUGH * whole] = 0
+        rest[rest <= EXACT_ENOUGH * whole] = 0
         self.diagonal, self.totals = self.diagonal + rest, self.totals + rest
         self.source.repaired(
             "each blank on the diagonal was filled with the rest of its row, to make the sum 1"

@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
     except BrokenPipeError:
         return _PIPE_CLOSED
-    except Exception as error:
+    except Exception as error:  # a user's model may raise anything, and gets one line too
         _say("error", _explained(error))
         return 2 if isinstance(error, UsageError) else 1
     return 0

@@ -129,7 +129,10 @@ def _timed(passing: Stopped, method: str, tolerance: Tolerance) -> tuple[np.ndar
         spent = sparse.csr_array((np.ones(len(pairs)), (pairs, phases.state_of)))
     else:
         sojourns = follow_timers(layout, layout.entered_afresh | (start > 0))
-        chain, spent = without_loops(sojourns.onward().tocsr()), sojourns.spent.tocsr()
+        chain, spent = (
+            without_loops(sojourns.embedded_matrix().tocsr()),
+            sojourns.conversion.tocsr(),
+        )
         name, rounding = "embedded chain", WEIGHT_ERROR * len(layout)
     going = reachable(chain.moves, start > 0)
     going[-1] = False

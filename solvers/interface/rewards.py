@@ -97,17 +97,17 @@ def accumulated_reward(
     >>> round(accumulated_reward(CTMC([[0, 2], [0, 0]]), 0, [1, 0], discount=0.5), 12)
     0.4
     """
-    endless, times = _split_times(chain, t)
-    if until is None and isinstance(discount, Real) and discount == 0 and not endless.any():
+    infinite, times = _split_times(chain, t)
+    if until is None and isinstance(discount, Real) and discount == 0 and not infinite.any():
         return mean_reward(readings, chain, initial, reward, times, tol, accumulated=True)
     stopped = Stopped.of(chain, initial, until, discount)
     values = state_values(chain.states, reward)[stopped.kept]
-    totals, reports = np.empty(endless.shape), []
-    if endless.any():
-        totals[endless], report = _for_ever(chain, stopped, values, tol)
+    totals, reports = np.empty(infinite.shape), []
+    if infinite.any():
+        totals[infinite], report = _for_ever(chain, stopped, values, tol)
         reports.append(report)
-    if not endless.all() or not reports:
-        times = np.atleast_1d(times)[~endless.ravel()]
+    if not infinite.all() or not reports:
+        times = np.atleast_1d(times)[~infinite.ravel()]
         if discount:  # stopping early keeps the error, which grows with the time, small
             horizon = _FORGOTTEN / discount
             if isinstance(chain, DTMC):
@@ -122,7 +122,7 @@ def accumulated_reward(
             tol,
             accumulated=True,
         )
-        totals[~endless] = earned
+        totals[~infinite] = earned
         reports.append(earned.report)
     worst = max(reports, key=lambda report: report.error)
     proven = all(report.proven for report in reports)
@@ -136,9 +136,9 @@ def _split_times(chain: Chain, t: Any) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(times.shape, dtype=bool), times
     given = np.array(t, dtype=object)
     flags = [isinstance(time, Real) and time == math.inf for time in given.flat]
-    endless = np.array(flags, dtype=bool).reshape(given.shape)
-    given[endless] = 0
-    return endless, times_for(chain, given if endless.any() else t)
+    infinite = np.array(flags, dtype=bool).reshape(given.shape)
+    given[infinite] = 0
+    return infinite, times_for(chain, given if infinite.any() else t)
 
 
 def _for_ever(
@@ -149,7 +149,7 @@ def _for_ever(
     passing[np.concatenate([*found.classes, np.empty(0, dtype=int)])] = False
     # A passing state has an infinite time only under a timer with an infinite mean.
     sources = [*found.classes, *np.flatnonzero(passing & ~finite)[:, None]]
-    if sign := _endless_sign(chain, stopped, values, sources):
+    if sign := _sign_of_infinity(chain, stopped, values, sources):
         reason = "the chain may go on earning or losing for ever"
         return sign * math.inf, Report("graph search", len(chain), 0.0, False, reason)
     times, values = found.times[finite], values[finite]
@@ -162,7 +162,7 @@ def _for_ever(
     return math.fsum(terms[terms != 0]), dataclasses.replace(found.report, error=error)
 
 
-def _endless_sign(
+def _sign_of_infinity(
     chain: Chain, stopped: Stopped, values: np.ndarray, classes: list[np.ndarray]
 ) -> float:
     """Return 1 if these sets of states earn for ever, -1 if they lose, and 0 if they do neither."""

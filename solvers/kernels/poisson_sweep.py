@@ -9,7 +9,7 @@ from chains.laws.base import Array
 
 
 @kernel
-def sweep(
+def poisson_sweep(
     points: Array, visits: Array, fits: Array, rate: float, times: Array
 ) -> tuple[Array, Array]:
     """Follow the sums at each point x through a Poisson stream, for a time t - x.

@@ -41,7 +41,7 @@ class Delay(NamedTuple):
 
     @property
     def reach(self) -> float:
-        """The greatest age at which the timer may ring."""
+        """The greatest age at which the timer may expire."""
         return max(self.atoms.max(initial=0.0), self.edges.max(initial=0.0))
 
     @property

@@ -46,11 +46,13 @@ def inverse(rates: Array, exits: Array) -> Array:
         return work[:, size + 1 :] / np.array(pivots)[:, None]
     across, back = rates[:half, half:], rates[half:, :half]
     first = inverse(rates[:half, :half], exits[:half] + across.sum(axis=1))
-    onward, returning = first @ across, back @ first
-    second = inverse(rates[half:, half:] + back @ onward, exits[half:] + returning @ exits[:half])
+    transitions, returning = first @ across, back @ first
+    second = inverse(
+        rates[half:, half:] + back @ transitions, exits[half:] + returning @ exits[:half]
+    )
     lower = second @ returning
     result = np.empty((size, size))
-    result[:half, :half], result[:half, half:] = first + onward @ lower, onward @ second
+    result[:half, :half], result[:half, half:] = first + transitions @ lower, transitions @ second
     result[half:, :half], result[half:, half:] = lower, second
     return result
 
@@ -58,11 +60,11 @@ def inverse(rates: Array, exits: Array) -> Array:
 class Descent:
     """G, held by its nonzero `columns`, and what a series of jumps becomes after the way down."""
 
-    def __init__(self, onward: LumpedSeries) -> None:
-        blocks = _with_lump(onward)
+    def __init__(self, transitions: LumpedSeries) -> None:
+        blocks = _with_lump(transitions)
         self.columns = np.flatnonzero(blocks[0].any(axis=0))
         if len(self.columns) == 1:
-            matrix = np.ones((onward.shape[0], 1))
+            matrix = np.ones((transitions.shape[0], 1))
         elif (found := _by_iteration(blocks, self.columns)) is not None:
             matrix = found
         else:

@@ -25,10 +25,10 @@ class NearlyUnstable(TooLarge):
     """The drift is so near 0 that no method could cover the levels that hold the mass."""
 
 
-def require_downward_drift(embedded: Embedded, onward: LumpedSeries) -> None:
+def require_downward_drift(embedded: Embedded, transitions: LumpedSeries) -> None:
     """Raise `UnstableModel` unless the level falls faster than it rises, in every closed class."""
-    total = onward.head.sum(axis=0) + onward.tail[0]
-    by_size = onward.mapped(lambda terms: terms.sum(axis=2, keepdims=True))
+    total = transitions.head.sum(axis=0) + transitions.tail[0]
+    by_size = transitions.mapped(lambda terms: terms.sum(axis=2, keepdims=True))
     down, up = by_size.terms(1).ravel(), by_size.lowered(1).moments[1].ravel()
     for members in dense_classes(total):
         law = _stationary(total if len(members) == len(total) else total[np.ix_(members, members)])
@@ -42,13 +42,13 @@ def require_downward_drift(embedded: Embedded, onward: LumpedSeries) -> None:
                     f"more than {limit:,.0f} states: lower the load, or raise the limit with "
                     "chains.limits(states=...)"
                 )
-        elif rises <= falls + rounding and _is_bounded(onward, members):
+        elif rises <= falls + rounding and _is_bounded(transitions, members):
             raise NotMG1Type(
                 "in some phases the chain stays at the level that it has reached, so it has "
                 "infinitely many closed classes: truncate it, and give a start"
             )
         else:
-            time = embedded.stay(onward.cut, onward.order).time.moments[0].sum(axis=1)
+            time = embedded.stay(transitions.cut, transitions.order).time.moments[0].sum(axis=1)
             time += embedded.untimed[embedded.process.boundary :]
             raise UnstableModel(_verdict(rises, falls, rounding, product(law, time[members])))
 
@@ -64,20 +64,20 @@ def _stationary(rates: Array) -> Array:
     return gth(rates * ~np.eye(len(rates), dtype=bool))
 
 
-def _is_bounded(onward: LumpedSeries, members: Array) -> bool:
+def _is_bounded(transitions: LumpedSeries, members: Array) -> bool:
     """Whether the level is a function of the phase, within a closed class."""
     from scipy.sparse.csgraph import breadth_first_order
 
-    if onward.tail[0][members].any():
+    if transitions.tail[0][members].any():
         return False
-    power, source, target = np.nonzero(onward.head[:, members][:, :, members])
+    power, source, target = np.nonzero(transitions.head[:, members][:, :, members])
     rise, level = np.zeros((len(members),) * 2), np.zeros(len(members))
-    rise[source, target] = power + onward.low - 1
+    rise[source, target] = power + transitions.low - 1
     graph = sparse.csr_array((np.ones(len(source)), (source, target)), rise.shape)
     order, before = breadth_first_order(graph, 0)
     for phase in order[1:]:
         level[phase] = level[before[phase]] + rise[before[phase], phase]
-    return bool((level[target] - level[source] == power + onward.low - 1).all())
+    return bool((level[target] - level[source] == power + transitions.low - 1).all())
 
 
 def _verdict(rises: float, falls: float, rounding: float, time: Array) -> str:

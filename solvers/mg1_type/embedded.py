@@ -56,11 +56,13 @@ class Embedded:
             known = self._stays[power] = _assembled(parts, (size, size), cut, order)
         return known.recut(cut, order)
 
-    def onward(self, cut: int, order: int, power: int = 0) -> LumpedSeries:
+    def transitions(self, cut: int, order: int, power: int = 0) -> LumpedSeries:
         """Return where the sojourn that begins in each phase leads."""
         free = self.process.is_phase & self.untimed & (power == 0)
-        onward = self._among(self.process.moves, free, cut, order)
-        return onward + self.exits(self.stay(cut, order, power)) if self.timers else onward
+        transitions = self._among(self.process.moves, free, cut, order)
+        return (
+            transitions + self.exits(self.stay(cut, order, power)) if self.timers else transitions
+        )
 
     def exits(self, stay: Stay) -> LumpedSeries:
         """Return where the timed sojourns `stay` lead."""

@@ -43,7 +43,7 @@ def passage_moment(process: Process, targets: Array, order: int) -> float:
     return math.fsum(terms)
 
 
-class _Endless(Exception):
+class _InfiniteMoment(Exception):
     """An occupation measure has infinite mass."""
 
 
@@ -65,7 +65,7 @@ class _Passage:
                 time = visits @ embedded.stay(1, 0, power).time
                 total += (time + embedded.crossing(begun, 1, 0, power).time).moments[0].sum()
                 total += 0.0 if power else visits.moments[0, 0, self._untimed[1]].sum()
-        except _Endless:
+        except _InfiniteMoment:
             return math.inf
         return float(total)
 
@@ -110,21 +110,23 @@ class _Passage:
         resting = resting.mapped(lambda rows: np.where(self._untimed[1], rows, 0.0))
         source = LumpedSeries(resting.head, resting.low + 1, cut, resting.tail)
         for power in range(1, n + 1) if embedded.timers else ():
-            source += self._in_levels(n - power, cut, order) @ embedded.onward(cut, order, power)
+            source += self._in_levels(n - power, cut, order) @ embedded.transitions(
+                cut, order, power
+            )
             source += embedded.leaving(self._in_boundary(n - power), cut, order, power)
         if np.isinf(source.tail[0]).any():
-            raise _Endless
+            raise _InfiniteMoment
         return source
 
     def _occupation(self, source: Array) -> Array:
         """The sojourns begun in the boundary, from `source` until a target is reached."""
         if not np.isfinite(total := source.sum()):
-            raise _Endless
+            raise _InfiniteMoment
         if not total:
             return source
         # A sojourn that leads back to its own state is a visit, as a unit of time is elsewhere.
         visits = expected_visits(self._solver.censored, source / total, until=self._targets)
         begun = np.where(self._targets, 0.0, np.asarray(visits)) * total
         if np.isinf(begun).any():
-            raise _Endless
+            raise _InfiniteMoment
         return begun

@@ -29,7 +29,7 @@ _STEPS_A_POWER = 100  # what a power counts as against the limit
 
 
 @dataclass(frozen=True)
-class Fates:
+class PhaseClasses:
     """The phases whose mass stays for as long as the timer runs, and those of them that rise."""
 
     lasting: Array
@@ -37,7 +37,7 @@ class Fates:
     conserved: bool  # whether no mass is lost at all
 
     @classmethod
-    def of(cls, steps: Array, rises: Array, leaks: Array) -> "Fates":
+    def of(cls, steps: Array, rises: Array, leaks: Array) -> "PhaseClasses":
         """Classify the phases of the matrix `steps` by the masks of those that rise and leak."""
         lasting, rising = np.zeros((2, len(steps)), dtype=bool)
         for members in dense_classes(steps):
@@ -54,7 +54,9 @@ def dense_classes(matrix: Array) -> Sequence[Array]:
     return closed_classes(as_moves(matrix * leads))
 
 
-def power_sums(step: LumpedSeries, fates: Fates, weights: Weights, first: int = 0) -> LumpedSeries:
+def power_sums(
+    step: LumpedSeries, classes: PhaseClasses, weights: Weights, first: int = 0
+) -> LumpedSeries:
     """Return sum(w[first + k] * step^k) for both sequences of weights, one above the other.
 
     The powers go in strides (Paterson and Stockmeyer, SIAM J. Comput. 2, 1973), so n terms take
@@ -69,12 +71,12 @@ def power_sums(step: LumpedSeries, fates: Fates, weights: Weights, first: int = 
     def times(left: LumpedSeries, right: LumpedSeries) -> LumpedSeries:
         """Rows that are known to sum to 1 would otherwise drift by the rounding of each step."""
         both = left @ right
-        if not fates.conserved or done < _DRIFTS_FROM:
+        if not classes.conserved or done < _DRIFTS_FROM:
             return both
         sums = (both.head.sum(axis=0) + both.tail[0]).sum(axis=1, keepdims=True)
         return LumpedSeries(both.head / sums, both.low, cut, both.tail / sums)
 
-    resting = fates.lasting & ~fates.rising if cut else fates.lasting
+    resting = classes.lasting & ~classes.rising if cut else classes.lasting
     while True:
         if settles_at is None and _nearly_settled(power, step, resting):
             settles_at = 2 * done
@@ -98,14 +100,14 @@ def power_sums(step: LumpedSeries, fates: Fates, weights: Weights, first: int = 
         done += length
         require(WHAT, steps=_STEPS_A_POWER * done)
     if not cut:
-        return total + _polynomial_rest(power, step, fates, later)
+        return total + _polynomial_rest(power, step, classes, later)
     stays = LumpedSeries(power.head * resting, power.low, cut, np.zeros_like(power.tail))
     if resting.any():
         total += _combined(stays, np.where(np.isinf(later[:, :1]), 0.0, later[:, :1]))
     if (stays.head.any() and np.isinf(later[:, 0]).any()) or power.has_tail:
-        beyond = power_sums(step.recut(0, order), fates, weights, first + done).tail
+        beyond = power_sums(step.recut(0, order), classes, weights, first + done).tail
         tail = moment_product(beyond, power.tail)
-        if np.isinf(later[1, 0]):  # an endless stay below the cut is endless time all the same
+        if np.isinf(later[1, 0]):  # an infinite stay below the cut is infinite time all the same
             tail[0, size:][stays.head.any(axis=0)] = np.inf
         total += LumpedSeries(total.head[:0], 0, cut, tail)
     return total
@@ -145,12 +147,12 @@ def _exhausted(whole: Array, later: Array, done: int) -> bool:
 
 
 def _polynomial_rest(
-    power: LumpedSeries, step: LumpedSeries, fates: Fates, later: Array
+    power: LumpedSeries, step: LumpedSeries, classes: PhaseClasses, later: Array
 ) -> LumpedSeries:
     """The rest of the sums of moments, by Newton's series in the exponent."""
     size, moments = step.shape[0], power.tail * 1.0
-    moments[:, :, ~fates.lasting] = 0.0
-    endless = np.isinf(moments) | np.isinf(moment_product(moments, step.tail))
+    moments[:, :, ~classes.lasting] = 0.0
+    infinite = np.isinf(moments) | np.isinf(moment_product(moments, step.tail))
     change = np.where(np.isinf(step.tail), 0.0, step.tail)
     np.fill_diagonal(change[0], 0.0)
     np.fill_diagonal(change[0], -change[0].sum(axis=1))  # no mass leaves the lasting phases
@@ -160,10 +162,10 @@ def _polynomial_rest(
             if weight < np.inf:
                 sums += weight * difference
             else:  # the highest difference of a moment is positive wherever there is mass
-                sums[s:, (moments[0] > 0) & (fates.rising if s else fates.lasting)] = np.inf
-        difference = moment_product(difference, change) * fates.rising
+                sums[s:, (moments[0] > 0) & (classes.rising if s else classes.lasting)] = np.inf
+        difference = moment_product(difference, change) * classes.rising
         difference[: s + 1] = 0.0
-    rest[endless & (later[:, 0] > 0)[:, None, None, None]] = np.inf
+    rest[infinite & (later[:, 0] > 0)[:, None, None, None]] = np.inf
     return LumpedSeries(np.zeros((0, 2 * size, size)), 0, 0, np.concatenate(list(rest), axis=1))
 
 

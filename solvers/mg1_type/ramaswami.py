@@ -31,7 +31,7 @@ from solvers.mrgp.phase_expansion import without_loops
 # ``exits(cut, order)`` gives a series of exits, as `Embedded` describes them.
 Exits = Callable[[int, int], LumpedSeries]
 
-ENDLESS_ABSENCE = (
+INFINITE_EXCURSION = (
     "a timer or a jump with an infinite mean keeps the chain away for an infinite mean time, so "
     "there is no steady state"
 )
@@ -55,15 +55,15 @@ class Ramaswami:
         ways_down = [j.target[j.rise < 0] for j in (process.moves, process.rings)]
         # How far past a cut the terms of a series are followed, before they count as one lump.
         self._lead = 1 if len(np.unique(np.concatenate(ways_down))) == 1 else _FIRST_LEAD
-        onward = self.embedded.onward(2 + self._lead, 2)
-        require_downward_drift(self.embedded, onward)
-        while not (descent := Descent(onward)).suffices(onward, 2):
-            onward = self.embedded.onward(2 + self._lengthen(), 2)
-        self.descent, self._folded = descent, descent.folded(onward, 2)
-        self._staying = inverse(self._folded.terms(2)[1], onward.terms(1)[0].sum(axis=1))
+        transitions = self.embedded.transitions(2 + self._lead, 2)
+        require_downward_drift(self.embedded, transitions)
+        while not (descent := Descent(transitions)).suffices(transitions, 2):
+            transitions = self.embedded.transitions(2 + self._lengthen(), 2)
+        self.descent, self._folded = descent, descent.folded(transitions, 2)
+        self._staying = inverse(self._folded.terms(2)[1], transitions.terms(1)[0].sum(axis=1))
         self._renewal = self._renewal_of(self._folded)
         if self._renewal.has_tail and np.isinf(self._renewal.tail[0]).any():
-            raise UnstableModel(ENDLESS_ABSENCE)
+            raise UnstableModel(INFINITE_EXCURSION)
 
     def landing(self, exits: Exits) -> Array:
         """Return, for each row of `exits`, the weight of coming back in each `landing_states`."""
@@ -83,19 +83,21 @@ class Ramaswami:
         """Where the next sojourn in the boundary begins, as rates out of the present one."""
         embedded, process = self.embedded, self.process
         expiry, time = embedded.within_boundary()
-        onward = expiry @ self._censored(process.rings) + time @ self._censored(process.moves)
+        transitions = expiry @ self._censored(process.rings) + time @ self._censored(process.moves)
         for timer in embedded.timers:
             if timer.crosses:
                 entries = self._landings(timer.states, partial(embedded.crossing_each, timer))
-                onward = onward + matrix_of(*entries, process.boundary)
-        if sparse.issparse(onward):
-            return without_loops(onward)
-        return CTMC(onward * ~np.eye(len(onward), dtype=bool))
+                transitions = transitions + matrix_of(*entries, process.boundary)
+        if sparse.issparse(transitions):
+            return without_loops(transitions)
+        return CTMC(transitions * ~np.eye(len(transitions), dtype=bool))
 
     def visits(self, exits: Exits, count: int, order: int) -> LumpedSeries:
         """Return the sojourns begun at each level, from the single row `exits` to the return."""
         if self._renewal.cut < count or self._renewal.order < order:
-            self._renewal = self._renewal_of(self._fold(self.embedded.onward, count + 1, order))
+            self._renewal = self._renewal_of(
+                self._fold(self.embedded.transitions, count + 1, order)
+            )
         renewal = self._renewal.recut(count, order)
         source = self._fold(exits, count + 1, order).lowered(1).mapped(self._times_staying)
         terms = _renewed(source.terms(count), renewal.terms(renewal.low + len(renewal.head)))

@@ -13,7 +13,7 @@ from chains.report import Report
 from chains.structure import closed_classes
 from solvers.mg1_type.lumped import LumpedSeries
 from solvers.mg1_type.process import NotMG1Type, Process
-from solvers.mg1_type.ramaswami import ENDLESS_ABSENCE, Ramaswami
+from solvers.mg1_type.ramaswami import INFINITE_EXCURSION, Ramaswami
 from solvers.mrgp.weights import EPSILON, WEIGHT_ERROR
 from solvers.steady.solve import markov_stationary
 
@@ -57,7 +57,7 @@ class SteadyLevels:
             levels, within = self._levels(begun, visits), solver.embedded.within_boundary()[1]
             time = product(begun, within.sum(axis=1)) + levels.moments[0, 0, : process.phases].sum()
             if math.isinf(time):
-                raise UnstableModel(ENDLESS_ABSENCE)
+                raise UnstableModel(INFINITE_EXCURSION)
             self._begun += begun * (begun.sum() / time)
             self._known += levels.mapped(partial(np.multiply, begun.sum() / time))
             moments += visits.moments[:, 0] * (begun.sum() / time)

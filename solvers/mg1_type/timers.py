@@ -12,7 +12,7 @@ from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.moments import product
 from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries
-from solvers.mg1_type.power_sums import NEGLIGIBLE, Fates, power_sums
+from solvers.mg1_type.power_sums import NEGLIGIBLE, PhaseClasses, power_sums
 from solvers.mg1_type.process import Jumps, Process
 from solvers.mrgp.series import series_rows
 from solvers.mrgp.subordinated import APERIODIC_MARGIN
@@ -123,7 +123,7 @@ class Subordinated:
                 cut, order, power, slice(len(self.states), None), slice(len(self.states), None)
             )
         step = self._among.series((len(self.phases),) * 2, 0, cut, order)
-        return _halves(power_sums(step, self._fates, partial(self._weights, power)))
+        return _halves(power_sums(step, self._classes, partial(self._weights, power)))
 
     def within_boundary(self, power: int) -> tuple[Array, Array, Array, Array]:
         """Return the part of the sojourns that is in `states`, as rows, columns and values."""
@@ -173,11 +173,11 @@ class Subordinated:
         """A block of the sojourns among `states` and `phases` together, the former at level 0."""
         known, size = self._sums.get(power), len(self._leaks)
         if known is None or known.cut < cut or known.order < order:
-            step, fates = (
+            step, classes = (
                 self._steps.series((size, size), 0, cut, order),
-                _fates_of(self._steps, self._leaks),
+                _classes_of(self._steps, self._leaks),
             )
-            known = self._sums[power] = power_sums(step, fates, partial(self._weights, power))
+            known = self._sums[power] = power_sums(step, classes, partial(self._weights, power))
         expiry, time = (half.block(rows, columns) for half in _halves(known.recut(cut, order)))
         return expiry, time
 
@@ -216,12 +216,12 @@ class Subordinated:
                 break
             sums = [s + _times(inside, w) for s, w in zip(sums, each[:, 0], strict=True)]
             require(WHAT, steps=steps * (_STEPS_A_TERM + inside.head.size + at_door.size))
-        rest = _halves(power_sums(step, self._fates, partial(self._weights, power), steps))
+        rest = _halves(power_sums(step, self._classes, partial(self._weights, power), steps))
         return sums[0] + inside @ rest[0], sums[1] + inside @ rest[1]
 
     @cached_property
-    def _fates(self) -> Fates:
-        return _fates_of(self._among, self._leaks[len(self.states) :])
+    def _classes(self) -> PhaseClasses:
+        return _classes_of(self._among, self._leaks[len(self.states) :])
 
     def _tails(self, count: int, order: int) -> tuple[Array, Array]:
         """The table of `poisson_tails` for the number of steps during the timer."""
@@ -255,9 +255,9 @@ class Subordinated:
         return Weights(np.ascontiguousarray(each.T), np.ascontiguousarray(later.T))
 
 
-def _fates_of(steps: Jumps, leaks: Array) -> Fates:
+def _classes_of(steps: Jumps, leaks: Array) -> PhaseClasses:
     total, rise = steps.series((len(leaks),) * 2, 0, 0, 1).tail
-    return Fates.of(total, rise.any(axis=1), leaks)
+    return PhaseClasses.of(total, rise.any(axis=1), leaks)
 
 
 def _halves(both: LumpedSeries) -> tuple[LumpedSeries, LumpedSeries]:

@@ -1,4 +1,4 @@
-"""Finding the stretch of a timed chain in which the states repeat with a fixed period."""
+"""Finding the level-homogeneous part of a timed chain, whose states repeat with a period."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ _LONGEST_PERIOD = 128
 _WIDEST_TOP = 512
 
 
-class Stretch(NamedTuple):
+class HomogeneousPart(NamedTuple):
     """From `low` up to `high`, a timed state acts as the one `period` further on does.
 
     If `one_way`, a running timer never sees a return from the states from `high` on.
@@ -46,35 +46,35 @@ def rising_order(layout: Layout) -> np.ndarray | None:
     return None if order is position else order
 
 
-def repeating_stretch(layout: Layout) -> Stretch | None:
-    """Return the longest stretch through the middle state, if it is worth having."""
+def homogeneous_part(layout: Layout) -> HomogeneousPart | None:
+    """Return the longest such part through the middle state, if it is worth having."""
     size, middle = len(layout), len(layout) // 2
     if size < FEWEST_STATES:
         return None
     marks = _fingerprints(layout)
-    best = Stretch(middle, middle + size // 8, 0, False)
+    best = HomogeneousPart(middle, middle + size // 8, 0, False)
     for period in range(1, min(_LONGEST_PERIOD, size // 16) + 1):
         if marks[middle] == marks[middle + period]:
             differ = np.flatnonzero(marks[:-period] != marks[period:])
             low = int(differ[differ < middle].max(initial=-1)) + 1
             high = int(differ[differ > middle].min(initial=size - period)) + period
             if high - low > max(best.high - best.low + period, 8 * period):
-                best = Stretch(low, high, period, False)
+                best = HomogeneousPart(low, high, period, False)
             if best.high - best.low > 0.9 * size:
                 break
     return _with_closed_top(layout, best) if best.period else None
 
 
-def _with_closed_top(layout: Layout, stretch: Stretch) -> Stretch:
-    """End the stretch where no move under a timer leads back down, if there is such a place."""
+def _with_closed_top(layout: Layout, homogeneous: HomogeneousPart) -> HomogeneousPart:
+    """End the part where no move under a timer leads back down, if there is such a place."""
     size, keeps = len(layout), layout.keeps
     lowest = np.arange(size + 1)
     np.minimum.at(lowest, row_of_entries(keeps), keeps.indices)
     closed = np.minimum.accumulate(lowest[::-1])[::-1] == np.arange(size + 1)
-    for high in range(stretch.high, stretch.high - stretch.period - 1, -1):
-        if size - high <= _WIDEST_TOP and closed[high] and closed[high - stretch.period]:
-            return stretch._replace(high=high, one_way=True)
-    return stretch
+    for high in range(homogeneous.high, homogeneous.high - homogeneous.period - 1, -1):
+        if size - high <= _WIDEST_TOP and closed[high] and closed[high - homogeneous.period]:
+            return homogeneous._replace(high=high, one_way=True)
+    return homogeneous
 
 
 def _fingerprints(layout: Layout) -> np.ndarray:

@@ -18,7 +18,7 @@ from chains.limits import require
 from chains.progress import progress
 from chains.report import Report, Tolerance
 from solvers.elimination.threads import serial_blas
-from solvers.mrgp.homogeneous import repeating_stretch
+from solvers.mrgp.homogeneous import homogeneous_part
 from solvers.mrgp.series import series_rows
 from solvers.mrgp.subordinated import Clock, Layout
 from solvers.mrgp.weights import WEIGHT_ERROR, timer_weights
@@ -42,7 +42,9 @@ def is_worth_iterating(layout: Layout) -> bool:
         return False
     if _width(layout.graph) < _NARROWEST:
         return False
-    if (stretch := repeating_stretch(layout)) and stretch.high - stretch.low > 0.8 * len(layout):
+    if (homogeneous := homogeneous_part(layout)) and homogeneous.high - homogeneous.low > 0.8 * len(
+        layout
+    ):
         return False
     clock = max(layout.clocks, key=lambda each: len(each.members))
     sample = clock.members[len(clock.members) * np.arange(1, 4) // 8]
@@ -52,7 +54,7 @@ def is_worth_iterating(layout: Layout) -> bool:
 
 
 def iterate(layout: Layout, tol: float | None) -> tuple[np.ndarray, np.ndarray, Report]:
-    """Return the share of time and the rate of rings in each state of an irreducible layout.
+    """Return the share of time and the rate of expiries in each state of an irreducible layout.
 
     Raises
     ------
@@ -112,24 +114,24 @@ class _Embedded:
         self._solve_twin = _factorised(sparse.csc_array(diagonal - layout.keeps.T - self._leaving))
 
     def sojourns(self, begun: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rings in each state, and the time spent there."""
+        """The expiries in each state, and the time spent there."""
         from scipy.linalg.blas import daxpy
 
-        rung, spent = np.zeros((2, len(begun)))
+        expiry, spent = np.zeros((2, len(begun)))
         spent[self._untimed] = begun[self._untimed] / self.layout.exit_rates[self._untimed]
         for members, steps, weights in self._series:
-            now, ringing, staying = begun[members], *np.zeros((2, len(members)))
-            for ring, stay in weights.tolist():
-                ringing, staying = daxpy(now, ringing, a=ring), daxpy(now, staying, a=stay)
+            now, expiring, staying = begun[members], *np.zeros((2, len(members)))
+            for fire, stay in weights.tolist():
+                expiring, staying = daxpy(now, expiring, a=fire), daxpy(now, staying, a=stay)
                 now = steps @ now
-            rung[members], spent[members] = ringing, staying
-        return rung, spent
+            expiry[members], spent[members] = expiring, staying
+        return expiry, spent
 
     def step(self, begun: np.ndarray) -> np.ndarray:
         self.products += 1
         self._advance(1)
-        rung, spent = self.sojourns(begun)
-        return np.asarray(self._rings @ rung + self._drops @ spent)
+        expiry, spent = self.sojourns(begun)
+        return np.asarray(self._rings @ expiry + self._drops @ spent)
 
     def first_guess(self) -> np.ndarray:
         """The solution for exponential timers, by inverse iteration."""

@@ -35,15 +35,15 @@ def timed_first_passage(
     layout = Layout.of(chain, stopped=target)
     if phases := in_phases(layout):
         return _by_phases(chain, phases, target, method, tol)
-    hopeless, sure = prob0_and_prob1(layout.graph, target)
-    equations = PassageEquations(layout, target, bool(hopeless.any()), method, tol)
-    probability = (target | sure).astype(float)
-    if (doubtful := ~(target | hopeless | sure)).any():
-        probability[doubtful] = equations.chances()[doubtful]
+    prob0, prob1 = prob0_and_prob1(layout.graph, target)
+    equations = PassageEquations(layout, target, bool(prob0.any()), method, tol)
+    probability = (target | prob1).astype(float)
+    if (maybe := ~(target | prob0 | prob1)).any():
+        probability[maybe] = equations.chances()[maybe]
     mean, report = equations.moment(1), equations.report
     check_passage(report, tol)
-    moments = TimedMoments(CTMC._trusted(chain.moves), target, sure, equations)
-    law_from = partial(TimedPassageLaw, chain, target, hopeless, probability, moments, report, tol)
+    moments = TimedMoments(CTMC._trusted(chain.moves), target, prob1, equations)
+    law_from = partial(TimedPassageLaw, chain, target, prob0, probability, moments, report, tol)
     return FirstPassage(probability.copy(), mean.copy(), chain.states, report, law_from)
 
 
@@ -53,9 +53,13 @@ def sojourn_matrices(
     """Return the `moves` and the `lengths` that `conditional_means` takes."""
     layout = Layout.of(chain, stopped=target)
     timed = layout.timer_of >= 0
-    onward = follow_timers(layout, ~target).onward().tocsr()
-    lengths = follow_timers(layout, timed, 1).onward().tocsr() + sparse.diags_array(1.0 * ~timed)
-    return only(onward, onward.indices != row_of_entries(onward)), sparse.csr_array(lengths)
+    embedded_matrix = follow_timers(layout, ~target).embedded_matrix().tocsr()
+    lengths = follow_timers(layout, timed, 1).embedded_matrix().tocsr() + sparse.diags_array(
+        1.0 * ~timed
+    )
+    return only(
+        embedded_matrix, embedded_matrix.indices != row_of_entries(embedded_matrix)
+    ), sparse.csr_array(lengths)
 
 
 class PassageEquations:
@@ -72,15 +76,15 @@ class PassageEquations:
         self._method, self._tol = method, tol
         self._sojourns = follow_timers(self._layout, ~self._target)
         # Entry q weights each way out of a sojourn by the q-th power of its length.
-        self._onward = [self._sojourns.onward()]
+        self._embedded = [self._sojourns.embedded_matrix()]
         self._moments = [np.ones(len(layout))]
-        ending = self._onward[0].times(self._moments[0])[self._layout.timer_of >= 0]
+        ending = self._embedded[0].times(self._moments[0])[self._layout.timer_of >= 0]
         self._row_error = float(np.abs(ending - 1).max(initial=0))
         self.report = Report("embedded chain", len(layout), 0.0, False)
 
     def chances(self) -> np.ndarray:
         """Return the probability of reaching a target from each state."""
-        return self._solve(self._onward[0].tocsr()).probability[self._position]
+        return self._solve(self._embedded[0].tocsr()).probability[self._position]
 
     def moment(self, order: int) -> np.ndarray:
         """Return a moment of the time from each state; inf where a target may be missed."""
@@ -92,27 +96,34 @@ class PassageEquations:
         """E[(S + T)^order - T^order], for the first sojourn S and the time T after it."""
         layout = self._layout
         if order == 1:
-            return self._sojourns.spent.times(self._moments[0])
+            return self._sojourns.conversion.times(self._moments[0])
         timed = layout.timer_of >= 0
-        while len(self._onward) <= order:
-            self._onward.append(follow_timers(layout, timed, len(self._onward)).onward())
+        while len(self._embedded) <= order:
+            self._embedded.append(
+                follow_timers(layout, timed, len(self._embedded)).embedded_matrix()
+            )
         with np.errstate(over="ignore", invalid="ignore"):
             reward = np.where(timed, 0.0, order * self._moments[order - 1])
             for q in range(1, order + 1):
-                reward += math.comb(order, q) * self._onward[q].times(self._moments[order - q])
+                reward += math.comb(order, q) * self._embedded[q].times(self._moments[order - q])
         # An infinite moment of the sojourn meets the time 0 that is left on a target.
         return np.where(np.isnan(reward), np.inf, reward)
 
     def _totals(self, reward: np.ndarray) -> np.ndarray:
         """The mean sum of `reward` over the sojourns before a target."""
-        onward, size = self._onward[0], len(reward)
-        streams = self._may_stream and np.isfinite(reward).all() and is_worth_streaming(onward)
-        if streams and (totals := totals_by_streaming(onward, self._target, reward)) is not None:
+        embedded_matrix, size = self._embedded[0], len(reward)
+        streams = (
+            self._may_stream and np.isfinite(reward).all() and is_worth_streaming(embedded_matrix)
+        )
+        if (
+            streams
+            and (totals := totals_by_streaming(embedded_matrix, self._target, reward)) is not None
+        ):
             self._note(Report("streamed GTH", size, rounding_error(size), False))
             return totals
         # In a CTMC that stays for as long as it earns, the total is a mean time.
         speed = np.divide(1.0, reward, out=np.zeros(size), where=reward > 0)
-        return self._solve(sparse.diags_array(speed) @ onward.tocsr()).mean
+        return self._solve(sparse.diags_array(speed) @ embedded_matrix.tocsr()).mean
 
     def _solve(self, rates: sparse.csr_array) -> FirstPassage:
         chain = without_loops(sparse.csr_array(rates))
@@ -132,13 +143,13 @@ class TimedMoments(PassageMoments):
     """`PassageMoments` from the equations of a timed chain."""
 
     def __init__(
-        self, moves: CTMC, target: np.ndarray, sure: np.ndarray, equations: PassageEquations
+        self, moves: CTMC, target: np.ndarray, prob1: np.ndarray, equations: PassageEquations
     ) -> None:
-        super().__init__(moves, target, sure, equations.moment(1)[sure], None)
+        super().__init__(moves, target, prob1, equations.moment(1)[prob1], None)
         self._equations = equations
 
     def _next(self, order: int) -> np.ndarray:
-        return self._equations.moment(order)[self._sure]
+        return self._equations.moment(order)[self._prob1]
 
 
 class TimedPassageLaw(PassageLaw):

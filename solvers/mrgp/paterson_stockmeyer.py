@@ -50,7 +50,7 @@ class Plan(NamedTuple):
         return cls(members, stride, cost if fits else math.inf)
 
 
-def rows_in_strides(
+def paterson_stockmeyer_rows(
     matrix: sparse.csr_array, starts: np.ndarray, weights_for: Callable[[int], Weights], plan: Plan
 ) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
     """Yield some of `starts`, their ``values[row, member, series]``, and the terms they took.

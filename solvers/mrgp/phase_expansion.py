@@ -22,15 +22,15 @@ class Phases:
 
     Attributes
     ----------
-    state_of, ring_rates
-        The timed chain's state in each pair, and the rate at which its timer rings.
+    state_of, expiry_rates
+        The timed chain's state in each pair, and the rate at which its timer expires.
     fresh
         Row i is the law of the pair when state i is entered with a fresh timer.
     """
 
     chain: CTMC
     state_of: np.ndarray
-    ring_rates: np.ndarray
+    expiry_rates: np.ndarray
     fresh: sparse.csr_array
 
     def by_state(self, rows: np.ndarray) -> np.ndarray:
@@ -68,13 +68,13 @@ def in_phases(
     columns = np.append(
         advances.col + (pairs - source)[advances.row], first[keeps.col] + phase[keeps.row]
     )
-    ring_rates = np.concatenate([_exit_rates(T) for _, T in forms])[source]
+    expiry_rates = np.concatenate([_exit_rates(T) for _, T in forms])[source]
     alpha = np.concatenate([alpha for alpha, _ in forms])[source]
     fresh = sparse.csr_array((alpha, (state_of, pairs)))
     fresh.eliminate_zeros()
-    leaving = layout.drops[state_of] + sparse.diags_array(ring_rates) @ layout.rings[state_of]
+    leaving = layout.drops[state_of] + sparse.diags_array(expiry_rates) @ layout.rings[state_of]
     moves = sparse.csr_array((rates, (rows, columns)), shape=(len(pairs),) * 2) + leaving @ fresh
-    return Phases(without_loops(moves), state_of, ring_rates, fresh)
+    return Phases(without_loops(moves), state_of, expiry_rates, fresh)
 
 
 def without_loops(rates: sparse.csr_array) -> CTMC:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from chains.limits import require
 from chains.progress import progress
-from solvers.mrgp.paterson_stockmeyer import VISITS_A_STEP, WHAT, Plan, rows_in_strides
+from solvers.mrgp.paterson_stockmeyer import VISITS_A_STEP, WHAT, Plan, paterson_stockmeyer_rows
 from solvers.mrgp.weights import Weights
 
 _VISITS_AT_ONCE = 10_000_000
@@ -18,7 +18,7 @@ _MANY_TERMS = 10_000  # from here on, terms in excess cost more than starting a 
 _BYTES_AN_ENTRY = 100  # with the embedded chain that is made from it
 
 
-class Series(NamedTuple):
+class SeriesRows(NamedTuple):
     """Rows of several series, on one pattern of nonzeros."""
 
     rows: np.ndarray
@@ -27,7 +27,7 @@ class Series(NamedTuple):
     highest_power: int
 
     @classmethod
-    def joined(cls, parts: list["Series"]) -> "Series":
+    def joined(cls, parts: list["SeriesRows"]) -> "SeriesRows":
         rows, columns, values, powers = zip(*parts, strict=True)
         return cls(np.hstack(rows), np.hstack(columns), np.vstack(values), max(powers))
 
@@ -47,7 +47,7 @@ def finite(each: np.ndarray) -> Callable[[int], Weights]:
 
 def series_rows(
     matrix: sparse.csr_array, starts: np.ndarray, weights_for: Callable[[int], Weights]
-) -> Series:
+) -> SeriesRows:
     """Return the rows `starts` of the series ``sum(w[k] * matrix**k)``.
 
     ``weights_for(count)`` gives at least `count` terms, or all that there are. Many rows of a
@@ -72,7 +72,7 @@ def series_rows(
             )
             rows = np.repeat(starts[done : done + count], np.diff(ends[: count + 1]))
             parts.append(
-                Series(rows, columns[: len(rows)].copy(), values[: len(rows)].copy(), power)
+                SeriesRows(rows, columns[: len(rows)].copy(), values[: len(rows)].copy(), power)
             )
             done, entries, visits = done + count, entries + len(rows), visits + visited
             scale = len(starts) / max(done, 1)
@@ -89,8 +89,10 @@ def series_rows(
                     len(weights.each) * (3 if len(weights.each) < _MANY_TERMS else 2)
                 )
         if plan and done < len(starts):
-            for rows, block, terms in rows_in_strides(matrix, starts[done:], weights_for, plan):
+            for rows, block, terms in paterson_stockmeyer_rows(
+                matrix, starts[done:], weights_for, plan
+            ):
                 row, column = np.nonzero(block.any(axis=2))
-                parts.append(Series(rows[row], plan.members[column], block[row, column], terms))
+                parts.append(SeriesRows(rows[row], plan.members[column], block[row, column], terms))
                 advance(len(rows))
-    return Series.joined(parts)
+    return SeriesRows.joined(parts)

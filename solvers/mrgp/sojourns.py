@@ -1,4 +1,4 @@
-"""What happens from the start of a timer until it rings or is dropped.
+"""What happens from the start of a timer until it expires or is preempted.
 
 A timed chain starts anew at each such moment, and in every state without a timer: it is a Markov
 regenerative process (Choi, Kulkarni and Trivedi, "Markov regenerative stochastic Petri nets").
@@ -12,11 +12,11 @@ from scipy import sparse
 
 from chains.ingest import row_of_entries
 from chains.limits import require
-from solvers.mrgp.homogeneous import Stretch, repeating_stretch
-from solvers.mrgp.series import Series, finite, series_rows
+from solvers.mrgp.homogeneous import HomogeneousPart, homogeneous_part
+from solvers.mrgp.series import SeriesRows, finite, series_rows
 from solvers.mrgp.squaring import by_squaring, can_square
 from solvers.mrgp.subordinated import Clock, Layout, only
-from solvers.mrgp.toeplitz import Run, ShiftedRows
+from solvers.mrgp.toeplitz import BlockToeplitz, Run
 from solvers.mrgp.weights import Weights, timer_weights
 
 _SHORTEST_RUN = 8
@@ -27,71 +27,74 @@ _STEPS_BEFORE_SQUARING = 4096
 class Sojourns:
     """The sojourn that begins in each state, as a row of two matrices.
 
-    ``rung[i, j]`` is the probability that the timer rings in j, and ``spent[i, j]`` is the mean
-    time in j. A state with no timer has the time 1, so that its row of `onward` holds its rates.
+    ``expiry[i, j]`` is the probability that the timer expires in j, and ``conversion[i, j]`` is
+    the mean time in j: the conversion factor. A state with no timer has the time 1, so that its row
+    of `embedded_matrix` holds its rates.
     """
 
     layout: Layout
-    rung: ShiftedRows
-    spent: ShiftedRows
+    expiry: BlockToeplitz
+    conversion: BlockToeplitz
 
-    def onward(self) -> ShiftedRows:
+    def embedded_matrix(self) -> BlockToeplitz:
         """Return the law of the state in which the next sojourn begins."""
         rings, drops = self.layout.rings, self.layout.drops
 
-        def leaving(rung: sparse.csr_array, spent: sparse.csr_array) -> sparse.csr_array:
-            return sparse.csr_array(rung @ rings + spent @ drops)
+        def leaving(expiry: sparse.csr_array, conversion: sparse.csr_array) -> sparse.csr_array:
+            return sparse.csr_array(expiry @ rings + conversion @ drops)
 
-        rest = leaving(self.rung.rest, self.spent.rest)
-        if not self.rung.runs:
-            return ShiftedRows(rest)
+        rest = leaving(self.expiry.rest, self.conversion.rest)
+        if not self.expiry.runs:
+            return BlockToeplitz(rest)
         runs, down, up = [], 0, 0
         exits = sparse.csr_array(rings + drops)
-        for rung, spent in zip(self.rung.runs, self.spent.runs, strict=True):
-            leader = rung.rows[0]
-            row = [run.row(leader, self.rung.edge, len(self.layout)) for run in (rung, spent)]
-            runs.append(Run.like(leaving(*row), leader, rung.rows))
+        for expiry, conversion in zip(self.expiry.runs, self.conversion.runs, strict=True):
+            leader = expiry.rows[0]
+            row = [
+                run.row(leader, self.expiry.edge, len(self.layout)) for run in (expiry, conversion)
+            ]
+            runs.append(Run.like(leaving(*row), leader, expiry.rows))
             visited = (row[0] + row[1]).indices
             lengths = exits[visited].indices - visited[row_of_entries(exits[visited])]
             down, up = max(down, -lengths.min(initial=0)), max(up, lengths.max(initial=0))
-        # Near the edge a pattern would count rings in states that have been cut off.
-        edge = self.rung.edge - int(down)
-        last = leaving(self.rung.runs_from(edge - up), self.spent.runs_from(edge - up))
-        return ShiftedRows(rest + only(last, last.indices >= edge), tuple(runs), edge)
+        # Near the edge a pattern would count expiries in states that have been cut off.
+        edge = self.expiry.edge - int(down)
+        last = leaving(self.expiry.runs_from(edge - up), self.conversion.runs_from(edge - up))
+        return BlockToeplitz(rest + only(last, last.indices >= edge), tuple(runs), edge)
 
 
 def follow_timers(layout: Layout, wanted: np.ndarray, power: int = 0) -> Sojourns:
     """Return the sojourns that begin in the states of the mask `wanted`; other rows are empty.
 
-    With a `power`, each ring and each instant counts as its age raised to that power.
+    With a `power`, each expiry and each instant counts as its age raised to that power.
     """
-    size, stretch = len(layout), repeating_stretch(layout)
+    size, homogeneous = len(layout), homogeneous_part(layout)
     untimed = np.flatnonzero(wanted & (layout.timer_of < 0))
-    parts = [Series(untimed, untimed, np.tile([0.0, 1.0], (len(untimed), 1)), 0)]
+    parts = [SeriesRows(untimed, untimed, np.tile([0.0, 1.0], (len(untimed), 1)), 0)]
     runs: list[tuple[Run, Run]] = []
     for clock in layout.clocks:
         starts = clock.members[wanted[clock.members]]
-        if stretch and len(starts) >= _SHORTEST_RUN:
-            repeating, top = _repeating(layout, clock, power, stretch, starts)
+        if homogeneous and len(starts) >= _SHORTEST_RUN:
+            repeating, top = _homogeneous_rows(layout, clock, power, homogeneous, starts)
             runs += repeating
             parts += top
             for run, _ in repeating:
                 starts = np.setdiff1d(starts, run.rows, assume_unique=True)
         if len(starts):
             parts.append(_one_by_one(layout, clock, power, starts))
-    rest, edge = Series.joined(parts), stretch.high if stretch else 0
-    rung, spent = (
-        ShiftedRows(rest.matrix(kind, size), tuple(pair[kind] for pair in runs), edge)
+    rest, edge = SeriesRows.joined(parts), homogeneous.high if homogeneous else 0
+    expiry, conversion = (
+        BlockToeplitz(rest.matrix(kind, size), tuple(pair[kind] for pair in runs), edge)
         for kind in range(2)
     )
-    return Sojourns(layout, rung, spent)
+    return Sojourns(layout, expiry, conversion)
 
 
 class _TooManySteps(Exception):
     """Squaring will be quicker, and lose fewer digits."""
 
 
-def _one_by_one(layout: Layout, clock: Clock, power: int, starts: np.ndarray) -> Series:
+def _one_by_one(layout: Layout, clock: Clock, power: int, starts: np.ndarray) -> SeriesRows:
     def weights_for(count: int) -> Weights:
         if count > _STEPS_BEFORE_SQUARING and power == 0 and can_square(clock):
             raise _TooManySteps
@@ -103,11 +106,11 @@ def _one_by_one(layout: Layout, clock: Clock, power: int, starts: np.ndarray) ->
         return by_squaring(layout, clock, starts)
 
 
-def _repeating(
-    layout: Layout, clock: Clock, power: int, stretch: Stretch, starts: np.ndarray
-) -> tuple[list[tuple[Run, Run]], list[Series]]:
-    """The runs among `starts`, and the part of their rows that lies above the stretch."""
-    low, high, period, one_way = stretch
+def _homogeneous_rows(
+    layout: Layout, clock: Clock, power: int, homogeneous: HomogeneousPart, starts: np.ndarray
+) -> tuple[list[tuple[Run, Run]], list[SeriesRows]]:
+    """The runs among `starts`, and the part of their rows that lies above the homogeneous part."""
+    low, high, period, one_way = homogeneous
     weights_for = partial(timer_weights, clock.law, clock.rate, power)
     steps = only(layout.steps, layout.steps.indices < high) if one_way else layout.steps
     starts = starts[(starts >= low + period) & (starts < high)]
@@ -119,14 +122,14 @@ def _repeating(
         model = rows[0 if one_way else len(rows) // 2]
         series = series_rows(steps, np.array([model]), weights_for)
         first, last = series.columns.min() - model, series.columns.max() - model
-        # A sojourn repeats the model's only if it stays in the stretch, or is cut at its top.
+        # A sojourn repeats the model's only if it stays in the part, or is cut at its top.
         rows = rows[(rows + first >= low) & (one_way | (rows + last < high))]
         if model in rows:
-            rung, spent = (
+            expiry, conversion = (
                 Run.like(series.matrix(kind, len(layout))[[model]], model, rows)
                 for kind in range(2)
             )
-            runs.append((rung, spent))
+            runs.append((expiry, conversion))
             highest_power = max(highest_power, series.highest_power)
     if not (runs and one_way):
         return runs, []
@@ -136,7 +139,7 @@ def _repeating(
 
 def _above(
     layout: Layout, clock: Clock, power: int, edge: int, rows: np.ndarray, terms: int
-) -> Series:
+) -> SeriesRows:
     """The columns from `edge` on, which are few and are never left for lower ones.
 
     Each path is split where it crosses the edge, within `terms` steps. The part before is
@@ -163,4 +166,4 @@ def _above(
         totals[before.columns] += before.values
     values = totals[rows].reshape(len(rows), 2, len(top)).transpose(0, 2, 1)
     row, column = np.nonzero(values.any(axis=2))
-    return Series(rows[row], top[column], values[row, column], terms)
+    return SeriesRows(rows[row], top[column], values[row, column], terms)

@@ -8,7 +8,7 @@ from scipy import sparse
 from chains.ingest import row_sums
 from chains.laws.poisson import log_poisson
 from chains.progress import progress
-from solvers.mrgp.series import Series
+from solvers.mrgp.series import SeriesRows
 from solvers.mrgp.subordinated import Clock, Layout
 
 _TERMS = 40  # of the series for at most one step
@@ -25,7 +25,7 @@ def can_square(clock: Clock) -> bool:
     return size <= _MOST_STATES and nodes * size**3 <= _MOST_WORK
 
 
-def by_squaring(layout: Layout, clock: Clock, starts: np.ndarray) -> Series:
+def by_squaring(layout: Layout, clock: Clock, starts: np.ndarray) -> SeriesRows:
     """Return the rows `starts` of E exp(QX), and of the mean of its integral up to X.
 
     Time is counted in steps of the uniformised chain. A quadrature node is a fraction of a
@@ -57,14 +57,14 @@ def by_squaring(layout: Layout, clock: Clock, starts: np.ndarray) -> Series:
             at_nodes = _exponentials(stack[:, rows], doublings, nodes[chosen])
             sums += [np.tensordot(weights[chosen], part, 1) for part in at_nodes]
             advance(len(nodes[chosen]))
-    rung, spent = sums[0, :, :size], sums[1, :, :size] / rate
+    expiry, spent = sums[0, :, :size], sums[1, :, :size] / rate
 
     # After `end` nothing changes any more, and only the time adds up.
     limit, overtime = doublings[-1][0][rows, :size], law.partial_moment(1, end) - end * law.sf(end)
     spent[limit > 0] += overtime * limit[limit > 0]
-    row, column = np.nonzero(rung + spent)
-    values = np.column_stack([rung[row, column], spent[row, column]])
-    return Series(starts[row], members[column], values, highest_power=0)
+    row, column = np.nonzero(expiry + spent)
+    values = np.column_stack([expiry[row, column], spent[row, column]])
+    return SeriesRows(starts[row], members[column], values, highest_power=0)
 
 
 def _doublings(stack: np.ndarray, longest: float) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -20,16 +20,16 @@ from solvers.mrgp.phase_expansion import Phases, in_phases, without_loops
 from solvers.mrgp.sojourns import follow_timers
 from solvers.mrgp.streaming import balance_by_streaming, is_worth_streaming
 from solvers.mrgp.subordinated import Layout
-from solvers.mrgp.toeplitz import ShiftedRows
+from solvers.mrgp.toeplitz import BlockToeplitz
 from solvers.mrgp.weights import WEIGHT_ERROR
 from solvers.steady.solve import markov_stationary, not_unique
 
 
 class TimedSteadyState(NamedTuple):
-    """The fraction of time in each state, and the rings in each state in a unit of time."""
+    """The fraction of time in each state, and the expiries in each state in a unit of time."""
 
     distribution: Distribution
-    ring_rates: np.ndarray
+    expiry_rates: np.ndarray
 
 
 def timed_steady_state(
@@ -97,11 +97,15 @@ def embedded(chain: TimedChain) -> DTMC:
     """
     if not isinstance(chain, TimedChain):
         raise ChainError(f"embedded takes a TimedChain, not a {type(chain).__name__}")
-    onward = follow_timers(Layout.of(chain), np.ones(len(chain), dtype=bool)).onward().tocsr()
+    embedded_matrix = (
+        follow_timers(Layout.of(chain), np.ones(len(chain), dtype=bool)).embedded_matrix().tocsr()
+    )
     # The row of a state with no timer holds rates.
-    onward.data /= np.where(chain.timer_of < 0, chain.exit_rates, 1.0)[row_of_entries(onward)]
-    stay = np.where((chain.timer_of < 0) & (chain.exit_rates == 0), 1.0, onward.diagonal())
-    result = DTMC._trusted(without_loops(onward).moves, chain.states, stay)
+    embedded_matrix.data /= np.where(chain.timer_of < 0, chain.exit_rates, 1.0)[
+        row_of_entries(embedded_matrix)
+    ]
+    stay = np.where((chain.timer_of < 0) & (chain.exit_rates == 0), 1.0, embedded_matrix.diagonal())
+    result = DTMC._trusted(without_loops(embedded_matrix).moves, chain.states, stay)
     result.labels = dict(chain.labels)
     return result
 
@@ -116,7 +120,7 @@ def _by_phases(
     reason = f"every timer is exactly of phase type, which makes a CTMC of {len(time):,} states"
     return (
         np.bincount(phases.state_of, time),
-        np.bincount(phases.state_of, time * phases.ring_rates),
+        np.bincount(phases.state_of, time * phases.expiry_rates),
         dataclasses.replace(report, method=f"phases, {report.method}", reason=reason),
     )
 
@@ -155,8 +159,8 @@ def _by_embedding(
     else:
         wanted = layout.entered_afresh | (start > 0)
     sojourns = follow_timers(layout, wanted)
-    begun, report = _balance(sojourns.onward(), np.flatnonzero(wanted), start, method, tol)
-    time, rings = sojourns.spent.after(begun), sojourns.rung.after(begun)
+    begun, report = _balance(sojourns.embedded_matrix(), np.flatnonzero(wanted), start, method, tol)
+    time, rings = sojourns.conversion.after(begun), sojourns.expiry.after(begun)
     if not np.isfinite(time).all():
         law = layout.laws[layout.timer_of[np.isinf(time).argmax()]]
         raise InvalidChain(
@@ -174,24 +178,24 @@ def _by_embedding(
 
 
 def _balance(
-    onward: ShiftedRows,
+    embedded_matrix: BlockToeplitz,
     begins: np.ndarray,
     start: np.ndarray | None,
     method: str,
     tol: float | None,
 ) -> tuple[np.ndarray, Report]:
     """The stationary law of the embedded chain, which lives on the states `begins`."""
-    streams = start is None and method in ("auto", "direct") and is_worth_streaming(onward)
-    if streams and (begun := balance_by_streaming(onward, begins)) is not None:
+    streams = start is None and method in ("auto", "direct") and is_worth_streaming(embedded_matrix)
+    if streams and (begun := balance_by_streaming(embedded_matrix, begins)) is not None:
         reason = "its long rows repeat, and it steps down by little"
         report = Report("streamed GTH", len(begins), rounding_error(len(begins)), False, reason)
         return begun / begun.sum(), report
-    among = without_loops(sparse.csr_array(onward.tocsr()[begins][:, begins]))
+    among = without_loops(sparse.csr_array(embedded_matrix.tocsr()[begins][:, begins]))
     try:
         solved = markov_stationary(among, None if start is None else start[begins], method, tol)
     except NotUnique:
         raise _underflow() from None
-    return np.bincount(begins, solved.probabilities, onward.rest.shape[0]), solved.report
+    return np.bincount(begins, solved.probabilities, embedded_matrix.rest.shape[0]), solved.report
 
 
 def _error_of_sojourns(

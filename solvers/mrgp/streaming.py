@@ -4,7 +4,7 @@ import numpy as np
 
 from chains.limits import require
 from chains.progress import progress
-from solvers.mrgp.toeplitz import ShiftedRows
+from solvers.mrgp.toeplitz import BlockToeplitz
 
 _FEWEST_NONZEROS = 200_000
 _LONGEST_STEP_DOWN = 256
@@ -12,7 +12,7 @@ _WORK_AT_ONCE = 100_000_000
 _WORK_A_STEP = 200  # what counts as one step against the limit
 
 
-def is_worth_streaming(rows: ShiftedRows) -> bool:
+def is_worth_streaming(rows: BlockToeplitz) -> bool:
     """Whether the rows are mostly repeats, and step down by little."""
     return (
         rows.nonzeros > max(_FEWEST_NONZEROS, 2 * rows.rest.nnz)
@@ -20,7 +20,7 @@ def is_worth_streaming(rows: ShiftedRows) -> bool:
     )
 
 
-def balance_by_streaming(rows: ShiftedRows, recurrent: np.ndarray) -> np.ndarray | None:
+def balance_by_streaming(rows: BlockToeplitz, recurrent: np.ndarray) -> np.ndarray | None:
     """Return a multiple of the stationary vector, given the states of the one closed class.
 
     None means that underflow has cut that class in two.
@@ -47,7 +47,7 @@ def balance_by_streaming(rows: ShiftedRows, recurrent: np.ndarray) -> np.ndarray
 
 
 def totals_by_streaming(
-    rows: ShiftedRows, target: np.ndarray, reward: np.ndarray
+    rows: BlockToeplitz, target: np.ndarray, reward: np.ndarray
 ) -> np.ndarray | None:
     """Return the mean sum of `reward` over the states visited before the mask `target`.
 
@@ -67,7 +67,7 @@ def totals_by_streaming(
     return totals if np.isfinite(totals).all() else None
 
 
-def _for_kernel(rows: ShiftedRows) -> tuple[int, int, tuple[np.ndarray, ...]]:
+def _for_kernel(rows: BlockToeplitz) -> tuple[int, int, tuple[np.ndarray, ...]]:
     size, down, rest = rows.rest.shape[0], max(rows.lower_bandwidth, 1), rows.rest
     require("the embedded chain", memory=16 * size * (down + 4), steps=rows.nonzeros / _WORK_A_STEP)
     sparse_part = rest.indptr.astype(np.int64), rest.indices.astype(np.int32), rest.data

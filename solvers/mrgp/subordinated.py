@@ -25,7 +25,7 @@ class Clock(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The moves that keep a timer running, all other moves (`drops`), and the rings."""
+    """The moves that keep a timer running, all other moves (`drops`), and the expiries."""
 
     keeps: sparse.csr_array
     drops: sparse.csr_array
@@ -89,7 +89,7 @@ class Layout:
 
     @cached_property
     def steps(self) -> sparse.csr_array:
-        """One step of the uniformised chain while its timer runs; a drop loses the mass."""
+        """One step of the uniformised chain while its timer runs; preemption loses the mass."""
         rates = np.zeros(len(self))
         for clock in self.clocks:
             rates[clock.members] = clock.rate

@@ -1,4 +1,4 @@
-"""Square matrices whose long rows are shifts of a few patterns, and are stored once."""
+"""Matrices that are block Toeplitz but for a sparse rest, with each repeated row stored once."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ShiftedRows:
+class BlockToeplitz:
     """The sum of a sparse matrix, `rest`, and of `runs` that are cut off before column `edge`."""
 
     rest: sparse.csr_array

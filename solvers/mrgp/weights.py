@@ -8,7 +8,7 @@ import numpy as np
 
 from chains.laws import Law, TimeLaw
 from chains.laws.poisson import far_binomial_moments
-from chains.laws.results import Table
+from chains.laws.results import FiniteLaw
 from chains.limits import require
 from chains.numerics.moments import binomials
 
@@ -61,7 +61,7 @@ def lattice_tails(law: Law, count: int, order: int) -> tuple[np.ndarray, np.ndar
     """Return the table of `poisson_tails` for a count that has the given law on 0, 1, 2, ..."""
     far = count + count // 4 + 32 + order
     require(f"{count:,} terms of {law!r}", memory=8 * far * (order + 12))
-    if isinstance(law, Table):
+    if isinstance(law, FiniteLaw):
         excess = law.values[law.values >= far] - far
         ends = list(binomials(excess, order) @ law.probs[law.values >= far])[1:]
     else:

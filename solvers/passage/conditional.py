@@ -48,8 +48,8 @@ def conditional_means(
         known[pending] = chances
         # A timer with an infinite mean must not meet a chance of 0.
         reward += lengths[pending][:, known > 0] @ known[known > 0]
-        endless = reachable(sparse.csr_array(rows[:, pending].T), np.isinf(reward))
-        totals = solver.totals(np.append(np.where(endless, 0.0, reward), 0.0))[:-1]
+        infinite = reachable(sparse.csr_array(rows[:, pending].T), np.isinf(reward))
+        totals = solver.totals(np.append(np.where(infinite, 0.0, reward), 0.0))[:-1]
         # The error of iteration is absolute, so it settles only the largest chances.
         sound = chances >= min(1.0 if report.proven else _SMALLEST, chances.max() / 1000)
         if chances[sound].min() < 1e-305:
@@ -58,7 +58,7 @@ def conditional_means(
                 "double cannot hold: leave out that move, or make it likelier"
             )
         settled = np.flatnonzero(pending)[sound]
-        times[settled] = np.where(endless, np.inf, totals)[sound] / chances[sound]
+        times[settled] = np.where(infinite, np.inf, totals)[sound] / chances[sound]
         mantissa[settled], powers = np.frexp(chances[sound])
         exponent[settled], pending[settled] = powers + scale, False
         error += 2 * report.error / (chances[sound].min() if report.proven else 1.0)

@@ -26,22 +26,22 @@ class PassageMoments:
         self,
         chain: DTMC | CTMC,
         target: np.ndarray,
-        sure: np.ndarray,
+        prob1: np.ndarray,
         mean: np.ndarray,
         solver: Totals | None,
     ) -> None:
-        self._chain, self._target, self._sure, self._solver = chain, target, sure, solver
+        self._chain, self._target, self._prob1, self._solver = chain, target, prob1, solver
         self._known = {1: mean}
 
     def may_miss(self, start: np.ndarray) -> bool:
         """Whether the time from `start` may be infinite."""
-        return bool(start[~(self._sure | self._target)].any())
+        return bool(start[~(self._prob1 | self._target)].any())
 
     def from_start(self, start: np.ndarray, order: int) -> float:
         """Return the moment of the time from the distribution `start`."""
         if self.may_miss(start):
             return math.inf
-        weights = start[self._sure]
+        weights = start[self._prob1]
         if not weights.any():
             return 0.0
         for k in range(1, order + 1):
@@ -56,11 +56,11 @@ class PassageMoments:
         """Condition on the first step; every term is positive."""
         assert self._solver is not None
         if isinstance(self._chain, DTMC):  # expand (1 + the time from the next state) ** order
-            lower = np.zeros(len(self._sure))
-            lower[self._sure] = sum(
+            lower = np.zeros(len(self._prob1))
+            lower[self._prob1] = sum(
                 float(math.comb(order, k)) * self._known[k] for k in range(1, order)
             )
-            reward = 1 + product(self._chain.matrix, lower)[self._sure]
+            reward = 1 + product(self._chain.matrix, lower)[self._prob1]
         else:
             reward = order * self._known[order - 1]
         if not np.isfinite(reward).all():
@@ -80,14 +80,14 @@ class PassageLaw(Computed):
         self,
         chain: Chain,
         target: np.ndarray,
-        hopeless: np.ndarray,
+        prob0: np.ndarray,
         probability: np.ndarray,
         moments: PassageMoments,
         report: Report,
         tol: float | None,
         start: np.ndarray,
     ) -> None:
-        self._chain, self._target, self._hopeless = chain, target, hopeless
+        self._chain, self._target, self._prob0 = chain, target, prob0
         self._tol, self._start, self._accuracy = tol, start, tol or self._default_tol
         self._defective = moments.may_miss(start)
         self._reach = float(np.sum(start * probability)) if self._defective else 1.0
@@ -103,7 +103,7 @@ class PassageLaw(Computed):
     @cached_property
     def _stopped(self) -> tuple[Chain, np.ndarray]:
         """The chain with one last state for the targets, one before it for defeat; its start."""
-        going = np.flatnonzero(~(self._target | self._hopeless))
+        going = np.flatnonzero(~(self._target | self._prob0))
         size = len(going) + 2
         label = np.where(self._target, size - 1, size - 2)
         label[going] = np.arange(len(going))

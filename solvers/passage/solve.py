@@ -20,29 +20,29 @@ def markov_passage(
     chain: DTMC | CTMC, target: np.ndarray, method: str, tol: float | None
 ) -> FirstPassage:
     """Return the passage to the states of the mask `target`; see `first_passage`."""
-    hopeless, sure = prob0_and_prob1(chain.moves, target)
-    doubtful = ~(target | hopeless | sure)
-    probability = (target | sure).astype(float)
+    prob0, prob1 = prob0_and_prob1(chain.moves, target)
+    maybe = ~(target | prob0 | prob1)
+    probability = (target | prob1).astype(float)
     mean = np.where(target, 0.0, np.inf)
     reports, totals = [], None
-    if doubtful.any():
-        arriving = product(chain.moves, probability)[doubtful]
-        (chances, _), report = totals_until_leaving(chain.moves, doubtful, arriving, method, tol)
-        probability[doubtful] = np.minimum(chances, 1.0)  # 1 - 1e-20 may round upwards
+    if maybe.any():
+        arriving = product(chain.moves, probability)[maybe]
+        (chances, _), report = totals_until_leaving(chain.moves, maybe, arriving, method, tol)
+        probability[maybe] = np.minimum(chances, 1.0)  # 1 - 1e-20 may round upwards
         reports.append(report)
-    if sure.any():
-        (mean[sure], totals), report = totals_until_leaving(
-            chain.moves, sure, np.ones(sure.sum()), method, tol
+    if prob1.any():
+        (mean[prob1], totals), report = totals_until_leaving(
+            chain.moves, prob1, np.ones(prob1.sum()), method, tol
         )
         reports.append(report)
-        _warn_of_overflow(chain, sure & np.isinf(mean))
+        _warn_of_overflow(chain, prob1 & np.isinf(mean))
     by_graph = Report("graph search", len(chain), 0.0, True, "no state needs an equation")
     worst = max(reports, key=lambda report: report.error, default=by_graph)
     report = dataclasses.replace(worst, states=len(chain))
     check_passage(report, tol)
-    moments = PassageMoments(chain, target, sure, mean[sure], totals)
+    moments = PassageMoments(chain, target, prob1, mean[prob1], totals)
     law_from = functools.partial(
-        PassageLaw, chain, target, hopeless, probability.copy(), moments, report, tol
+        PassageLaw, chain, target, prob0, probability.copy(), moments, report, tol
     )
     return FirstPassage(probability, mean, chain.states, report, law_from)
 
@@ -59,12 +59,12 @@ def prob0_and_prob1(moves: sparse.csr_array, target: np.ndarray) -> tuple[np.nda
     These are the Prob0 and Prob1 sets of model checking.
     """
     backwards = moves.T.tocsr()
-    hopeless = ~reachable(backwards, target)
-    if not hopeless.any():
-        return hopeless, ~target
+    prob0 = ~reachable(backwards, target)
+    if not prob0.any():
+        return prob0, ~target
     backwards.data[target[backwards.indices]] = 0  # what follows a target does not matter
     backwards.eliminate_zeros()
-    return hopeless, ~(target | reachable(backwards, hopeless))
+    return prob0, ~(target | reachable(backwards, prob0))
 
 
 def _warn_of_overflow(chain: Chain, overflowed: np.ndarray) -> None:

@@ -104,7 +104,7 @@ class DelayedSums:
         return np.concatenate([np.exp(log_poisson(counts, b[:, None])) @ state for b in blocks])
 
     def _sweep(self, sums: PartialSums, fits: Array, times: Array) -> tuple[Array, Array]:
-        from solvers.kernels.poisson_sweep import sweep
+        from solvers.kernels.poisson_sweep import poisson_sweep
 
         fits, times = np.ascontiguousarray(fits), np.ascontiguousarray(times)
-        return sweep(sums.points, sums.visits, fits, self._rate, times)
+        return poisson_sweep(sums.points, sums.visits, fits, self._rate, times)

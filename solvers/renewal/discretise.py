@@ -68,7 +68,7 @@ class Grid:
         return [np.bincount(cells, masses * (places - cells) ** k, least) for k in range(powers)]
 
 
-class Moments:
+class MomentSeries:
     """The terms E (X / unit)^n / n! of the moment generating function, up to n = `order`."""
 
     def __init__(self, unit: float, order: int) -> None:
@@ -80,7 +80,7 @@ class Moments:
         return Series(terms[1:]) / terms[1] if residual else Series(terms)
 
 
-Terms = Grid | Moments
+Terms = Grid | MomentSeries
 
 
 def held_upto(law: TimeLaw, x: float) -> float:

@@ -24,7 +24,7 @@ from solvers.transients.process import (
     unit_roundoff,
 )
 from solvers.transients.steppers import ExtendedStepper
-from solvers.transients.uniformisation import Stop, sweep
+from solvers.transients.uniformisation import Stop, uniformise
 
 _BASES_IN_A_TICK = 16  # a CTMC's first matrix spans this fraction of a tick
 _OPERATIONS_IN_BASE = 256  # more than any first matrix takes
@@ -113,12 +113,14 @@ class Squaring:
         spans, position = np.unique(self.times % self.base, return_inverse=True)
         stepper, origin = ExtendedStepper(process, _FLOOR), Stop(0, start, 0.0, 0.0)
         distributions = np.zeros((len(spans), process.size))
-        error = sweep(
+        error = uniformise(
             process, stepper, origin, spans, Functional(), distributions, lambda steps: None
         )
         earned, gain = functional.blank(len(spans), 0), None
         if functional.accumulated:
-            error += sweep(process, stepper, origin, spans, functional, earned, lambda steps: None)
+            error += uniformise(
+                process, stepper, origin, spans, functional, earned, lambda steps: None
+            )
             gain = self._gain_in_a_base(functional).astype(self.dtype)
         return (
             distributions[position].astype(self.dtype),

@@ -55,7 +55,7 @@ class Driver:
     def finish(self, stepper: Stepper, advance: Callable[[float], None]) -> float:
         """Step to the last time, and return the error."""
         spans = self.times - self.stop.clock
-        error = sweep(
+        error = uniformise(
             self.process, stepper, self.stop, spans, self.functional, self.readings, advance
         )
         return self.stop.error + error
@@ -105,14 +105,14 @@ def hop(
         require("a stretch of these distributions", memory=3 * readings.nbytes)
     sums = functional.blank(len(spans), process.size).astype(stepper.dtype, copy=False)
     end = sums[-1:] if functional.values is None else np.zeros((1, process.size), stepper.dtype)
-    error = sweep(process, stepper, stop, spans, functional, sums, advance, end)
+    error = uniformise(process, stepper, stop, spans, functional, sums, advance, end)
     if readings is not None:
         readings[:] = sums[:-1]
     earned = sums[-1] if functional.accumulated else 0.0
     return Stop(stop.clock + length, end[0].astype(float), earned, stop.error + error)
 
 
-def sweep(
+def uniformise(
     process: Process,
     stepper: Stepper,
     stop: Stop,

@@ -9,8 +9,8 @@ from scipy import linalg
 from chains import Discrete, Empirical, Gamma, Uniform
 from solvers.kernels.delay_weights import atom_weights, density_weights, linked_pairs
 from solvers.mrgp.renewal.delays import tabulate
-from solvers.mrgp.renewal.packed import split
-from solvers.mrgp.renewal.panel_step import add_delayed, evolve, solve_panel
+from solvers.mrgp.renewal.packed import pack
+from solvers.mrgp.renewal.panel_step import add_delayed, propagate, solve_panel
 from solvers.mrgp.renewal.panels import dwell_matrix, gauss_rule, moment_matrix
 from support.overflow_queues import with_setup
 
@@ -72,18 +72,18 @@ def test_weights_of_all_pairs_of_panels(law):
 def small():
     """The flows of a chain, and its kept moves, dropping moves and rings as dense matrices."""
     chain = with_setup(0.7, 1.0, 2.0, levels=3)
-    flows, _, order = split(chain)
+    packed, _, order = pack(chain)
     kept = chain.moves.toarray() * np.equal.outer(chain.timer_of, chain.timer_of)
     dense = kept - np.diag(chain.exit_rates), chain.moves.toarray() - kept, chain.rings.toarray()
-    return flows, *(matrix[np.ix_(order, order)] for matrix in dense)
+    return packed, *(matrix[np.ix_(order, order)] for matrix in dense)
 
 
-def test_evolve_goes_forwards_and_backwards(small):
-    flows, kept, _, _ = small
+def test_propagate_goes_forwards_and_backwards(small):
+    packed, kept, _, _ = small
     times = np.array([-1.0, 0.0, 0.3, 2.5])
     values = np.random.default_rng(1).normal(size=(len(kept), len(times)))
     plain = [column @ linalg.expm(kept * t) for column, t in zip(values.T, times, strict=True)]
-    evolve(flows.kept, values, flows.rate * times, 1e-16)
+    propagate(packed.kept, values, packed.rate * times, 1e-16)
     np.testing.assert_allclose(values.T, plain, rtol=0, atol=1e-14)
 
 
@@ -100,23 +100,23 @@ def test_add_delayed_with_more_sources_than_one_stack_holds():
 
 
 def test_solve_panel_meets_its_equations_from_any_guess(small):
-    flows, kept, drops, rings = small
+    packed, kept, drops, rings = small
     rng, shape = np.random.default_rng(3), (len(kept), ORDER + 1)
     own = rng.random((2, ORDER + 1, ORDER + 1)) / 50
     held, given = rng.random((2, len(kept)))
     older, fresh, started = rng.random(shape), rng.random(shape), np.zeros(shape)
-    times, dwell, rung = np.append(0, RULE.nodes) - 0.5, dwell_matrix(ORDER), older.copy()
-    spans = flows.rate * times
-    left = solve_panel(flows, own, dwell, spans, held, given, fresh, started, rung, 1e-15, 500)
+    times, dwell, expired = np.append(0, RULE.nodes) - 0.5, dwell_matrix(ORDER), older.copy()
+    spans = packed.rate * times
+    left = solve_panel(packed, own, dwell, spans, held, given, fresh, started, expired, 1e-15, 500)
     assert left <= 1e-15
 
     def out_of_frame(values):
         return np.array([v @ linalg.expm(kept * t) for v, t in zip(values.T, times, strict=True)]).T
 
-    for law, (low, high) in enumerate(itertools.pairwise(flows.bounds)):
+    for law, (low, high) in enumerate(itertools.pairwise(packed.bounds)):
         older[low:high] += started[low:high] @ own[law]
-    dwelling = (started - rung) @ dwell + np.outer(held, dwell[0])
-    caused = rings.T @ out_of_frame(rung) + drops.T @ out_of_frame(dwelling) / flows.rate
+    dwelling = (started - expired) @ dwell + np.outer(held, dwell[0])
+    caused = rings.T @ out_of_frame(expired) + drops.T @ out_of_frame(dwelling) / packed.rate
     caused[:, 0] += given
-    for found, plain in (rung, older), (out_of_frame(started), fresh), (fresh, caused):
+    for found, plain in (expired, older), (out_of_frame(started), fresh), (fresh, caused):
         np.testing.assert_allclose(found, plain, rtol=0, atol=1e-13)

@@ -10,10 +10,10 @@ from scipy import sparse, stats
 import chains
 from solvers.kernels.power_series import sum_backwards
 from solvers.kernels.thinning import thin_rows
-from solvers.mrgp.paterson_stockmeyer import Plan, rows_in_strides
+from solvers.mrgp.paterson_stockmeyer import Plan, paterson_stockmeyer_rows
 from solvers.mrgp.series import finite, series_rows
 from solvers.mrgp.streaming import balance_by_streaming, totals_by_streaming
-from solvers.mrgp.toeplitz import Run, ShiftedRows
+from solvers.mrgp.toeplitz import BlockToeplitz, Run
 from solvers.mrgp.weights import poisson_tails, timer_weights
 
 
@@ -48,7 +48,7 @@ def rows():
     rng = np.random.default_rng(0)
     rest = sparse.diags_array(rng.random((2, 39)), offsets=[-1, 1], format="csr")
     runs = Run(np.arange(4, 40, 2), -3, rng.random(25) / 9), Run(np.arange(1, 30, 2), 0, np.ones(3))
-    return ShiftedRows(rest, runs, edge=37)
+    return BlockToeplitz(rest, runs, edge=37)
 
 
 def written_out(rows):
@@ -79,10 +79,10 @@ def test_streamed_elimination(rows):
 
 def test_streamed_elimination_counts_the_closed_classes():
     rates = np.array([[0, 1.0, 0, 0], [3, 0, 0, 0], [0, 1, 0, 1], [0, 0, 1, 0]])
-    balanced = balance_by_streaming(ShiftedRows(sparse.csr_array(rates)), np.arange(4))
+    balanced = balance_by_streaming(BlockToeplitz(sparse.csr_array(rates)), np.arange(4))
     assert balanced / balanced.sum() == pytest.approx([0.75, 0.25, 0, 0])
     rates[2, 1] = 0
-    assert balance_by_streaming(ShiftedRows(sparse.csr_array(rates)), np.arange(4)) is None
+    assert balance_by_streaming(BlockToeplitz(sparse.csr_array(rates)), np.arange(4)) is None
 
 
 def test_thinning_keeps_a_binomial_law_binomial():
@@ -122,7 +122,9 @@ def test_strides_give_what_single_steps_give(law, leak, monkeypatch):
     weights_for = partial(timer_weights, chains.laws.as_law(law, "law"), 5.0, 0)
     states = np.arange(70)
     plan = Plan.of(matrix, states, 300)
-    got = np.vstack([block for _, block, _ in rows_in_strides(matrix, states, weights_for, plan)])
+    got = np.vstack(
+        [block for _, block, _ in paterson_stockmeyer_rows(matrix, states, weights_for, plan)]
+    )
     monkeypatch.setattr(Plan, "of", lambda *_: plan._replace(cost=math.inf))
     want = series_rows(matrix, states[::23], weights_for)
     for kind in range(2):

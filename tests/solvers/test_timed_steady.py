@@ -72,10 +72,10 @@ def test_random_chains_agree_with_dense_exponentials(chain):
     rung, spent, P = plain_sojourns(chain)
     begun = stationary(chains.DTMC(P, normalize=True)).probabilities
     total = (begun @ spent).sum()
-    distribution, ring_rates = timed_steady_state(chain)
+    distribution, expiry_rates = timed_steady_state(chain)
     assert_close(embedded(chain).matrix.toarray(), P, abs=1e-14)
     assert_close(distribution.probabilities, begun @ spent / total)
-    assert_close(ring_rates, begun @ rung / total)
+    assert_close(expiry_rates, begun @ rung / total)
 
 
 SHAPES = {
@@ -101,7 +101,7 @@ def test_repeating_rows_give_what_following_every_state_gives(shape, monkeypatch
     plain = timed_steady_state(chain)
     assert "streamed" not in plain.distribution.report.method
     assert_close(shifted.distribution.probabilities, plain.distribution.probabilities, abs=1e-280)
-    assert_close(shifted.ring_rates, plain.ring_rates, abs=1e-280)
+    assert_close(shifted.expiry_rates, plain.expiry_rates, abs=1e-280)
 
 
 def repeating_chain(seed, size=240):

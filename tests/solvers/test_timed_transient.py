@@ -32,7 +32,7 @@ from chains import (
 )
 from solvers import transient
 from solvers.mrgp.renewal import refinement
-from solvers.mrgp.renewal.projection import nearby_transient
+from solvers.mrgp.renewal.projection import projected_transient
 from support.delay_series import series_transient
 from support.overflow_queues import OVERFLOW, chain_of, n_policy, solved, vacation_mm1, with_setup
 
@@ -230,7 +230,9 @@ def test_phase_type_laws_are_expanded_exactly_and_agree_with_the_panels():
     times = np.array([0, 0.4, 12.0])
     exact, report = solved(chain, 0, times)
     assert report.proven
-    assert_covered(*nearby_transient(chain, np.eye(6)[0], times, 1e-8), exact, slack=report.error)
+    assert_covered(
+        *projected_transient(chain, np.eye(6)[0], times, 1e-8), exact, slack=report.error
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6, 1e-100])

@@ -17,7 +17,7 @@ _MOST_POINTS = 100_000
 
 
 def atoms_of(law: TimeLaw, upto: float = math.inf) -> Atoms:
-    """The atoms of a law up to ``upto``; those of an endless law while they matter."""
+    """The atoms of a law up to ``upto``; those of an unbounded law while they matter."""
     if law.discrete and math.isinf(law.support()[1]) and law.sf(min(upto, 1e6)) < 1e-18:
         upto = min(upto, law.isf(1e-18))
     return Atoms(*law.atoms(upto * (1 + SAME_INSTANT)))

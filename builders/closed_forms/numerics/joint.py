@@ -20,7 +20,7 @@ from chains.numerics.exponentials import exp_table
 from chains.numerics.inversion import Inverter, octaves, time_scale
 from chains.numerics.poisson import poisson_window
 from chains.progress import progress
-from chains.report import GRID_TOL, Report, checked_tol
+from chains.report import GRID_TOL, Report, Tolerance
 
 # joint(s, size)[i, busy, k]: s times the Laplace transform, at s[i], of P(busy, k modulo size).
 # In slots: 1 - x times the generating function at x = exp(-s[i]).
@@ -118,7 +118,7 @@ def invert_in_time(
 ) -> tuple[Array, Report]:
     """The joint law at each time. The queue is likely to reach ``least``."""
     rate = arrival_rate + service_rate
-    goal, scale = checked_tol(tol, GRID_TOL), time_scale(law)
+    goal, scale = Tolerance.of(tol, GRID_TOL).target, time_scale(law)
     require("the transient law", steps=times.max(initial=0) * max(rate, 1 / scale))
     tables, error = [start_table(*start)] * len(times), 0.0
     # A time of length 0 has already ended at t = 0.

@@ -22,7 +22,7 @@ Cdf = Callable[[Array, float], tuple[Array, Array]]  # (points, tol) -> (values,
 _MOST_ATOMS_TAKEN_OUT = 100_000
 
 
-class Moments(dict[int, float]):
+class LazyMoments(dict[int, float]):
     """The moments of every order, each computed when it is first asked for."""
 
     def __init__(self, moment: Callable[[int], float]) -> None:

@@ -17,7 +17,7 @@ from chains.numerics.lattice import SAME_INSTANT
 from chains.numerics.series import Series, nth_moment, taylor_terms
 from solvers.renewal.crossing import Crossing
 from solvers.renewal.delay import DelayedSums
-from solvers.renewal.discretise import Grid, Moments
+from solvers.renewal.discretise import Grid, MomentSeries
 from solvers.renewal.equation import GridCdf, Rough, renewed
 
 WORK, WAIT, RESPONSE = "work", "waiting time", "response time"
@@ -101,7 +101,7 @@ class Workload:
 
     def _moment_series(self, what: str, order: int) -> Series:
         """The moment generating function, with the mean gap between arrivals as unit of time."""
-        terms = Moments(1 / self.rate, order)
+        terms = MomentSeries(1 / self.rate, order)
         s = Series([0.0, 1.0], order + 1)
         # Column r is the series in the idle workload, weighted by C(K + r - 1, r), which is also
         # term r of the series of K gaps.

@@ -11,7 +11,7 @@ from builders.rules.repetition.answers import MOVE, RING, Answers, plain_kind
 from builders.rules.repetition.coding import positions
 from builders.rules.repetition.pattern import Pattern
 from builders.rules.space import Space
-from chains.laws.results import Table
+from chains.laws.results import FiniteLaw
 from chains.states import States
 from solvers.mg1_type.process import NO_JUMPS, Jumps, NotMG1Type, Process, Spread
 
@@ -152,7 +152,7 @@ class _Numbering:
     ) -> Jumps:
         """A jump for each small size, and one `Spread` for the sizes that only add to the level."""
         examiner, law, every = self.pattern.examiner, batch.law, batch._sizes
-        listed = every.count if isinstance(law, Table) else min(_FEWEST_SIZES, every.count)
+        listed = every.count if isinstance(law, FiniteLaw) else min(_FEWEST_SIZES, every.count)
         while True:
             far = [rank for k in range(1, 41) if (rank := listed << k) < min(every.count, 2**44)]
             sizes = np.array([every.value(rank) for rank in [*range(listed), *far]])

@@ -93,7 +93,7 @@ def raised(report: Report, error: float, tolerance: Tolerance | None, what: str)
     return replace(report, error=min(error, 1.0), proven=False)
 
 
-class _Table(Tabulated):
+class _WithTail(Tabulated):
     """The law on one truncation, with the size of its values in the tail."""
 
     def __init__(
@@ -125,11 +125,11 @@ class _Source:
         self.truncation, self.result = truncation, result
         self._values_of, self._weights_of = values_of, weights_of
 
-    def table(self, answer: Answer | None = None, tail: Tail | None = None) -> _Table:
+    def table(self, answer: Answer | None = None, tail: Tail | None = None) -> _WithTail:
         answer = answer or self.truncation.answer
         weights = answer.mass if self._weights_of is None else self._weights_of(answer)
         values = self._values_of(answer.space).astype(float)
-        return _Table(answer.space, tail or answer.tail, values, weights, answer.mass)
+        return _WithTail(answer.space, tail or answer.tail, values, weights, answer.mass)
 
 
 class TruncatedLaw(Tabulated):
@@ -173,7 +173,7 @@ class TruncatedLaw(Tabulated):
     def _isf(self, q: Array) -> Array:
         return self._resolving(float(q.min())).isf(q)
 
-    def _covering(self, order: int, central: bool = False) -> _Table:
+    def _covering(self, order: int, central: bool = False) -> _WithTail:
         assert self.report is not None
         what, source = "the variance" if central else f"moment {order}", self._source
         if (error := self._table.forecast(order, central).error) <= self.report.error:
@@ -187,7 +187,7 @@ class TruncatedLaw(Tabulated):
         self._table, self.report = source.table(), source.result.report
         return self._table
 
-    def _resolving(self, beyond: float) -> _Table:
+    def _resolving(self, beyond: float) -> _WithTail:
         """A table in which the probability `beyond` a quantile stands clear of every error."""
         source = self._source
         if source is not None:

@@ -1,4 +1,4 @@
-"""The timers of one law that have started and may still ring."""
+"""The timers of one law that have started and may still expire."""
 
 from collections.abc import Callable
 
@@ -9,8 +9,8 @@ from chains.numerics.lattice import SAME_INSTANT
 from solvers.kernels.delay_weights import atom_weights, density_weights, linked_pairs
 from solvers.kernels.shared import PIECE_ORDER, Delay
 from solvers.mrgp.renewal.delays import point_delay
-from solvers.mrgp.renewal.packed import Flows
-from solvers.mrgp.renewal.panel_step import add_delayed, evolve
+from solvers.mrgp.renewal.packed import PackedChain
+from solvers.mrgp.renewal.panel_step import add_delayed, propagate
 from solvers.mrgp.renewal.panels import gauss_rule
 
 NO_DELAY = point_delay(np.zeros(1), np.ones(1))
@@ -22,11 +22,11 @@ SLICE = 2**15  # numbers that one call of a kernel takes on: they stay in the ca
 class History:
     """The starts on past panels, each as if its timer had run on to the time of a frame.
 
-    A panel is brought to the present frame only when its timers may ring.
+    A panel is brought to the present frame only when its timers may expire.
 
     Parameters
     ----------
-    flows, law, delay
+    packed, law, delay
         The chain, the number of the law in it, and the law's table.
     order, accuracy
         The nodes on a panel, and the error that is negligible.
@@ -36,7 +36,7 @@ class History:
 
     def __init__(
         self,
-        flows: Flows,
+        packed: PackedChain,
         law: int,
         delay: Delay,
         order: int,
@@ -44,7 +44,7 @@ class History:
         spend: Callable[[float], None],
     ) -> None:
         self._delay, self._reach, self._spend = delay, delay.reach, spend
-        self._kept, self._states = flows.kept_under(law), slice(*flows.bounds[law : law + 2])
+        self._kept, self._states = packed.kept_under(law), slice(*packed.bounds[law : law + 2])
         self._rules = gauss_rule(order), gauss_rule(2 * order), gauss_rule(order + PIECE_ORDER // 2)
         # On a panel this much narrower than a piece, a polynomial of the order has the accuracy.
         self._smooth = min(1.0, 4 * accuracy ** (1 / order))
@@ -52,18 +52,18 @@ class History:
         self._narrowest = np.minimum.accumulate(np.diff(delay.edges)[::-1])[::-1]
         self._pairs = np.empty((0, 4), dtype=np.int64)
         self._known: dict[tuple[float, float, float], np.ndarray] = {}
-        self._rate, self._frame, self._floor = flows.rate, 0.0, 0.0
+        self._rate, self._frame, self._floor = packed.rate, 0.0, 0.0
         self._edges, self._frames = np.zeros(1), np.empty(0)
         # By panel, point and state; the panels of `_edges` come first, and then spare room.
         self._starts = np.empty((0, order + 1, self._states.stop - self._states.start))
 
-    def open(self, edges: np.ndarray, rung: np.ndarray, own: np.ndarray) -> None:
+    def open(self, edges: np.ndarray, expired: np.ndarray, own: np.ndarray) -> None:
         """Begin the panels between `edges`.
 
-        Add to `rung` the rings of past starts, and put in `own` each panel's weights on itself.
+        Add to `expired` what past starts bring, and put in `own` each panel's weights on itself.
         """
         self._make_room(len(edges) - 1)
-        self._deliver(self._delay, edges, rung, self._states.start)
+        self._deliver(self._delay, edges, expired, self._states.start)
         pairs = self._linked(self._delay, edges, edges)
         weights = self._weights(self._delay, edges, edges, pairs)
         same = pairs[:, 0] == pairs[:, 1]
@@ -74,13 +74,13 @@ class History:
         self._edges = np.concatenate([self._edges, edges[1:]])
         self._frames = np.concatenate([self._frames, np.full(len(edges) - 1, self._frame)])
 
-    def record(self, panel: int, started: np.ndarray, rung: np.ndarray) -> None:
-        """Take in the starts on an open panel, and add to `rung` the rings on the next one."""
+    def record(self, panel: int, started: np.ndarray, expired: np.ndarray) -> None:
+        """Take in the starts on an open panel, and add to `expired` what ends on the next one."""
         self._recent[panel] = started[self._states].T
         low, high = self._links_before[panel + 1 : panel + 3]
         if low < high:
             links, weights = self._links[low:high], self._link_weights[low:high]
-            add_delayed(links, weights, self._recent, rung, self._states.start)
+            add_delayed(links, weights, self._recent, expired, self._states.start)
 
     def move_frame(self, time: float, floor: float) -> None:
         """Set the frame of the coming panels, and the error allowed in carrying starts to it."""
@@ -97,7 +97,7 @@ class History:
             legs = int(spans.max() / LONGEST_SPAN) + 1
             floor = self._floor * len(part) / (len(self._frames) * legs)
             for _ in range(legs):
-                evolve(self._kept, by_state, spans / legs, floor)
+                propagate(self._kept, by_state, spans / legs, floor)
                 self._spend(by_state.size * (40 + 6 * spans.max() / legs))
             self._starts[part] = by_state.T.reshape(-1, points, states)
         self._frames[panels] = self._frame
@@ -146,7 +146,7 @@ class History:
             add_delayed(part, weights, self._starts, total, first)
 
     def _make_room(self, panels: int) -> None:
-        """Forget what can ring no more, join old panels, and leave room for new ones."""
+        """Forget what can expire no more, join old panels, and leave room for new ones."""
         oldest = self._edges[-1] * (1 - 4 * SAME_INSTANT) - self._reach
         gone = max(int(np.searchsorted(self._edges, oldest)) - 1, 0)
         self._edges, self._starts = self._edges[gone:], self._starts[gone:]

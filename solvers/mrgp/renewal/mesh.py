@@ -3,13 +3,13 @@
 import numpy as np
 
 from chains.numerics.lattice import SAME_INSTANT
-from solvers.mrgp.renewal.breakpoints import Breaks, is_absent
+from solvers.mrgp.renewal.breakpoints import Breakpoints, is_absent
 
 FRAME_STEPS = 2.0  # uniformised steps in the widest panel
 NARROWEST = 8 * SAME_INSTANT  # relative to the panel's time
 SHORTEST = 1e-290  # a width whose reciprocal is safe
 STEP_BITS = 32
-BREAKS_A_SPLIT = 3  # for each rough panel
+BREAKPOINTS_A_SPLIT = 3  # for each rough panel
 
 
 def locate(mesh: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -32,43 +32,50 @@ def filled(edges: np.ndarray, widest: float | np.ndarray) -> np.ndarray:
     return np.append(edges[panel] + part * steps[panel], edges[-1])
 
 
-def graded(mesh: np.ndarray, breaks: np.ndarray, times: np.ndarray, least: float) -> np.ndarray:
-    """Halve the panels after `breaks` again and again, for a density that is singular there.
+def graded(
+    mesh: np.ndarray, breakpoints: np.ndarray, times: np.ndarray, least: float
+) -> np.ndarray:
+    """Halve the panels after `breakpoints` again and again, for a density that is singular there.
 
     An unresolved panel keeps its moments, so it does harm only where a time falls soon after a
-    break. The halving stops well below the least such distance of any later time, or at the
+    breakpoint. The halving stops well below the least such distance of any later time, or at the
     width `least`.
     """
-    closed = np.append(breaks, mesh[-1])
+    closed = np.append(breakpoints, mesh[-1])
     panels, places = locate(closed, times)
     distances = np.where(places > 0, places * np.diff(closed)[panels], np.inf)
-    nearest = np.full(len(breaks), np.inf)
+    nearest = np.full(len(breakpoints), np.inf)
     np.minimum.at(nearest, panels, distances)
     nearest = np.minimum.accumulate(nearest[::-1])[::-1]
-    widths = mesh[np.searchsorted(mesh, breaks) + 1] - breaks
-    finest = np.maximum(np.minimum(nearest, widths) / 8, NARROWEST * breaks + least)
+    widths = mesh[np.searchsorted(mesh, breakpoints) + 1] - breakpoints
+    finest = np.maximum(np.minimum(nearest, widths) / 8, NARROWEST * breakpoints + least)
     edges = [mesh]
     while (wide := widths >= 2 * finest).any():
         widths = widths / 2
-        edges.append((breaks + widths)[wide])
+        edges.append((breakpoints + widths)[wide])
     return np.unique(np.concatenate(edges))
 
 
-def refined(mesh: np.ndarray, rough: np.ndarray, breaks: Breaks, most: float) -> np.ndarray:
-    """Cut the `rough` panels at the breaks that matter most, and then evenly.
+def refined(
+    mesh: np.ndarray, rough: np.ndarray, breakpoints: Breakpoints, most: float
+) -> np.ndarray:
+    """Cut the `rough` panels at the breakpoints that matter most, and then evenly.
 
-    The breaks bring no more than about `most` new edges.
+    The breakpoints bring no more than about `most` new edges.
     """
-    times, ranks = breaks.times[breaks.times < mesh[-1]], breaks.ranks[breaks.times < mesh[-1]]
+    times, ranks = (
+        breakpoints.times[breakpoints.times < mesh[-1]],
+        breakpoints.ranks[breakpoints.times < mesh[-1]],
+    )
     wanted = rough[np.searchsorted(mesh, times, side="right") - 1] & is_absent(times, mesh)
-    widths, count = np.diff(mesh), BREAKS_A_SPLIT * int(rough.sum())
+    widths, count = np.diff(mesh), BREAKPOINTS_A_SPLIT * int(rough.sum())
     count = max(count, int((ranks[wanted] <= 1).sum()))  # the laws' own values go in at once
-    if breaks.complete and wanted.sum() <= min(8 * count, most):
+    if breakpoints.complete and wanted.sum() <= min(8 * count, most):
         count = int(wanted.sum())  # a mesh that holds them all is exact
-    chosen = Breaks(times[wanted], ranks[wanted], False).first(int(min(count, most))).times
+    chosen = Breakpoints(times[wanted], ranks[wanted], False).first(int(min(count, most))).times
     edges = np.union1d(mesh, chosen)
     widest = np.full(len(widths), widths[rough].mean() / 2 if rough.any() else np.inf)
-    if len(chosen) < count or not count:  # breaks are not the cause, or not the only one
+    if len(chosen) < count or not count:  # breakpoints are not the cause, or not the only one
         widest = np.minimum(widest, 0.7 * widths)
     widest = np.where(rough, np.maximum(widest, 2 * NARROWEST * mesh[1:] + SHORTEST), widths)
     return filled(edges, widest[np.searchsorted(mesh, edges[:-1], side="right") - 1])

@@ -33,7 +33,7 @@ def runs_of(matrix: sparse.sparray) -> Runs:
     return Runs(sources, targets, lengths, entries[begins])
 
 
-class Flows(NamedTuple):
+class PackedChain(NamedTuple):
     """The matrices of a chain whose states are sorted by the law of their timer.
 
     Attributes
@@ -41,9 +41,9 @@ class Flows(NamedTuple):
     kept
         One uniformised step of the moves that keep the timer; other moves leak from it.
     drops
-        The chances, in such a step, of the moves that drop the timer.
-    rings
-        The law of the state after a ring.
+        The chances, in such a step, of the moves that preempt the timer.
+    expiries
+        The law of the state after an expiry.
     bounds
         The states from ``bounds[k]`` up to ``bounds[k + 1]`` have law k. The rest have no timer.
     rate
@@ -66,13 +66,13 @@ class Flows(NamedTuple):
         sources, targets, counts = np.ascontiguousarray(cut, dtype=np.uint64)
         return Runs(sources, targets, counts, self.kept.entries[lengths > 0])
 
-    def without_drops(self) -> "Flows":
-        """Return the flows in which a move that drops the timer leaves the chain."""
+    def without_preemption(self) -> "PackedChain":
+        """Return the same, but a move that preempts a timer leaves the chain."""
         return self._replace(drops=runs_of(sparse.coo_array((1, 1))))
 
 
-def split(chain: TimedChain) -> tuple[Flows, list[TimeLaw], np.ndarray]:
-    """Return the flows of `chain`, its distinct laws, and the states in their new order."""
+def pack(chain: TimedChain) -> tuple[PackedChain, list[TimeLaw], np.ndarray]:
+    """Return the packed form of `chain`, its distinct laws, and the states in their new order."""
     numbers: dict[TimeLaw, int] = {}
     law_of_timer = np.full(len(chain.timer_laws) + 1, len(chain.timer_laws))
     for timer in np.unique(chain.timer_of[chain.timer_of >= 0]):
@@ -91,4 +91,4 @@ def split(chain: TimedChain) -> tuple[Flows, list[TimeLaw], np.ndarray]:
         runs_of(sparse.csr_array(matrix)[order][:, order])
         for matrix in (step, only(leaving, ~stays_untimed) / unit, layout.rings)
     )
-    return Flows(kept, drops, rings, bounds, rate), [*numbers], order
+    return PackedChain(kept, drops, rings, bounds, rate), [*numbers], order

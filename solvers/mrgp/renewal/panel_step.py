@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 
 from solvers.kernels.panel_march import add_flow, sum_series
-from solvers.mrgp.renewal.packed import Flows, Runs
+from solvers.mrgp.renewal.packed import PackedChain, Runs
 
 STACK = 2**14  # numbers, to stay in the cache
 
 
-def evolve(kept: Runs, values: np.ndarray, spans: np.ndarray, floor: float) -> None:
+def propagate(kept: Runs, values: np.ndarray, spans: np.ndarray, floor: float) -> None:
     """Carry column q of `values` through ``spans[q]`` uniformised steps, in place.
 
     A span may be negative. The series is cut where its terms fall below `floor`.
@@ -46,7 +46,7 @@ def add_delayed(
 
 
 def solve_panel(
-    flows: Flows,
+    packed: PackedChain,
     own: np.ndarray,
     dwell: np.ndarray,
     spans: np.ndarray,
@@ -54,11 +54,11 @@ def solve_panel(
     given: np.ndarray,
     fresh: np.ndarray,
     started: np.ndarray,
-    rung: np.ndarray,
+    expired: np.ndarray,
     floor: float,
     rounds: int,
 ) -> float:
-    """Find the timers that start and ring on one panel; return the mass left unaccounted for.
+    """Find the timers that start and expire on one panel; return the mass left unaccounted for.
 
     Each round follows the starts that the round before has caused, until no more than `floor`
     is left, or `rounds` have run.
@@ -77,30 +77,30 @@ def solve_panel(
         The starts that come from outside the chain, at the panel's left edge.
     fresh
         The starts, out of the frame: a guess on entry, and the solution on return.
-    started, rung
-        The starts and the rings, in the frame. On entry `rung` has the rings of older timers.
+    started, expired
+        The starts and the expiries, in the frame. On entry `expired` has those of older timers.
     """
     columns, back, both = len(spans), -spans, np.concatenate([spans, spans])
-    by_law = list(zip(own, pairwise(flows.bounds.tolist()), strict=True))
-    step, rings, left = fresh.copy(), rung.copy(), 0.0
-    started[:] = rung[:] = 0.0
+    by_law = list(zip(own, pairwise(packed.bounds.tolist()), strict=True))
+    step, rings, left = fresh.copy(), expired.copy(), 0.0
+    started[:] = expired[:] = 0.0
     for turn in range(rounds):
-        evolve(flows.kept, step, back, floor)
+        propagate(packed.kept, step, back, floor)
         for weights, (low, high) in by_law:
             rings[low:high] += step[low:high] @ weights
         started += step
-        rung += rings
+        expired += rings
         step -= rings
         if turn == 0:
             step[:, 0] += held
         leaving = np.concatenate([rings, step @ dwell], axis=1)
-        evolve(flows.kept, leaving, both, floor)
+        propagate(packed.kept, leaving, both, floor)
         step = np.zeros(fresh.shape)
         if turn == 0:
             step -= fresh
             step[:, 0] += given
-        add_flow(*flows.rings, leaving[:, :columns].ravel(), step.ravel(), columns)
-        add_flow(*flows.drops, leaving[:, columns:].ravel(), step.ravel(), columns)
+        add_flow(*packed.rings, leaving[:, :columns].ravel(), step.ravel(), columns)
+        add_flow(*packed.drops, leaving[:, columns:].ravel(), step.ravel(), columns)
         left = np.abs(step).sum()
         if left <= floor:
             break

@@ -13,25 +13,25 @@ from chains import TimedChain
 from chains.limits import require
 from chains.numerics.lattice import SAME_INSTANT
 from solvers.mrgp.renewal.breakpoints import (
-    MOST_BREAKS,
-    Breaks,
+    MOST_BREAKPOINTS,
+    Breakpoints,
     distinct,
-    find_breaks,
+    find_breakpoints,
     is_absent,
     lattice_step,
 )
 from solvers.mrgp.renewal.delays import NOTHING, point_delay, tabulate
-from solvers.mrgp.renewal.galerkin import Sweep
+from solvers.mrgp.renewal.galerkin import Galerkin
 from solvers.mrgp.renewal.mesh import FRAME_STEPS, NARROWEST, SHORTEST, filled, graded, locate
-from solvers.mrgp.renewal.near_lattice import Comb, combs_of
-from solvers.mrgp.renewal.packed import split
+from solvers.mrgp.renewal.near_lattice import NearLattice, near_lattices
+from solvers.mrgp.renewal.packed import pack
 
 STEPS_A_PANEL = 1000  # sparse products, about
 SAFETY = 3  # where the error falls slowly with the order, it exceeds a difference of orders
 WIDE_ORDERS = 16, 12, 14
 FEW_VALUES = 10
 MANY_PANELS = 250
-FIRST_KINKS, MOST_KINKS = 4, 12  # in one break: of the first mesh, and of any
+FIRST_KINKS, MOST_KINKS = 4, 12  # in one breakpoint: of the first mesh, and of any
 
 
 class Attempt(NamedTuple):
@@ -50,13 +50,13 @@ class Problem:
         self._widest = _widest_panel(chain, max(last, SHORTEST))
         panels = last / self._widest + 1
         require(f"the transient up to t={last:g}", steps=STEPS_A_PANEL * panels)
-        self._flows, laws, self._order = split(chain)
+        self._packed, laws, self._order = pack(chain)
         self._start, self._times, self._tol = start[self._order], times, tol
         self._horizon = max(last * (1 + NARROWEST), SHORTEST)  # the last time lies inside a panel
         self._rings = 2 * panels  # about as many as a path can have
         nearest = min(times[times > 0].min(initial=self._horizon), self._widest)
         if any(law.discrete or len(law.kinks()) for law in laws):
-            nearest *= SAME_INSTANT  # a time may lie just after a break
+            nearest *= SAME_INSTANT  # a time may lie just after a breakpoint
         accuracy = max(1e-4 * tol / self._rings, 1e-18)
         self._delays = [tabulate(law, self._horizon, nearest, accuracy) for law in laws]
         self._finest = min((delay.finest for delay in self._delays), default=math.inf)
@@ -66,31 +66,33 @@ class Problem:
         self._few = int(4 * self._rings) + MANY_PANELS
         # With few values and no grading a panel is cheap, and holding every jump is exact.
         cheap = len(self._atoms) <= FEW_VALUES and not self._is_singular
-        self._first_jumps = find_breaks(self._atoms, self._horizon, self._few * (8 if cheap else 1))
-        self._breaks: dict[float, tuple[Breaks, int]] = {}
+        self._first_jumps = find_breakpoints(
+            self._atoms, self._horizon, self._few * (8 if cheap else 1)
+        )
+        self._breakpoints: dict[float, tuple[Breakpoints, int]] = {}
 
-    def breaks_for(self, ends: np.ndarray) -> tuple[Breaks, bool]:
-        """Return where a finer mesh for the times `ends` may need edges, and if mirrors count."""
+    def breakpoints_for(self, ends: np.ndarray) -> tuple[Breakpoints, bool]:
+        """Return the breakpoints for a finer mesh up to `ends`, and whether some are backward."""
         horizon = max(float(ends[-1]) * (1 + NARROWEST), SHORTEST)
-        if horizon not in self._breaks:
-            jumps = find_breaks(self._atoms, horizon)
-            breaks = jumps.with_kinks(self._kinks, horizon, MOST_KINKS, MOST_BREAKS)
-            self._breaks[horizon] = breaks, len(jumps.times)
-        breaks, count = self._breaks[horizon]
-        # On a lattice the mirrors would leave a comb, so there it is best to hold every jump.
-        scattered = lattice_step(self._atoms) < self._tol * self._widest
-        many = not breaks.complete or (scattered and count > 4 * self._few * len(ends))
-        return breaks.with_mirrors(ends) if many else breaks, many
+        if horizon not in self._breakpoints:
+            jumps = find_breakpoints(self._atoms, horizon)
+            breakpoints = jumps.with_kinks(self._kinks, horizon, MOST_KINKS, MOST_BREAKPOINTS)
+            self._breakpoints[horizon] = breakpoints, len(jumps.times)
+        breakpoints, count = self._breakpoints[horizon]
+        # On a lattice backward breakpoints would hide jumps, so there it is best to hold them all.
+        non_lattice = lattice_step(self._atoms) < self._tol * self._widest
+        many = not breakpoints.complete or (non_lattice and count > 4 * self._few * len(ends))
+        return breakpoints.with_backward(ends) if many else breakpoints, many
 
     def first_mesh(self) -> np.ndarray:
-        """Return a mesh with the main breaks, which is enough for most chains."""
+        """Return a mesh with the main breakpoints, which is enough for most chains."""
         jumps = self._first_jumps
         if not jumps.complete:
             jumps = jumps.first(MANY_PANELS // 4)
-        breaks = jumps.with_kinks(self._kinks, self._horizon, FIRST_KINKS, self._few).times
-        breaks = breaks[breaks < self._horizon * (1 - NARROWEST / 2)]
-        mesh = filled(np.append(breaks, self._horizon), self._widest)
-        return graded(mesh, breaks, self._times, self._finest) if self._is_singular else mesh
+        breakpoints = jumps.with_kinks(self._kinks, self._horizon, FIRST_KINKS, self._few).times
+        breakpoints = breakpoints[breakpoints < self._horizon * (1 - NARROWEST / 2)]
+        mesh = filled(np.append(breakpoints, self._horizon), self._widest)
+        return graded(mesh, breakpoints, self._times, self._finest) if self._is_singular else mesh
 
     def attempt(
         self,
@@ -102,16 +104,16 @@ class Problem:
     ) -> Attempt:
         """Solve on `mesh`.
 
-        If it holds the mirrors of the breaks in `times`, `coarser` is the result of the last mesh.
+        If it holds the backward breakpoints of `times`, `coarser` is the result of the last mesh.
         """
         orders, fine = self._orders_for(mesh)
-        sweeps = (
-            Sweep(self._flows, self._delays, self._start, order, self._tol / 100, spend).run(
+        solutions = (
+            Galerkin(self._packed, self._delays, self._start, order, self._tol / 100, spend).run(
                 fine, times, advance
             )
             for order in orders
         )
-        found, roughness, _ = next(sweeps)
+        found, roughness, _ = next(solutions)
         exact_jumps = self._holds_all_jumps(fine)
         unseen = np.zeros(len(fine) - 1)
         if not exact_jumps:
@@ -121,11 +123,11 @@ class Problem:
         local = np.where(places > 0, panels, panels - 1)
         errors = np.append(np.cumsum(roughness), 0.0)[local]
         if errors.max() > self._tol / 10:  # some panel is unresolved, which may do no harm
-            other = next(sweeps)
+            other = next(solutions)
             errors = _distance(found, other.probabilities)
             if coarser is not None:
                 # The jumps that are left act as noise, and two orders may agree by chance.
-                errors = np.maximum(errors, _distance(found, next(sweeps).probabilities))
+                errors = np.maximum(errors, _distance(found, next(solutions).probabilities))
                 change = _distance(found, coarser[:, self._order]) / SAFETY
                 errors = np.clip(change, 5 * errors, 15 * errors)
             # A panel's whole mass is right though its shape is not, so only the differences
@@ -160,13 +162,13 @@ class Problem:
         return WIDE_ORDERS, mesh
 
     @cached_property
-    def _combs(self) -> list[Comb]:
-        return combs_of(self._delays)
+    def _near_lattices(self) -> list[NearLattice]:
+        return near_lattices(self._delays)
 
     def _holds_all_jumps(self, mesh: np.ndarray) -> bool:
         jumps = self._first_jumps
         if not jumps.complete:
-            jumps = find_breaks(self._atoms, float(mesh[-1]), len(mesh) + 1)
+            jumps = find_breakpoints(self._atoms, float(mesh[-1]), len(mesh) + 1)
         # The last edge may be a jump itself, which no time reaches.
         reached = jumps.times[jumps.times < mesh[-1] * (1 - NARROWEST / 2)]
         return jumps.complete and not is_absent(reached, mesh).any()
@@ -181,14 +183,16 @@ class Problem:
         """Estimate, for each panel, the height of the jumps that it takes for a smooth rise."""
         widths = np.diff(mesh)
         resolutions = 2 * math.pi * widths / order
-        gaps = np.max([comb.gap(mesh[1:], resolutions) for comb in self._combs], axis=0)
+        gaps = np.max(
+            [lattice.gap(mesh[1:], resolutions) for lattice in self._near_lattices], axis=0
+        )
         if gaps.max() < self._tol * self._widest / 100:
             return np.zeros(len(widths))
         # Only paths on which nothing but discrete timers has started a timer can jump.
         delays = [d if len(d.atoms) else point_delay(NOTHING, NOTHING) for d in self._delays]
-        flows, accuracy = self._flows.without_drops(), self._tol
-        sweep = Sweep(flows, delays, self._start, max(order // 4, 2), accuracy, spend)
-        return np.abs(sweep.run(mesh, NOTHING, advance).spread_rings) * gaps / widths
+        packed, accuracy = self._packed.without_preemption(), self._tol
+        galerkin = Galerkin(packed, delays, self._start, max(order // 4, 2), accuracy, spend)
+        return np.abs(galerkin.run(mesh, NOTHING, advance).spread_expiries) * gaps / widths
 
 
 def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -198,7 +202,7 @@ def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _widest_panel(chain: TimedChain, horizon: float) -> float:
-    """A width with few moves in it, and few rings of timers that start one another for ever."""
+    """A width with few moves in it, and few expiries of timers that start one another for ever."""
     rate = float(chain.exit_rates.max())
     widest = min(FRAME_STEPS / rate if rate else math.inf, horizon)
     rings, count = chain.rings.tocoo(), len(chain.timer_laws)

@@ -15,7 +15,7 @@ GROWTH = 4
 ESCAPE = 1e-4  # the share of the tolerance that may leave the part
 
 
-def nearby_transient(
+def projected_transient(
     chain: TimedChain, start: np.ndarray, times: np.ndarray, tol: float
 ) -> tuple[np.ndarray, Report]:
     """Solve on ever larger parts, until next to nothing leaves one. The `times` are sorted.

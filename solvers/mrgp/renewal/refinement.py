@@ -40,11 +40,11 @@ def renewal_transient(
     """Return the distribution at each of the sorted `times`, and the report."""
     problem, budget = Problem(chain, start, times, tol), _Budget()
     probabilities, errors = np.empty((len(times), len(chain))), np.full(len(times), np.inf)
-    mesh, threshold, mirrored, panels = problem.first_mesh(), tol / 4, False, 0
+    mesh, threshold, backward, panels = problem.first_mesh(), tol / 4, False, 0
     with progress("solving", unit="panel") as advance:
         for _ in range(MOST_MESHES):
             unmet, spent = errors > tol, budget.spent
-            coarser = probabilities[unmet] if mirrored else None
+            coarser = probabilities[unmet] if backward else None
             try:
                 attempt = problem.attempt(mesh, times[unmet], coarser, budget.spend, advance)
             except _OutOfWorkError:
@@ -62,12 +62,14 @@ def renewal_transient(
             needed = int(locate(mesh, ends[-1:])[0][0]) + 1
             mesh, roughness = mesh[: needed + 1], attempt.roughness[:needed]
             threshold = max(min(threshold, roughness.max()) / 2, NOISE)
-            breaks, mirrored = problem.breaks_for(ends)
-            finer = refined(mesh, roughness > threshold, breaks, max(affordable - 2 * needed, 0))
+            breakpoints, backward = problem.breakpoints_for(ends)
+            finer = refined(
+                mesh, roughness > threshold, breakpoints, max(affordable - 2 * needed, 0)
+            )
             if not len(mesh) < len(finer) <= affordable:
                 break
             mesh = finer
-    raise _refusal(float(times[errors.argmax()]), float(errors.max()), panels, mirrored)
+    raise _refusal(float(times[errors.argmax()]), float(errors.max()), panels, backward)
 
 
 def _refusal(time: float, error: float, panels: int, jumps: bool) -> ToleranceNotMet:

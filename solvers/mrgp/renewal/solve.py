@@ -8,7 +8,7 @@ from chains import TimedChain
 from chains.distribution import initial_vector
 from chains.errors import ChainError
 from chains.limits import require
-from chains.report import GRID_TOL, Report, Tolerance, checked_tol
+from chains.report import GRID_TOL, Report, Tolerance
 from solvers.mrgp.phase_expansion import Phases, in_phases
 from solvers.mrgp.subordinated import Layout
 from solvers.transients.process import Functional
@@ -45,11 +45,11 @@ def timed_transient(
     start
         The distribution at time 0, when every timer starts afresh.
     times
-        Finite times of at least 0, in any order. A ring at t has happened by t.
+        Finite times of at least 0, in any order. An expiry at t has happened by t.
     tol
         The error allowed in the probability of any set of states; 1e-8 by default.
     """
-    tol = checked_tol(tol, GRID_TOL)
+    tol = Tolerance.of(tol, GRID_TOL).target
     if not len(times):
         return np.empty((0, len(chain))), Report("no times", len(chain), 0.0, True)
     require(f"the distributions at {len(times):,} times", memory=56 * len(times) * len(chain))
@@ -58,9 +58,9 @@ def timed_transient(
     if phases := in_phases(Layout.of(chain), _MOST_PHASES, most_states=0):
         probabilities, report = _phase_transient(phases, start, ordered, tol)
     else:
-        from solvers.mrgp.renewal.projection import nearby_transient  # brings in numba
+        from solvers.mrgp.renewal.projection import projected_transient  # brings in numba
 
-        probabilities, report = nearby_transient(chain, start, ordered, tol)
+        probabilities, report = projected_transient(chain, start, ordered, tol)
     return probabilities[rows], report
 
 

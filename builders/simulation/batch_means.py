@@ -46,7 +46,7 @@ class Path:
     events: int
 
 
-def long_run(
+def long_path(
     sampler: Sampler, visits: Iterator[Visit], events: int | None, confidence: float
 ) -> Path:
     """Follow `visits` for so many events, or by default for as long as the model needs."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from builders.simulation.long_run import MOST_WORK, USUAL_WORK
+from builders.simulation.batch_means import MOST_WORK, USUAL_WORK
 from builders.simulation.samplers import Sampler
 from chains.errors import TooLarge
 from chains.limits import require
@@ -26,7 +26,7 @@ _EVENTS_BETWEEN_CHECKS = 100_000
 ROUNDING = 1 + 10 * SAME_INSTANT
 
 
-def short_runs(
+def replicate(
     sampler: Sampler, start: Callable[[], object], times: np.ndarray, runs: int | None
 ) -> np.ndarray:
     """The number of the state of each run (a row) at each time (a column)."""
