@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from builders.waits.line import Line
 from builders.waits.tagged import Tagged
-from chains.laws import Law
+from chains.laws import Law, TimeLaw
 from chains.laws.base import Array, fill_where
 from chains.laws.estimated import Estimated
 from chains.report import GRID_TOL, Report, Tolerance
@@ -15,7 +16,7 @@ from chains.report import GRID_TOL, Report, Tolerance
 _CEILING = 1e-6
 _FIRST_PLACES = 32
 _MOST_NUMBERS = 2**23  # of a tagged chain that is doubled for the sake of a moment
-_JUST_BEFORE = 1 - 1e-11
+_JUST_BEFORE, _AN_INSTANT = 1 - 1e-11, 1e-90
 
 
 class TaggedLaw(Estimated):
@@ -57,7 +58,7 @@ class TaggedLaw(Estimated):
         asked = Tolerance.of(tol, GRID_TOL, _CEILING)
         self._aim = aim = max(asked.target, 2 * self._inherited)
         self._chains: list[Tagged] = []
-        self._by_octave: dict[int, tuple[Tagged, float]] = {}
+        self._enough: dict[int, tuple[Tagged, float]] = {}
         report = Report("tagged customer", origin.states, aim, False, origin.method)
         tolerance = Tolerance(aim, max(asked.ceiling, aim), asked.explicit)
         super().__init__(what, self._values, self._power, self._jumps, report, tolerance)
@@ -77,6 +78,20 @@ class TaggedLaw(Estimated):
         return max(chain.left_out - self._inherited, 0.0)
 
     def _values(self, x: Array) -> tuple[Array, Array]:
+        """The cdf and its errors. A time beyond the end of the tail is read at that end."""
+        end = (
+            64 * (self._found.mean() + 1) / self._options[0]
+            if self._mean is None
+            else 64 * self._mean
+        )
+        while 0 < end < x.max() / 4:
+            if (tail := 1 - self._by_octaves(np.array([end]))[0][0]) < self._aim / 4:
+                values, errors = self._by_octaves(np.minimum(x, end))
+                return values, errors + abs(tail) * (x > end)
+            end *= 4
+        return self._by_octaves(x)
+
+    def _by_octaves(self, x: Array) -> tuple[Array, Array]:
         values, errors = np.empty((2, len(x)))
         octaves = np.frexp(x)[1]
         for octave in np.unique(octaves).tolist():
@@ -88,23 +103,27 @@ class TaggedLaw(Estimated):
     def _enough_for(self, octave: int) -> tuple[Tagged, float]:
         """The shortest chain for the times below 2^octave, and the probability that it misses."""
         level = 0
-        while octave not in self._by_octave:
+        while octave not in self._enough:
             missed = self._left_out(chain := self._chain(level))
             if missed > self._aim / 20:
                 missed *= chain.chance_beyond(2.0 ** min(octave, 300))
             if missed <= self._aim / 20:
-                self._by_octave[octave] = chain, missed
+                self._enough[octave] = chain, missed
             level += 1
-        return self._by_octave[octave]
+        return self._enough[octave]
 
     def _jumps(self, x: Array) -> Array:
         chain, later = self._chain(0), x > 0
-        jumps = np.where(later, 0.0, chain.at_once)
+        jumps, laws = np.where(later, 0.0, chain.at_once), self._discrete_laws
         if self.discrete:
             return fill_where(jumps, later & (x == np.floor(x)), self._in_slots, x)
-        if any(law.discrete for law in self._line(1).laws):
-            return fill_where(jumps, later, self._at_instants, x)
-        return jumps
+        if any(law.pmf(0) for law in laws):  # a timer may take no time at all
+            jumps = fill_where(jumps, ~later, self._checked, x + _AN_INSTANT)
+        return fill_where(jumps, later & bool(laws), self._at_instants, x)
+
+    @cached_property
+    def _discrete_laws(self) -> list[TimeLaw]:
+        return [law for law in self._line(1).laws if law.discrete]
 
     def _in_slots(self, x: Array) -> Array:
         # A difference of equal neighbours may round to either side of 0.

@@ -282,6 +282,18 @@ def test_a_countdown_is_followed_as_a_timer():
     assert own.waiting_time.var() == pytest.approx(formulas.waiting_time.var(), rel=1e-8)
 
 
+def test_times_that_are_zero_tiny_or_huge():
+    service = Discrete([0, 2], [0.5, 0.5])
+    steady = as_own(MG1(0.4, service)).stationary()
+    assert steady.response_time.cdf([0, 1e-30, 1e200]) == pytest.approx([0.3, 0.3, 1], abs=1e-8)
+    assert Breakdowns(rate=0.3, service=1.0).stationary().waiting_time.sf(1e15) < 1e-8
+
+
+def test_nobody_waits():
+    wait = as_own(MG1(0.4, 1.0, capacity=1)).stationary().waiting_time
+    assert [wait.pmf(0), wait.cdf(3), wait.var(), wait.ppf(0.9)] == pytest.approx([1, 1, 0, 0])
+
+
 def test_heavy_tails():
     model = MG1(0.7, Pareto(2.5, 0.6))
     law = as_own(model).stationary().waiting_time
