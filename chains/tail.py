@@ -121,7 +121,7 @@ class Tail:
         Levels are added until the rest no longer counts. Over a tail that is too long for that,
         the function must look like a polynomial of the level.
         """
-        count = self.width
+        count, terms = self.width, np.zeros(0)
         try:
             while True:
                 states, probabilities = self.lumped(count)
@@ -137,6 +137,10 @@ class Tail:
                         count *= 2
                         continue
                 return self._long_mean(values, count, float(terms.sum()))
+        except LookupError:  # the function may read a table that ends with the listed states
+            if not len(terms) or self.beyond(self.width) > NEGLIGIBLE:
+                raise
+            return float(terms.sum())
         except OverflowError:
             raise ToleranceNotMet(
                 "this function overflows at the high levels that its mean depends on, so the mean "
@@ -147,8 +151,17 @@ class Tail:
         """Return the law of a count that rises with the level, or None if `listed` will do."""
         count, size = 1 if is_field else self.width, self._size
         states, probabilities = self.lumped(count)
-        steps, far_states = self._far_states(count)
-        near, far = values(states), values(far_states).reshape(len(steps), size)
+        near, (steps, far_states) = values(states), self._far_states(count)
+        is_listed = not is_field and self.beyond(count) <= NEGLIGIBLE
+        top = near[len(self.boundary) :: size][-3:]
+        if is_listed and (near.dtype.kind not in "iu" or np.diff(top, 2).any()):
+            return None  # far up, a function such as 2**n could take hours
+        try:
+            far = values(far_states).reshape(len(steps), size)
+        except LookupError:
+            if is_listed:
+                return None
+            raise
         if near.dtype.kind in "iu" and far.dtype.kind in "iu" and near.min() >= 0:
             slope = int(far[1, 0] - far[0, 0])
             if slope > 0 and (far == far[0] + slope * steps[:, None]).all():

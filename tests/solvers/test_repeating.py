@@ -171,3 +171,11 @@ def test_a_function_is_followed_past_the_listed_levels():
     long = stationary(RepeatingChain([[1.0]], [[0.0]], [[load]]))
     band = load**20_000 - load**20_010
     assert long.prob(lambda s: 20_000 <= s.level < 20_010) == pytest.approx(band, rel=1e-9)
+
+
+def test_a_function_need_only_be_defined_on_the_listed_states():
+    steady = stationary(RepeatingChain([[1.0]], [[0.0]], [[0.5]]))
+    levels = list(range(len(steady)))
+    assert_close(steady.expect(lambda s: levels[s.level] ** 2), 3)
+    assert_close(steady.marginal(lambda s: levels[s.level]).mean(), 1)
+    assert_close(steady.marginal(lambda s: 2**s.level).pmf(4), 1 / 8)

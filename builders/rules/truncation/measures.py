@@ -79,6 +79,11 @@ class Truncation(Generic[A]):
             raise ToleranceNotMet(
                 f"{what} depends on states beyond the truncation: {refusal}"
             ) from None
+        except OverflowError:
+            raise ToleranceNotMet(
+                f"{what} depends on levels at which a function overflows, and may be infinite: "
+                "cap the function, or pass max_level to accept a truncation"
+            ) from None
 
 
 def raised(report: Report, error: float, tolerance: Tolerance | None, what: str) -> Report:
