@@ -25,7 +25,7 @@ class SteadyLevels:
 
     Attributes
     ----------
-    time, expiries
+    time, expiry_rates
         The fraction of time in each boundary state, and its expiries in a unit of time.
     classes
         The closed classes of the boundary if there are several, and else all of it.
@@ -62,7 +62,7 @@ class SteadyLevels:
             self._known += levels.mapped(partial(np.multiply, begun.sum() / time))
             moments += visits.moments[:, 0] * (begun.sum() / time)
         held = np.flatnonzero(self._begun)
-        self.expiries, self.time = (
+        self.expiry_rates, self.time = (
             self._begun[held] @ within[held] for within in solver.embedded.within_boundary()
         )
         self.report = self._report(solved.report, moments)

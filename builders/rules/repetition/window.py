@@ -74,12 +74,12 @@ class Window:
         rows, padding = np.vstack(steady.table(1, 0)), np.zeros(len(ends) - low - 2 * size)
         time = np.concatenate([steady.time, rows[:, :size].ravel(), padding])
         # In slots a ring only marks the last slot of a countdown: nothing happens in it.
-        expiries = np.append(steady.expiries, rows[:, size:]) * (not process.slotted)
+        expiry_rates = np.append(steady.expiry_rates, rows[:, size:]) * (not process.slotted)
         self.distribution = Distribution(time, space.states, steady.report)
         self.flows = Edges(
             np.append(moves.source, rings.source),
             np.append(moves.target, rings.target),
-            np.append(time[moves.source] * moves.weight, expiries[rings.source] * rings.weight),
+            np.append(time[moves.source] * moves.weight, expiry_rates[rings.source] * rings.weight),
         )
         self._top = low + size
         self._rates = np.append(moves.weight, rings.weight * (not process.slotted))
