@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from builders import RateBuilder, compare
-from chains import Erlang, Timer
+from chains import Exponential, Timer
 
-URGENT_ROOM = 10  # so large that next to nobody is turned away
+URGENT_ROOM = 12  # so large that next to nobody is turned away
 
 
 class State(NamedTuple):
@@ -48,7 +48,7 @@ class OrdinaryClass(RateBuilder):
 
 
 if __name__ == "__main__":
-    queue = OrdinaryClass(arrival_rate=0.4, urgent_rate=0.2, service=Erlang(2, 2.0))
+    queue = OrdinaryClass(arrival_rate=0.4, urgent_rate=0.2, service=Exponential(1.0))
     comparison = compare(queue, seed=1)
     steady = comparison.chain
     print(comparison)

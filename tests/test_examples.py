@@ -84,7 +84,7 @@ def test_breakdowns(example):
 
 
 def test_priority(example):
-    cobham = 0.6 * 1.5 / 2 / ((1 - 0.2) * (1 - 0.6))
+    cobham = 0.6 * 2 / 2 / ((1 - 0.2) * (1 - 0.6))
     assert example.steady.waiting_time.mean() == pytest.approx(cobham, rel=1e-5)
     assert example.steady.service_level(0) == pytest.approx(0.4, rel=1e-5)
     assert "P(waiting_time <=" in example.printed

@@ -1,7 +1,5 @@
 """What a model's rules settle about the order in which its customers are served and leave."""
 
-from typing import Any
-
 import numpy as np
 
 from builders.rules.declarations import is_varied, stated
@@ -12,21 +10,20 @@ from chains.errors import MissingMeasure
 _LIKE = 1e-9  # rates of service that differ by less are the same
 
 
-def is_fcfs(model: Any) -> bool:
-    """Whether the model states that it serves first come, first served."""
-    discipline = stated(model, "discipline")
-    return isinstance(discipline, str) and discipline.lower() == "fcfs"
-
-
 def require_fcfs(space: Space, edges: Edges, departures: np.ndarray) -> None:
     """Refuse a model that does not state the discipline, or whose `edges` belie it."""
     model, name = space.model, type(space.model).__name__
-    if not is_fcfs(model):
+    discipline = stated(model, "discipline")
+    if not (isinstance(discipline, str) and discipline.lower() == "fcfs"):
         given = getattr(model, "discipline", None)
         why = "does not say in which order it serves"
         if given is not None:
             varied = is_varied(model, "discipline")
-            why = "overrides a rule, which drops its discipline" if varied else f"has {given!r}"
+            why = (
+                "overrides a rule, which drops its discipline"
+                if varied
+                else f"has discipline={given!r}"
+            )
         raise MissingMeasure(
             f'{name} {why}, so its times have means but no laws: set discipline = "fcfs" in its '
             "class if customers start service in the order of arrival, and none leaves the line "
@@ -35,29 +32,23 @@ def require_fcfs(space: Space, edges: Edges, departures: np.ndarray) -> None:
     space.waiting  # noqa: B018 (it refuses a server that is busy without a customer)
     source, target, _ = edges
     serving = space.in_service[source]
-    vanish = space.customers[source] - space.customers[target] > departures
-    if (
-        unserved := (departures > serving + model._slotted * _arrivals(space, edges, departures))
-        & (serving > 0)
-        & (space.stated_in_service is None)
-    ).any():
+    arrivals = space.customers[target] - space.customers[source] + departures
+    # In a slot, those who arrive may be served at once.
+    unserved = (serving > 0) & (departures > serving + model._slotted * arrivals)
+    if space.stated_in_service is None and unserved.any():
         at = unserved.argmax()
         raise MissingMeasure(
             f"{departures[at]:g} customers leave at once from the state "
             f"{space.states[source[at]]!r} of {name}, but busy(s) puts {serving[at]:g} in service: "
             "define in_service(self, s), so that it is known when their service starts"
         )
-    if vanish.any():
-        at = vanish.argmax()
+    if (arrivals < 0).any():
+        at = arrivals.argmin()
         raise MissingMeasure(
             f"from {space.states[source[at]]!r} to {space.states[target[at]]!r}, {name} loses more "
             'customers than its rule departures counts, which discipline = "fcfs" does not allow: '
             "count them all, or leave the discipline out"
         )
-
-
-def _arrivals(space: Space, edges: Edges, departures: np.ndarray) -> np.ndarray:
-    return np.asarray(space.customers[edges.target] - space.customers[edges.source] + departures)
 
 
 def service_rate(space: Space, held: np.ndarray) -> float | None:

@@ -79,12 +79,9 @@ class TaggedLaw(Estimated):
 
     def _values(self, x: Array) -> tuple[Array, Array]:
         """The cdf and its errors. A time beyond the end of the tail is read at that end."""
-        end = (
-            64 * (self._found.mean() + 1) / self._options[0]
-            if self._mean is None
-            else 64 * self._mean
-        )
-        while 0 < end < x.max() / 4:
+        end = 64 * (self._mean or (self._found.mean() + 1) / self._options[0])
+        end = np.ceil(end) if self.discrete else end
+        while end < x.max() / 4:
             if (tail := 1 - self._by_octaves(np.array([end]))[0][0]) < self._aim / 4:
                 values, errors = self._by_octaves(np.minimum(x, end))
                 return values, errors + abs(tail) * (x > end)
@@ -105,9 +102,9 @@ class TaggedLaw(Estimated):
         level = 0
         while octave not in self._enough:
             missed = self._left_out(chain := self._chain(level))
-            if missed > self._aim / 20:
+            if missed > self._aim / 20 and not chain.is_whole:
                 missed *= chain.chance_beyond(2.0 ** min(octave, 300))
-            if missed <= self._aim / 20:
+            if missed <= self._aim / 20 or chain.is_whole:
                 self._enough[octave] = chain, missed
             level += 1
         return self._enough[octave]
@@ -144,11 +141,10 @@ class TaggedLaw(Estimated):
         level = max(len(self._chains) - 1, 0)
         while True:
             value, rest = (chain := self._chain(level)).moment(order)
-            is_whole = chain.count > self._found.support()[1] and not self._left_out(chain)
-            if math.isinf(value) or (is_whole and not self._is_cut):
+            if math.isinf(value) or (chain.is_whole and not self._is_cut):
                 return value
             error = max(rest / value, self._left_out(chain)) if value else self._left_out(chain)
-            if error <= self._aim / 100 or is_whole or chain.numbers > _MOST_NUMBERS:
+            if error <= self._aim / 100 or chain.is_whole or chain.numbers > _MOST_NUMBERS:
                 break
             level += 1
         self._note_error(error, self._tolerance, f"moment {order} of {self._what}")

@@ -43,6 +43,8 @@ class Tagged:
     ----------
     at_once, left_out
         The share of the arrivals whose time is 0, and of those who are further back.
+    is_whole
+        Whether the chain has every place of a finite model.
     laws
         The laws of the timers that have a bearing on the time.
     """
@@ -55,17 +57,15 @@ class Tagged:
         shares, aged = _entries(line, events, places, count)
         entered = shares[0] + shares[1]
         self.at_once, self.left_out = float(entered[DONE]), float(1 - entered.sum())
-        whole = places.layout
-        graph, done = (
-            sparse.csr_array(whole.keeps + whole.drops + whole.rings),
-            np.arange(len(whole)) == DONE,
-        )
-        kept = (
-            reachable(graph, (entered > 0) | places.last) & reachable(graph.T.tocsr(), done) | done
-        )
+        whole, self.is_whole = places.layout, not line.phases and count > line.customers[-1]
+        graph = sparse.csr_array(whole.keeps + whole.drops + whole.rings)
+        # A phase that the model never reaches may have no way to the end.
+        ending = reachable(graph.T.tocsr(), np.arange(len(whole)) == DONE)
+        kept = ending & reachable(graph, (entered > 0) | places.last)
+        kept[DONE] = True
         self._last = places.last[kept]
         self._layout = layout = _without_idle_timers(whole.renumbered(np.flatnonzero(kept)))
-        self._ahead, self._shares = places.ahead[kept], (shares[0] + shares[1])[kept]
+        self._ahead, self._shares = places.ahead[kept], entered[kept]
         self._fresh = np.where(layout.timer_of < 0, self._shares, shares[0][kept])
         self._timers = {
             number: _running(line, events, number, aged[:, kept], layout, slotted)
@@ -86,7 +86,7 @@ class Tagged:
 
     def cdf(self, x: Array, tolerance: Tolerance) -> tuple[Array, Array]:
         """Return the share who are done by each positive time, and the error of each."""
-        if self.size == 1:
+        if not self._shares[1:].any():
             return np.full(len(x), self.at_once), np.zeros(len(x))
         if self.laws and self._slotted:
             if len(self._by_slot) <= x.max():

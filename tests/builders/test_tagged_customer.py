@@ -335,7 +335,7 @@ def test_what_is_missing_is_named(model, words):
     "model",
     [
         TwoInSlots(),
-        Breakdowns(rate=0.4, service=1.0, pauses=True),
+        Breakdowns(rate=0.4, service=Gamma(2, 2), pauses=True),
         Bulk(rate=1.5, service=Gamma(2, 2)),
     ],
 )
