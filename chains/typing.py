@@ -4,7 +4,6 @@ A state may be any hashable value. So it goes in as `Hashable`, and comes out as
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from numbers import Real
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -32,13 +31,13 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 # No value is both, so an overload can answer one with a float and the other with an array.
 Number: TypeAlias = float | np.floating | np.integer
-Numbers: TypeAlias = Sequence[Number] | Sequence[Sequence[Number]] | SizedArray
+Numbers: TypeAlias = Sequence[float] | Sequence[np.number] | Sequence[Sequence[float]] | SizedArray
 
 MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 
 #: A law, a frozen ``scipy.stats`` distribution, or a number for a constant time.
-LawLike: TypeAlias = AnyLaw | Number | Real
+LawLike: TypeAlias = AnyLaw | Number
 #: A state, a mapping from state to probability, an array or a `Distribution`.
 StartLike: TypeAlias = Hashable | Mapping[Any, float] | ArrayLike
 #: A state, a collection of states, a boolean mask or a predicate.

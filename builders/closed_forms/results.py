@@ -43,8 +43,6 @@ class SteadyState:
     mean_waiting_time: float
     mean_idle_period: float
     mean_busy_period: float
-    waiting_time: Law
-    response_time: Law
     _mean_service: float
     _most_customers: float = math.inf
 
@@ -59,6 +57,16 @@ class SteadyState:
 
     def _queue_moment(self, n: int) -> float:
         """A moment of a queue length that has no upper limit."""
+        raise NotImplementedError
+
+    @property
+    def waiting_time(self) -> Law:
+        """The law of the time until service begins."""
+        raise NotImplementedError
+
+    @property
+    def response_time(self) -> Law:
+        """The law of the time in the system."""
         raise NotImplementedError
 
     @property

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 from builders.rules.builder import Builder
 from builders.rules.declarations import is_varied
@@ -13,15 +13,10 @@ from chains.typing import LawLike
 
 Formulas = TypeVar("Formulas")
 
+# A parameter that is given as any `LawLike`, and kept as a `TimeLaw`. A frozen field has only one
+# type, so this one lets anything in, and each model shows type checkers its own constructor.
 if TYPE_CHECKING:
-
-    class LawField:
-        """A parameter that is given as any `LawLike`, and kept as a `TimeLaw`."""
-
-        def __get__(self, model: object, kind: type | None = None) -> TimeLaw: ...
-
-        def __set__(self, model: object, value: LawLike) -> None: ...
-
+    LawField: TypeAlias = TimeLaw | Any
 else:
     LawField = LawLike
 

@@ -25,6 +25,7 @@ from chains.typing import Number, Numbers, StartLike
 
 if TYPE_CHECKING:
     from builders.closed_forms.discrete_vacation import DiscreteVacationFormulas  # noqa: F401
+    from chains.typing import LawLike
 
 # With more combinations of residual and level than this, the residual is summed out.
 _MOST_COMBINATIONS = 200_000
@@ -81,6 +82,10 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
         "discrete_vacation.DiscreteVacationFormulas"
     )
     _result = DiscreteVacationSteadyState
+
+    if TYPE_CHECKING:
+
+        def __init__(self, arrival_prob: float, service_prob: float, vacation: LawLike) -> None: ...
 
     def __post_init__(self) -> None:
         for name in "arrival_prob", "service_prob":

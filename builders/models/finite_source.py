@@ -18,6 +18,7 @@ from chains.timed import Timer
 
 if TYPE_CHECKING:
     from builders.closed_forms.finite_source import FiniteSourceFormulas  # noqa: F401
+    from chains.typing import LawLike
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class FiniteSourceMG1(OneServer):
     discipline = "fcfs"
     closed_form = ClosedForm["FiniteSourceFormulas"]("finite_source.FiniteSourceFormulas")
     _result = FiniteSourceSteadyState
+
+    if TYPE_CHECKING:
+
+        def __init__(self, sources: int, arrival_rate: float, service: LawLike) -> None: ...
 
     def __post_init__(self) -> None:
         self._keep(

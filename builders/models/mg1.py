@@ -15,6 +15,7 @@ from chains.timed import Timer
 
 if TYPE_CHECKING:
     from builders.closed_forms.mg1 import MG1Formulas  # noqa: F401
+    from chains.typing import LawLike
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,12 @@ class MG1(OneServer):
     closed_form = ClosedForm["MG1Formulas"]("mg1.MG1Formulas")
     _result = MG1SteadyState
     _simulated = SimulatedRoom
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, arrival_rate: float, service: LawLike, capacity: int | None = None
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         limited = self.capacity is not None and self.capacity != math.inf

@@ -13,6 +13,7 @@ from chains.timed import Timer
 
 if TYPE_CHECKING:
     from builders.closed_forms.n_policy import NPolicyFormulas  # noqa: F401
+    from chains.typing import LawLike
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,10 @@ class NPolicyMG1(OneServer):
     discipline = "fcfs"
     closed_form = ClosedForm["NPolicyFormulas"]("n_policy.NPolicyFormulas")
     _result = NPolicySteadyState
+
+    if TYPE_CHECKING:
+
+        def __init__(self, arrival_rate: float, service: LawLike, N: int) -> None: ...
 
     def __post_init__(self) -> None:
         self._keep(

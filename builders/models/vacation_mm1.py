@@ -14,6 +14,7 @@ from chains.timed import Timer
 
 if TYPE_CHECKING:
     from builders.closed_forms.vacation_mm1 import VacationMM1Formulas  # noqa: F401
+    from chains.typing import LawLike
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class VacationMM1(OneServer):
     closed_form = ClosedForm["VacationMM1Formulas"]("vacation_mm1.VacationMM1Formulas")
     _result = VacationSteadyState
     _most_idle = math.inf
+
+    if TYPE_CHECKING:
+
+        def __init__(self, arrival_rate: float, service_rate: float, vacation: LawLike) -> None: ...
 
     def __post_init__(self) -> None:
         self._keep(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, Unpack, overload
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, Unpack, overload
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from builders.rules.truncation.driver import growing_spaces
 from builders.rules.varying.evolving import solve_varying
 from builders.rules.varying.schedule import Schedule
 from builders.rules.varying.trajectory import VaryingTrajectory
-from builders.typing import Result, SimulatesTo, SimulationOptions, SolvesTo, TransientOptions
+from builders.typing import SimulatesTo, SimulationOptions, SolvesTo, TransientOptions
 from chains.chain import Chain
 from chains.distribution import Distribution
 from chains.errors import InvalidModel, NoClosedForm
@@ -36,6 +36,9 @@ from chains.typing import Number, Numbers, StartLike
 if TYPE_CHECKING:
     from builders.simulation.results import SimulatedSnapshot, SimulatedTrajectory
     from builders.simulation.steady import SimulatedSteadyState
+
+Steady = TypeVar("Steady", bound=SteadyState)
+Simulated = TypeVar("Simulated", bound="SimulatedSteadyState")
 
 
 class Builder:
@@ -119,12 +122,12 @@ class Builder:
 
     @overload
     def stationary(
-        self: SolvesTo[Result],
+        self: SolvesTo[Steady],
         *,
         tol: float | None = None,
         max_level: float | None = None,
         method: str = "auto",
-    ) -> Result: ...
+    ) -> Steady: ...
     @overload
     def stationary(
         self, *, tol: float | None = None, max_level: float | None = None, method: str = "auto"
@@ -281,11 +284,11 @@ class Builder:
 
     @overload
     def simulate(
-        self: SimulatesTo[Result],
+        self: SimulatesTo[Simulated],
         t: None = None,
         initial: StartLike = None,
         **options: Unpack[SimulationOptions],
-    ) -> Result: ...
+    ) -> Simulated: ...
     @overload
     def simulate(
         self, t: None = None, initial: StartLike = None, **options: Unpack[SimulationOptions]

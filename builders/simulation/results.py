@@ -62,10 +62,7 @@ class Simulated(ABC, Generic[Value]):
         if callable(event) or (isinstance(event, np.ndarray) and event.dtype == bool):
             mask &= self.states.mask(event)
         elif event is not None:  # a state that was never visited is no error
-            if is_series(event) or isinstance(event, Mapping):
-                event = [state for state, flag in event.items() if flag]
-            several = isinstance(event, Iterable) and not isinstance(event, str | tuple)
-            mask &= self.states.mask(set(event if several else [event]).__contains__)
+            mask &= self.states.mask(_named_by(event).__contains__)
         return self._batches.probability(self._sums(mask.astype(float)))
 
     def pmf(self, state: Hashable) -> Estimate[Value]:
@@ -214,6 +211,14 @@ class SimulatedTrajectory(Simulated[np.ndarray]):
 
     def _sums(self, by_state: np.ndarray) -> np.ndarray:
         return np.add.reduceat(by_state[self._seen], self._edges[:-1], axis=0, dtype=float)
+
+
+def _named_by(event: Any) -> set[Hashable]:
+    """The states of an event that is one state, a collection, or a mapping to truth values."""
+    if is_series(event) or isinstance(event, Mapping):
+        return {state for state, flag in event.items() if flag}
+    several = isinstance(event, Iterable) and not isinstance(event, str | tuple)
+    return set(event if several else [event])
 
 
 def tally(states: np.ndarray, weights: np.ndarray, edges: np.ndarray, size: int) -> Any:

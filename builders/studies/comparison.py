@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -23,8 +23,18 @@ _FALSE_ALARM = 0.001  # the chance that a sound simulation disagrees in any row 
 _ROUNDING = 256 * np.finfo(float).eps  # of a measure's own arithmetic, which no report covers
 
 
+class Comparable(Model, Protocol):
+    """A model with the routes that `compare` takes."""
+
+    @property
+    def closed_form(self) -> object: ...
+
+    @property
+    def simulate(self) -> Callable[..., object]: ...
+
+
 def compare(
-    model: Model,
+    model: Comparable,
     t: Number | Numbers | None = None,
     initial: StartLike = None,
     *,

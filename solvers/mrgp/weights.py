@@ -1,6 +1,7 @@
 """The law of N, the number of events of a Poisson process while a timer runs."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -122,10 +123,11 @@ def later_weights(
     mix = binomials(end + order, power)
     # C(i + end, power) C(i, order) is a sum of the C(i, order + t), by Vandermonde's identity.
     with np.errstate(over="ignore"):
-        return sum(
+        terms = [
             math.comb(order + t, t) * mix[power - t] * tails[order + t : order + t + 2, end]
             for t in range(power + 1)
-        )
+        ]
+        return sum(terms[1:], terms[0])
 
 
 def _far_tails(law: TimeLaw, rate: float, far: int, order: int) -> list[float]:
@@ -142,7 +144,7 @@ def _far_tails(law: TimeLaw, rate: float, far: int, order: int) -> list[float]:
     return tails
 
 
-def _alternating_sum(terms: list[float]) -> float:
+def _alternating_sum(terms: Sequence[float]) -> float:
     """A positive sum. What is left of a light tail may be lost in the rounding of its terms."""
     if math.isinf(terms[0]):
         return math.inf

@@ -21,6 +21,7 @@ from chains.typing import Number, Numbers, StartLike
 
 if TYPE_CHECKING:
     from builders.closed_forms.d_policy import DPolicyFormulas  # noqa: F401
+    from chains.typing import LawLike
 
 _RULES = (
     "start",
@@ -72,6 +73,10 @@ class DPolicyMG1:
     discipline = "fcfs"
     closed_form = ClosedForm["DPolicyFormulas"]("d_policy.DPolicyFormulas")
     _sampler, _simulated = DPolicySampler, SimulatedDPolicy
+
+    if TYPE_CHECKING:
+
+        def __init__(self, arrival_rate: float, service: LawLike, D: float) -> None: ...
 
     def __post_init__(self) -> None:
         rules = {name: getattr(self, name, None) for name in _RULES}

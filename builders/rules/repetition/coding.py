@@ -75,7 +75,7 @@ class Coding:
         fields, counted = fields_of(state), self.counted[:-1].tolist()
         if len(fields) == len(counted) and isinstance(state, tuple) == (self._kind is tuple):
             pairs = list(zip(fields, counted, strict=True))
-            if all(isinstance(v, int | np.integer) and abs(v) < 2**62 for v, c in pairs if c):
+            if all(isinstance(v, int | np.integer) and abs(int(v)) < 2**62 for v, c in pairs if c):
                 return [*(int(v) if c else self.number(v) for v, c in pairs), 0]
         return [0] * len(counted) + [1 + self.number(state)]
 
