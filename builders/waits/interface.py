@@ -11,6 +11,7 @@ from builders.rules.steady import solve_stationary
 from builders.waits.discipline import service_rate
 from builders.waits.laws import TaggedLaw
 from builders.waits.line import Line
+from builders.waits.phases import in_phases
 from chains.laws import Law
 
 
@@ -27,7 +28,7 @@ def time_law(solved: Solved, served: bool, throughput: float, found: Law, mean: 
         throughput = float(edges.weight @ space.departures(edges))
     held = np.bincount(solved.flows.source, solved.flows.weight, len(space)) > 0
     if window is None:
-        line = partial(_whole, Line.of(space, solved.flows))
+        line = partial(_whole, in_phases(Line.of(space, solved.flows)))
     else:
         line = partial(Line.of_levels, Window(model, window.exact, by_size=True))
     return TaggedLaw(

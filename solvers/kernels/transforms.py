@@ -71,9 +71,9 @@ def residual_transforms(
     """Fill ``out[m, i]`` with the mean integral of exp(-s[i] (X - t)) over the ages t below X at
     which a Poisson process of this `rate` stands at m.
 
-    `whole` is the transform of X, and `events` is the law of the Poisson count at X, to eight times
-    as many terms as `out` has rows. Integration by parts links each row to the next. That
-    recursion runs in the direction in which it is stable.
+    `whole` is the transform of X, and `events` is the law of the Poisson count at X, to its end or
+    to eight times as many terms as `out` has rows. Integration by parts links each row to the next.
+    That recursion runs in the direction in which it is stable.
     """
     rows = len(out)
     least = rate * _MOST_GROWTH ** (-1 / rows)

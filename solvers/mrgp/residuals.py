@@ -21,6 +21,7 @@ from solvers.mrgp.weights import lattice_tails, poisson_tails
 SLOTS = 0.0
 _ALIASING = 1e-13
 _OVERSAMPLING = 4
+_NO_EVENTS = 1e-20
 
 
 def step_tails(law: TimeLaw, rate: float, count: int, order: int = 1) -> tuple[Array, Array]:
@@ -110,6 +111,7 @@ def _at(law: TimeLaw, rate: float, ages: int, s: Array) -> Array:
     table[:, 0] = 1 - complement, complement / s
     if ages:
         events, tails = poisson_tails(law, rate, 8 * ages + 2, 0)
+        events = events[: ages + 1 + np.count_nonzero(tails[0, ages:] > _NO_EVENTS)]
         residual_transforms(events, rate, s, table[0, 0], table[0, 1:])
         table[1, 1:] = (tails[0, 1 : ages + 1, None] / rate - table[0, 1:]) / s
     return table.reshape(2, ages + 1, *shape)

@@ -233,7 +233,9 @@ def test_the_tail_integrates_to_the_mean_and_the_second_moment():
         assert tail @ (2 * slots + 1) == pytest.approx(law.moment(2), abs=1e-5)
 
 
-def test_a_timer_that_is_partly_spent_equals_its_phases():
+@pytest.mark.parametrize("most_phases", [0, 3])
+def test_a_timer_that_is_partly_spent_equals_its_phases(monkeypatch, most_phases):
+    monkeypatch.setattr("builders.waits.phases._MOST_PHASES", most_phases)
     timed = Shifts(rate=0.6, service=Erlang(3, 3.0)).stationary().response_time
     plain = ShiftsInPhases(rate=0.6).stationary().response_time
     assert timed.cdf([4.5, 7]) == pytest.approx(plain.cdf([4.5, 7]), abs=1e-9)
