@@ -20,7 +20,7 @@ from builders.rules.truncation.steady_tail import Evidence
 from builders.rules.truncation.tail import Forecast, Tail
 from builders.rules.until_idle import until_idle
 from chains.distribution import initial_vector
-from chains.errors import InvalidChain, UnstableModel
+from chains.errors import InvalidChain, ToleranceNotMet, TooLarge, UnstableModel
 from chains.laws import Computed
 from chains.report import DEFAULT_TOL, GRID_TOL, Report, Tolerance
 from solvers.mg1_type.passage import passage_moment
@@ -90,18 +90,34 @@ class BusyPeriod(Computed):
 
     @cached_property
     def _defect(self) -> float:
-        """The chance that the period never ends, if small truncations agree on it; or else 0."""
+        """The chance that the period never ends, if truncations agree on it; or else 0."""
+        defect = self._defect_within(LARGE / 20)
+        if defect is None and self._is_overloaded:  # a slight overload shows only far up
+            defect = self._defect_within(LARGE)
+        return defect or 0.0
+
+    def _defect_within(self, share: float) -> float | None:
         aim, previous = self._tolerance.target, math.inf
-        for space in growing_spaces(self._restarting, list(self._starts), 0, LARGE / 20):
+        for space in growing_spaces(self._restarting, list(self._starts), 0, share):
             idle = _idle(space)
             ends = solvers.first_passage(space.chain_with_sink(idle), np.append(idle, False))
             defect = float(initial_vector(space.states, self._starts) @ (1 - ends.probability[:-1]))
             if defect <= aim:
-                break
+                return 0.0
             if not space.is_cut or previous - defect <= max(aim, CEILING * defect):
                 return defect
             previous = defect
-        return 0.0
+        return None
+
+    @property
+    def _is_overloaded(self) -> bool:
+        try:
+            _ = self._repetition
+        except UnstableModel:
+            return True
+        except (TooLarge, ToleranceNotMet):  # stable, but beyond the exact route
+            pass
+        return False
 
     @cached_property
     def _repetition(self) -> Exact | None:

@@ -388,3 +388,7 @@ def test_a_first_jump_past_the_first_truncation_is_followed():
             return n
 
     assert_close(Fifty().stationary().marginal().mean(), 25.5)
+
+
+def test_a_slight_overload_gives_the_busy_period_infinite_quantiles():
+    assert MMc(1.003, 1.0, servers=1).busy_period().ppf(0.999) == math.inf
