@@ -154,7 +154,33 @@ class UnlimitedSteadyState(MMcSteadyState):
         return self._probs[:-1] @ np.arange(servers, dtype=float) ** n + self._must_wait * queueing
 
 
-class LimitedSteadyState(MMcSteadyState):
+class TabledSteadyState(MMcSteadyState):
+    """From a table of what admitted arrivals find. Times end early for those who give up."""
+
+    _found: Array
+    _at_once: float
+
+    @cached_property
+    def at_departures(self) -> Law:
+        """The law of the number that a departure leaves behind."""
+        return law_of_counts(self._found, self.report)
+
+    @cached_property
+    def waiting_time(self) -> Law:
+        """The law of the time from an admitted arrival to the start of service."""
+        return self._from_tail(self._waiting_tail, self._wait, self._at_once)
+
+    @cached_property
+    def response_time(self) -> Law:
+        """The law of the time from an admitted arrival to departure."""
+        smooth = Gamma(1, self._model.service_rate)
+        return inverted_law("the response time", self._response, smooth, 0.0, self._inversion_tol)
+
+    def _waiting_tail(self, x: Array) -> Array:
+        raise NotImplementedError
+
+
+class LimitedSteadyState(TabledSteadyState):
     """With a capacity. When it equals the number of servers, blocking is Erlang's B."""
 
     def __init__(self, model: MMcFormulas, tol: float | None) -> None:
@@ -174,22 +200,6 @@ class LimitedSteadyState(MMcSteadyState):
         self._stages = np.flatnonzero(self._found[servers:]) + 1
         self._stage_probs = self._found[servers + self._stages - 1]
 
-    @cached_property
-    def at_departures(self) -> Law:
-        """The law of the number that a departure leaves behind."""
-        return law_of_counts(self._found, self.report)
-
-    @cached_property
-    def waiting_time(self) -> Law:
-        """The law of the time from an admitted arrival to the start of service."""
-        return self._from_tail(self._waiting_tail, self._wait, self._at_once)
-
-    @cached_property
-    def response_time(self) -> Law:
-        """The law of the time from an admitted arrival to departure."""
-        smooth = Gamma(1, self._model.service_rate)
-        return inverted_law("the response time", self._response, smooth, 0.0, self._inversion_tol)
-
     def _waiting_tail(self, x: Array) -> Array:
         from scipy.special import gammaincc
 
@@ -208,7 +218,7 @@ class LimitedSteadyState(MMcSteadyState):
         return self._at_once + np.array([probs @ one**stages for one in stage])
 
 
-class ImpatientSteadyState(MMcSteadyState):
+class ImpatientSteadyState(TabledSteadyState):
     """Erlang A, with or without a capacity.
 
     With c servers of rate mu and the patience rate theta, an arrival with j ahead of it in the
@@ -245,22 +255,6 @@ class ImpatientSteadyState(MMcSteadyState):
     def mean_queue_length(self) -> float:
         """The mean number in the system."""
         return float(self._probs @ np.arange(len(self._probs)))
-
-    @cached_property
-    def at_departures(self) -> Law:
-        """The law of the number left behind by a customer who was served or gave up."""
-        return law_of_counts(self._found, self.report)
-
-    @cached_property
-    def waiting_time(self) -> Law:
-        """The law of the time from an admitted arrival until service begins or it gives up."""
-        return self._from_tail(self._waiting_tail, self._wait, self._at_once)
-
-    @cached_property
-    def response_time(self) -> Law:
-        """The law of the time from an admitted arrival until it leaves, served or not."""
-        smooth = Gamma(1, self._model.service_rate)
-        return inverted_law("the response time", self._response, smooth, 0.0, self._inversion_tol)
 
     @overload
     def service_level(self, x: Number) -> float: ...
