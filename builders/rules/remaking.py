@@ -3,7 +3,7 @@
 import copy
 import difflib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache, cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ def remade(model: Any, values: Mapping[str, Any]) -> Any:
     kind: type = type(model)
     names = constructor_parameters(kind)
     # A name that the constructor does not take is set as an attribute.
-    passed = {k: v for k, v in values.items() if k in names or _takes_any(kind)}
+    passed = {k: v for k, v in values.items() if is_constructed(kind, [k])}
     if not passed:
         twin = copy.copy(model)
         for name in vars(model):
@@ -26,8 +26,9 @@ def remade(model: Any, values: Mapping[str, Any]) -> Any:
     for name, value in vars(model).items():  # what was set on the instance after it was made
         if name not in vars(twin) and not isinstance(getattr(kind, name, None), cached_property):
             vars(twin)[name] = value
-    for name in values.keys() - passed.keys():
-        object.__setattr__(twin, name, values[name])
+    for name in values.keys() - set(names):
+        if name not in passed or (hasattr(kind, name) and name not in vars(twin)):
+            object.__setattr__(twin, name, values[name])
     return twin
 
 
@@ -39,6 +40,11 @@ def constructor_parameters(kind: type) -> tuple[str, ...]:
         for name, parameter in inspect.signature(kind).parameters.items()
         if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
     )
+
+
+def is_constructed(kind: type, names: Iterable[str]) -> bool:
+    """Whether the constructor takes any of these names."""
+    return _takes_any(kind) or not set(names).isdisjoint(constructor_parameters(kind))
 
 
 @cache

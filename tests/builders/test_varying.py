@@ -32,6 +32,7 @@ from chains import (
     ToleranceNotMet,
     Uniform,
 )
+from solvers.kernels.taylor import sum_series
 
 
 @pytest.fixture(autouse=True)
@@ -301,6 +302,32 @@ def test_bad_schedules(varying, message):
     for route in MMc(1, 1, 1).transient, MMc(1, 1, 1).simulate:
         with pytest.raises(InvalidModel, match=message):
             route(2, varying=varying)
+
+
+def test_a_model_that_cannot_be_made_again_is_refused():
+    class PerHour(Arrivals):
+        def __init__(self, rate):
+            super().__init__(rate / 60)
+
+    class Forgetful(Arrivals):
+        def __init__(self, rate, scale):
+            super().__init__(rate, most=scale * rate)
+
+    for model in PerHour(60), Forgetful(1, 2):
+        with pytest.raises(InvalidModel, match="keep each argument as it is"):
+            model.transient(2, varying={"rate": {1: 2}})
+
+
+def test_the_kernel_sums_the_plain_recurrence():
+    rng = np.random.default_rng(1)
+    matrices, start = rng.normal(size=(3, 4, 4)), rng.random(4)
+    terms = [start]
+    for k in range(1, 80):
+        terms.append(sum(y @ a for y, a in zip(terms[::-1], matrices, strict=False)) / k)
+    entries, norms = matrices.T.reshape(16, 3).copy(), np.abs(matrices).sum(axis=2).max(axis=1)
+    vector = start.copy()
+    sum_series(np.arange(0, 17, 4), np.tile(np.arange(4), 4), entries, norms, vector)
+    assert vector == pytest.approx(sum(terms), rel=1e-12)
 
 
 def test_where_varying_does_not_apply():

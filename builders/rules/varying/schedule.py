@@ -10,7 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from builders.rules.remaking import constructor_parameters, hint, plain_attributes, remade
+from builders.rules.remaking import (
+    constructor_parameters,
+    hint,
+    is_constructed,
+    plain_attributes,
+    remade,
+)
 from builders.rules.snapshot import snapshot
 from chains.errors import ChainError, InvalidModel, TooLarge
 from chains.laws import Law
@@ -231,7 +237,7 @@ def _check_names(model: Any, names: list[Any]) -> None:
             raise InvalidModel(
                 f"{kind.__name__} has no parameter {name!r}{hint(str(name), others)}"
             )
-    if not set(names) & set(taken):
+    if not is_constructed(kind, names):
         return
     remedy = "make it a dataclass, or let __init__ keep each argument as it is, under its own name"
     for name in taken:
@@ -240,7 +246,7 @@ def _check_names(model: Any, names: list[Any]) -> None:
                 f"{kind.__name__} does not keep its parameter {name!r}, so it cannot be made again "
                 f"with other values: {remedy}"
             )
-    twin = remade(model, {name: getattr(model, name) for name in taken})
+    twin = remade(model, {name: getattr(model, name) for name in (*taken, *names)})
     for name, value in vars(model).items():
         if is_number(value) and not _same(value, other := getattr(twin, name)) and name in known:
             raise InvalidModel(
