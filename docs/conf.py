@@ -27,16 +27,15 @@ exclude_patterns = ["_build"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes_action = "q"  # leaves the dashes of --flags alone
 
 default_role = "py:obj"
 add_module_names = False
 autosummary_generate = False
-autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented"
-autodoc_preserve_defaults = True
+autodoc_typehints = "none"  # it would spell out each alias; api_pages adds the types instead
+autodoc_use_type_comments = False  # there are none, and looking for them is slow
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

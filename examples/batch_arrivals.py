@@ -33,7 +33,7 @@ class BatchQueue(RateBuilder):
 
 
 if __name__ == "__main__":
-    figure, ax = pyplot.subplots(figsize=(7, 3.6), layout="constrained")
+    figure, ax = pyplot.subplots(figsize=(9, 3.6), layout="constrained")
     counts = range(101)
     for mean_size in 1, 2, 5:  # the load is 0.6 each time
         steady = BatchQueue(0.6 / mean_size, Geometric(1 / mean_size), service=1.0).stationary()

@@ -51,7 +51,7 @@ if __name__ == "__main__":
     long_run = queue.stationary().prob(broken=True)
     print(f"P(broken) is {broken[-1]:.6f} at t = 20, and {long_run:.6f} in the long run")
 
-    figure, ax = pyplot.subplots(figsize=(7, 3.6), layout="constrained")
+    figure, ax = pyplot.subplots(figsize=(9, 3.6), layout="constrained")
     ax.plot(times, broken, label="from an empty start")
     ax.axhline(long_run, color="grey", linestyle="--", label="in the long run")
     ax.set(xlabel="time", ylabel="P(broken)", xlim=(0, 20), ylim=(0, None))

@@ -1,6 +1,9 @@
 """The API reference, made from `queuechains.__all__`."""
 
+import ast
 import inspect
+import re
+import textwrap
 from pathlib import Path
 
 from generated import directive, heading, replace_folder
@@ -17,7 +20,8 @@ PAGES = {
     "solvers": ("Solvers", ["solvers"]),
     "policies": ("Policies", ["builders.rules"]),
     "models": ("Built-in models", ["builders.models"]),
-    "results": ("Results", ["builders", "chains.distribution", "chains.report"]),
+    "results": ("Results", ["builders.results", "chains.distribution", "chains.report"]),
+    "model-results": ("Results of the built-in models", ["builders"]),
     "studies": ("Studies and simulation", ["builders.studies", "builders.simulation"]),
     "errors": ("Errors and limits", ["chains.errors", "chains.limits"]),
     "aliases": ("Type aliases", [""]),
@@ -32,6 +36,11 @@ def page_of(thing: object) -> str:
     module = "" if is_alias(thing) else thing.__module__
     starts = {start: page for page, (_, modules) in PAGES.items() for start in modules}
     return starts[max(filter(module.startswith, starts), key=len)]
+
+
+def depth(thing: object) -> int:
+    """The number of public classes in its ancestry, so that a base comes before its subclasses."""
+    return sum(each in CLASSES for each in getattr(thing, "__mro__", ()))
 
 
 def is_ours(cls: type) -> bool:
@@ -63,7 +72,7 @@ def entry(name: str) -> str:
     if shown := members(thing, parent):
         lines += [f":members: {', '.join(shown)}", ":inherited-members:", ":undoc-members:"]
     if parent:
-        lines += ["", f"It is a `{CLASSES[parent]}`, and has all the members of that class."]
+        lines += ["", f"Derived from `{CLASSES[parent]}`, and has its members too."]
     return directive("autoclass", name, *lines)
 
 
@@ -73,12 +82,40 @@ def write_pages(app: Sphinx) -> None:
     files: dict[str, str | bytes] = {}
     for page, (title, _) in PAGES.items():
         names = [name for name, thing in PUBLIC.items() if page_of(thing) == page]
-        names.sort(key=lambda name: (inspect.isclass(PUBLIC[name]), name.lower()))
+        names.sort(key=lambda name: (depth(PUBLIC[name]), name.lower()))
         files[f"{page}.rst"] = "\n".join([heading(title), module, *map(entry, names)])
         index += [heading(title, "-"), directive("autosummary", "", ":nosignatures:", "", *names)]
     files["index.rst"] = "\n".join([*index, directive("toctree", "", ":hidden:", "", *PAGES)])
     replace_folder(Path(app.srcdir, "api"), files)
 
 
+def written_types(thing: object) -> dict[str, str]:
+    """The types of the parameters as the source has them, with aliases under their own names."""
+    try:
+        source = inspect.getsource(thing.__init__ if inspect.isclass(thing) else thing)
+    except (OSError, TypeError):  # generated, as for a dataclass, or no function at all
+        return {}
+    arguments = ast.walk(ast.parse(textwrap.dedent(source)))
+    return {
+        each.arg: ast.unparse(each.annotation).replace("'", "")
+        for each in arguments
+        if isinstance(each, ast.arg) and each.annotation
+    }
+
+
+def adapt_docstring(
+    app: Sphinx, kind: str, name: str, thing: object, options: object, lines: list[str]
+) -> None:
+    types = written_types(thing) if any(line.startswith(":param") for line in lines) else {}
+    adapted = []
+    for line in lines:
+        if (found := re.match(r":param (\w+):", line)) and found[1] in types:
+            adapted.append(f":type {found[1]}: {types[found[1]]}")
+        # An author's initial would start a lettered list.
+        adapted.append(re.sub(r"^([A-Z]\. )", r"\\\1", line))
+    lines[:] = adapted
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-docstring", adapt_docstring, priority=600)  # after napoleon
     app.connect("builder-inited", write_pages)

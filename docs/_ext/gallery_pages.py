@@ -57,11 +57,14 @@ def write_pages(app: Sphinx) -> None:
                 directive("code-block", "text", "", *printed),
             ]
         )
-        link = f":doc:`{script.stem}`: {summary}\n"
         if pictures:
-            drawn += [link, *images]
+            drawn += [
+                heading(script.name, "-"),
+                f"{summary} :doc:`Code and output <{script.stem}>`\n",
+            ]
+            drawn += images
         else:
-            others.append(f"- {link}")
+            others.append(f"- :doc:`{script.stem}`: {summary}\n")
     files["index.rst"] = "\n".join(
         [
             heading("Gallery"),
