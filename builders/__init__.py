@@ -4,6 +4,7 @@ from _queuechains_guard import require_own
 
 require_own("chains", "solvers")
 
+from builders.builder import RateBuilder, SlotBuilder
 from builders.measures.d_policy.steady import DPolicySteadyState
 from builders.measures.d_policy.transient import DPolicySnapshot, DPolicyTrajectory
 from builders.measures.many_servers import MMcSteadyState
@@ -26,7 +27,6 @@ from builders.models.vacation_mm1 import VacationMM1
 from builders.results import QueueTrajectory, Snapshot, SteadyState
 from builders.rules.arrays import on_arrays
 from builders.rules.batch import Batch
-from builders.rules.builder import RateBuilder, SlotBuilder
 from builders.simulation.estimates import Estimate
 from builders.simulation.laws import EstimatedLaw
 from builders.simulation.results import SimulatedSnapshot, SimulatedTrajectory

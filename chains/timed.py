@@ -103,7 +103,7 @@ class TimerTable:
         return number
 
     def outcomes(self, timer: Timer, state: Any) -> list[tuple[Any, float]]:
-        """Return the states that may follow the ring of `timer`, with their probabilities."""
+        """Return the states that may follow the expiry of `timer`, with their probabilities."""
         if not isinstance(timer.then, Mapping):
             return [(timer.then, 1.0)]
         subject = f"the timer {timer.name!r} in state {state!r}"

@@ -12,7 +12,12 @@ from typing import Any, ClassVar, overload
 
 import numpy as np
 
-from builders.closed_forms.results import QueueTrajectory, Snapshot, SteadyState, no_formula
+from builders.closed_forms.results import (
+    FormulaSnapshot,
+    FormulaSteadyState,
+    FormulaTrajectory,
+    no_formula,
+)
 from chains.distribution import Distribution, initial_vector
 from chains.errors import InvalidModel, UnstableModel
 from chains.laws import Law
@@ -33,7 +38,7 @@ class Formulas(ABC):
     _state_fields: ClassVar[tuple[str, ...]] = "customers", "busy"
 
     @abstractmethod
-    def stationary(self, *, tol: float | None = None) -> SteadyState:
+    def stationary(self, *, tol: float | None = None) -> FormulaSteadyState:
         """The steady state."""
 
     @overload
@@ -45,7 +50,7 @@ class Formulas(ABC):
         customers: int | None = None,
         busy: bool | None = None,
         tol: float | None = None,
-    ) -> Snapshot: ...
+    ) -> FormulaSnapshot: ...
     @overload
     def transient(
         self,
@@ -55,7 +60,7 @@ class Formulas(ABC):
         customers: int | None = None,
         busy: bool | None = None,
         tol: float | None = None,
-    ) -> QueueTrajectory: ...
+    ) -> FormulaTrajectory: ...
     def transient(
         self,
         t: Number | Numbers,
@@ -65,7 +70,7 @@ class Formulas(ABC):
         busy: bool | None = None,
         tol: float | None = None,
         varying: None = None,
-    ) -> Snapshot | QueueTrajectory:
+    ) -> FormulaSnapshot | FormulaTrajectory:
         """The queue at time t, or at each of a list of times.
 
         The start is an empty system unless `customers` or `busy` says otherwise. With customers,
@@ -84,8 +89,8 @@ class Formulas(ABC):
             raise InvalidModel("give either initial, or customers and busy, but not both")
         tables, report = self._mixed(times.ravel(), starts, tol)
         if times.ndim:
-            return QueueTrajectory(times, tables, report)
-        return Snapshot(float(times), tables[0], report)
+            return FormulaTrajectory(times, tables, report)
+        return FormulaSnapshot(float(times), tables[0], report)
 
     def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
         """The law of the time to empty, from this many customers and a fresh service."""

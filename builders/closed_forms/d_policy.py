@@ -23,7 +23,7 @@ from builders.closed_forms.numerics.laws import Cdf, checked_law
 from builders.closed_forms.numerics.transforms import Transform, exp, expm1, lst, moment_of
 from builders.closed_forms.pollaczek import OrdinaryQueue, convolved
 from builders.closed_forms.renewals import renewals
-from builders.closed_forms.results import SteadyState
+from builders.closed_forms.results import FormulaSteadyState
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.estimated import EstimatedTable
@@ -54,7 +54,7 @@ class DPolicyFormulas(Formulas):
         return busy_period(self.arrival_rate, self.service, customers, tol)
 
 
-class DPolicySteadyState(SteadyState):
+class DPolicySteadyState(FormulaSteadyState):
     """The steady state of the D-policy queue.
 
     The work is that of M/G/1 plus an independent Y, the work met while the server is idle. A

@@ -19,7 +19,7 @@ from builders.closed_forms.numerics.accuracy import EPS, rounding_report
 from builders.closed_forms.numerics.atoms import constant_of
 from builders.closed_forms.numerics.laws import LazyMoments
 from builders.closed_forms.numerics.transforms import exp, expm1, log1p, lst, moment_of
-from builders.closed_forms.results import SteadyState
+from builders.closed_forms.results import FormulaSteadyState
 from builders.closed_forms.vacation_mm1 import (
     finite_mean,
     geometric_filter,
@@ -131,7 +131,7 @@ class DiscreteVacationFormulas(Formulas):
         return probs
 
 
-class DiscreteVacationSteadyState(SteadyState):
+class DiscreteVacationSteadyState(FormulaSteadyState):
     """The steady state of the slotted queue with vacations."""
 
     def __init__(self, model: DiscreteVacationFormulas, tol: float | None) -> None:

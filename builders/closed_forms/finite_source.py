@@ -16,7 +16,7 @@ from builders.closed_forms.admitted_wait import AdmittedWait
 from builders.closed_forms.alternating_sum import departure_law, light_load_wait
 from builders.closed_forms.base import Formulas
 from builders.closed_forms.numerics.accuracy import EPS
-from builders.closed_forms.results import SteadyState, law_of_counts
+from builders.closed_forms.results import FormulaSteadyState, law_of_counts
 from chains.errors import UnstableModel
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
@@ -39,7 +39,7 @@ class FiniteSourceFormulas(Formulas):
         return FiniteSourceSteadyState(self.sources, self.arrival_rate, self.service, tol)
 
 
-class AdmittingSteadyState(SteadyState):
+class AdmittingSteadyState(FormulaSteadyState):
     """A steady state of a single server whose arrivals slow down or stop as the queue grows."""
 
     _service: TimeLaw

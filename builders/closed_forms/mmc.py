@@ -15,7 +15,7 @@ from builders.closed_forms.n_policy import NPolicyFormulas
 from builders.closed_forms.numerics.accuracy import EPS
 from builders.closed_forms.numerics.laws import inverted_law
 from builders.closed_forms.numerics.transforms import exp, moment_of
-from builders.closed_forms.results import SteadyState, law_of_counts
+from builders.closed_forms.results import FormulaSteadyState, law_of_counts
 from chains.laws import Computed, Exponential, Gamma, Law
 from chains.laws.base import Array
 from chains.limits import require
@@ -51,7 +51,7 @@ class MMcFormulas(PlainFormulas):
         return NPolicyFormulas(self.arrival_rate, Exponential(self.service_rate), 1)
 
 
-class MMcSteadyState(SteadyState):
+class MMcSteadyState(FormulaSteadyState):
     """The steady state of the M/M/c queue. It is busy when any server is.
 
     Attributes

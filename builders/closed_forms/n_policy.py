@@ -21,7 +21,7 @@ from builders.closed_forms.numerics.atoms import atoms_of_sum
 from builders.closed_forms.numerics.laws import inverted_law
 from builders.closed_forms.numerics.transforms import exp, lst, residual_lst
 from builders.closed_forms.pollaczek import OrdinaryQueue, convolved
-from builders.closed_forms.results import SteadyState
+from builders.closed_forms.results import FormulaSteadyState
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
@@ -149,7 +149,7 @@ class NPolicyFormulas(Formulas):
         return table, EPS * noise * (8 + size / 4) + 1e-14
 
 
-class NPolicySteadyState(SteadyState):
+class NPolicySteadyState(FormulaSteadyState):
     """The steady state of the N-policy queue, by the decomposition of Fuhrmann and Cooper."""
 
     def __init__(self, queue: OrdinaryQueue, N: int, tol: float | None) -> None:

@@ -19,7 +19,7 @@ from builders.closed_forms.base import Formulas, Start
 from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.accuracy import EPS, rounding_report
 from builders.closed_forms.pollaczek import convolved
-from builders.closed_forms.results import SteadyState, law_of_counts, no_formula
+from builders.closed_forms.results import FormulaSteadyState, law_of_counts, no_formula
 from builders.closed_forms.vacation_mm1 import geometric_filter
 from chains.laws import Counting, Law, Tabulated
 from chains.laws.base import Array
@@ -107,7 +107,7 @@ class NTPolicyFormulas(Formulas):
         return tables, leaving
 
 
-class NTPolicySteadyState(SteadyState):
+class NTPolicySteadyState(FormulaSteadyState):
     """The steady state of the NT-policy queue. Phases 0, 1, 2 are empty, accumulating, serving.
 
     Attributes

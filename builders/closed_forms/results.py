@@ -28,7 +28,7 @@ Counts: TypeAlias = Number | Iterable[Number] | None
 Value = TypeVar("Value")  # a float at one time, and an array at several
 
 
-class SteadyState:
+class FormulaSteadyState:
     """The long-run measures of a queue, by formula. Laws are computed when first asked for.
 
     Attributes
@@ -186,7 +186,7 @@ class _AtTimes(Generic[Value]):
         return self.prob(busy=True)
 
 
-class Snapshot(_AtTimes[float]):
+class FormulaSnapshot(_AtTimes[float]):
     """A queue at one time."""
 
     def __init__(self, time: float, table: Array, report: Report) -> None:
@@ -215,7 +215,7 @@ class Snapshot(_AtTimes[float]):
         return described(f"Queue at t={self.time:g}", self.report, rows)
 
 
-class QueueTrajectory(_AtTimes[Array]):
+class FormulaTrajectory(_AtTimes[Array]):
     """A queue at several times. Its measures are arrays over `times`, and ``[i]`` is a Snapshot."""
 
     def __init__(self, times: Array, tables: Array, report: Report) -> None:
@@ -231,15 +231,15 @@ class QueueTrajectory(_AtTimes[Array]):
         return len(self.times)
 
     @overload
-    def __getitem__(self, position: int) -> Snapshot: ...
+    def __getitem__(self, position: int) -> FormulaSnapshot: ...
     @overload
-    def __getitem__(self, position: slice) -> QueueTrajectory: ...
-    def __getitem__(self, position: int | slice) -> Snapshot | QueueTrajectory:
+    def __getitem__(self, position: slice) -> FormulaTrajectory: ...
+    def __getitem__(self, position: int | slice) -> FormulaSnapshot | FormulaTrajectory:
         if isinstance(position, slice):
-            return QueueTrajectory(self.times[position], self._tables[position], self.report)
-        return Snapshot(float(self.times[position]), self._tables[position], self.report)
+            return FormulaTrajectory(self.times[position], self._tables[position], self.report)
+        return FormulaSnapshot(float(self.times[position]), self._tables[position], self.report)
 
-    def __iter__(self) -> Iterator[Snapshot]:
+    def __iter__(self) -> Iterator[FormulaSnapshot]:
         return (self[position] for position in range(len(self)))
 
     def __repr__(self) -> str:

@@ -19,7 +19,7 @@ from builders.closed_forms.numerics import joint
 from builders.closed_forms.numerics.laws import inverted_law
 from builders.closed_forms.numerics.transforms import Transform, lst, residual_lst
 from builders.closed_forms.pollaczek import OrdinaryQueue
-from builders.closed_forms.results import SteadyState
+from builders.closed_forms.results import FormulaSteadyState
 from chains.errors import UnstableModel
 from chains.laws import Exponential, Law, TimeLaw
 from chains.laws.base import Array
@@ -100,7 +100,7 @@ def vacation_terms(
     return idle, first - idle
 
 
-class VacationSteadyState(SteadyState):
+class VacationSteadyState(FormulaSteadyState):
     """The steady state of the M/M/1 queue with vacations."""
 
     def __init__(self, queue: OrdinaryQueue, vacation: TimeLaw, tol: float | None) -> None:

@@ -90,7 +90,7 @@ def steady_state(model: Any, method: str, tol: float | None) -> Solved:
     space, interval = explore(model, [model.start], model.sources), time.sum()
     arrivals, departures = (
         edges._replace(weight=left[np.minimum(edges.source, edges.target)] / interval)
-        for edges in (space.moves, space.rings)
+        for edges in (space.moves, space.expiries)
     )
     flows = Edges(*map(np.append, arrivals, departures))
     distribution = Distribution(time / interval, space.states, report)

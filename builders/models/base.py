@@ -5,7 +5,7 @@ import math
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
-from builders.rules.builder import Builder
+from builders.builder import Builder
 from builders.rules.declarations import is_varied
 from chains.errors import InvalidModel, NoClosedForm, UnstableModel
 from chains.laws import TimeLaw

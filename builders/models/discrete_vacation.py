@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack, overload
 
 import numpy as np
 
+from builders.builder import SlotBuilder
 from builders.measures.slotted_vacations import DiscreteVacationSteadyState
 from builders.models.base import BuiltIn, ClosedForm, LawField
 from builders.results import QueueTrajectory, Snapshot
 from builders.rules.arrays import on_arrays
 from builders.rules.batch import Batch
-from builders.rules.builder import SlotBuilder
 from builders.rules.declarations import is_varied
 from builders.typing import TransientOptions
 from chains.chain import Chain

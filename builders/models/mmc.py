@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
+from builders.builder import RateBuilder
 from builders.measures.many_servers import ErlangASteadyState, MMcSteadyState
 from builders.models.base import BuiltIn, ClosedForm
 from builders.rules.arrays import on_arrays
-from builders.rules.builder import RateBuilder
 from builders.simulation.abandonment import SimulatedErlangA
 from builders.simulation.queues import SimulatedRoom
 from chains.laws import parameters

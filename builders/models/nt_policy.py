@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
+from builders.builder import SlotBuilder
 from builders.measures.nt_policy import ACCUMULATING, EMPTY, SERVING, NTPolicySteadyState
 from builders.models.base import BuiltIn, ClosedForm
 from builders.rules.arrays import on_arrays
-from builders.rules.builder import SlotBuilder
 from builders.simulation.queues import SimulatedNTPolicy
 from chains.errors import TooLarge
 from chains.laws import parameters

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from builders.builder import RateBuilder
 from builders.models.base import BuiltIn
 from builders.rules.arrays import on_arrays
-from builders.rules.builder import RateBuilder
 from chains.laws import TimeLaw, as_law, parameters
 from chains.timed import Timer
 

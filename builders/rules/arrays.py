@@ -98,7 +98,7 @@ def timers_in(answer: Any) -> list[Any]:
 
 
 def branches(then: Any) -> list[tuple[Any, Any]]:
-    """Return the outcomes of a ring on arrays: a state, or a list of (state, probability)."""
+    """Return the outcomes of an expiry on arrays: a state, or a list of (state, probability)."""
     return then if isinstance(then, list) else [(then, 1.0)]
 
 

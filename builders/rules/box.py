@@ -44,18 +44,18 @@ class BoxSearch:
             said = Evaluation(rules, cells)
             if said.batches:
                 raise Unsuited
-            moves, rings = (
+            moves, expiries = (
                 joined(jumps, [number[box.cell_of(jump.following)] for jump in jumps])
-                for jumps in (said.moves, said.rings)
+                for jumps in (said.moves, said.expiries)
             )
-            sources, targets, _ = concatenated([moves, rings])
+            sources, targets, _ = concatenated([moves, expiries])
             reached = reached_from(number[box.cell_of(rules.starts)], sources, targets, said.count)
-            said.check(moves, rings, reached)
+            said.check(moves, expiries, reached)
             order = np.flatnonzero(reached)
             if len(order) > current_limits().rule_states:
                 sample = rules.states(cells, order[:: 1 + len(order) // 100_003])
                 raise checks.too_many_states(rules.model, sample, region.max_level)
-            beyond = _outside(said.moves + said.rings, targets, reached, rules.starts)
+            beyond = _outside(said.moves + said.expiries, targets, reached, rules.starts)
             beyond_levels = rules.levels(beyond)
             if beyond_levels.min(initial=0) < 0:
                 raise Unsuited
@@ -67,10 +67,12 @@ class BoxSearch:
         timer_of = said.timer_numbers(table, reached)[order]
         if len(order) < said.count:
             position = positions_after(order, said.count)
-            moves, rings = (e.where(reached[e.source]).renumbered(position) for e in (moves, rings))
+            moves, expiries = (
+                e.where(reached[e.source]).renumbered(position) for e in (moves, expiries)
+            )
         columns, levels = [column[order] for column in cells], levels[order]
         box.last = columns, levels
-        return Graph(rules.states(columns), levels, moves, rings, timer_of, table, beyond_levels)
+        return Graph(rules.states(columns), levels, moves, expiries, timer_of, table, beyond_levels)
 
 
 class _Axis:
@@ -201,7 +203,7 @@ class _Box:
         ray = [np.full(len(_RAY), column[farthest]) for column in wanted]
         ray[k] = ray[k] + _RAY - 1
         batch, rises = Evaluation(self.rules, ray), np.zeros(len(_RAY), dtype=bool)
-        for jump in batch.moves + batch.rings:
+        for jump in batch.moves + batch.expiries:
             rises[jump.source[jump.following[k] > ray[k][jump.source]]] = True
         rises &= self.region.holds_each(ray, self.rules.levels(ray))
         end, others = int(ray[k][rises.argmin()]), self.volume // len(self.axes[k].values)

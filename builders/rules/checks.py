@@ -170,7 +170,7 @@ def require_hashable(state: Any, source: Any = _START) -> None:
 
 
 def successors(model: Any, state: Any) -> list[Any]:
-    """Return the states that a move or a ring leads to from `state`."""
+    """Return the states that a move or an expiry leads to from `state`."""
     edges = checked_moves(model, state) + checked_timer(model, state, TimerTable(InvalidModel))[1]
     return [
         after_batch(model, state, to, int(to.law.median())) if isinstance(to, Batch) else to

@@ -31,14 +31,14 @@ class FrontierSearch:
         self.rules, self.rows = rules, as_rows(rules.starts)
         self.numbers = {row: k for k, row in enumerate(self.rows)}
         self.timers, self.timer_of = TimerTable(InvalidModel), np.zeros(0, dtype=int)
-        self.moves = self.rings = concatenated([])
+        self.moves = self.expiries = concatenated([])
 
     def within(self, region: Region) -> Graph:
         """Return the states that can be reached without leaving `region`."""
         rules, rows, done = self.rules, self.rows, len(self.timer_of)
-        again, *kept = without_cut_rows(self.moves, self.rings, done)
-        moves, rings = ([edges] for edges in kept)
-        timer_of, cut_moves, cut_rings = [self.timer_of], [np.zeros(0)], [np.zeros(0)]
+        again, *kept = without_cut_rows(self.moves, self.expiries, done)
+        moves, expiries = ([edges] for edges in kept)
+        timer_of, cut_moves, cut_expiries = [self.timer_of], [np.zeros(0)], [np.zeros(0)]
         edges = sum(len(each.source) for each in kept)
         with progress("finding states", unit="state") as advance:
             while len(again) or done < len(rows):
@@ -49,11 +49,11 @@ class FrontierSearch:
                     raise Unsuited
                 found = [
                     joined(jumps, [self._targets(jump, region, cut) for jump in jumps])
-                    for jumps, cut in ((said.moves, cut_moves), (said.rings, cut_rings))
+                    for jumps, cut in ((said.moves, cut_moves), (said.expiries, cut_expiries))
                 ]
                 said.check(*found)
                 number = np.append(old, np.arange(done, done + len(new))).astype(np.int32)
-                for parts, part in zip((moves, rings), found, strict=True):
+                for parts, part in zip((moves, expiries), found, strict=True):
                     parts.append(Edges(number[part.source], part.target, part.weight))
                     edges += len(part.source)
                 timer_of.append(said.timer_numbers(self.timers)[len(old) :])
@@ -62,16 +62,16 @@ class FrontierSearch:
                     sample = rules.states(as_columns(rows[:: 1 + len(rows) // 100_003]))
                     raise checks.too_many_states(rules.model, sample, region.max_level)
                 advance(len(new))
-        self.moves, self.rings = concatenated(moves), concatenated(rings)
+        self.moves, self.expiries = concatenated(moves), concatenated(expiries)
         self.timer_of, columns = np.concatenate(timer_of), as_columns(rows)
         return Graph(
             rules.states(columns),
             rules.levels(columns),
             self.moves,
-            self.rings,
+            self.expiries,
             self.timer_of,
             self.timers,
-            np.concatenate(cut_moves + cut_rings),
+            np.concatenate(cut_moves + cut_expiries),
         )
 
     def _targets(self, jump: Jumps, region: Region, cut_levels: list[np.ndarray]) -> np.ndarray:

@@ -12,7 +12,7 @@ CUT = -1
 
 
 class Edges(NamedTuple):
-    """Moves or rings, by position. One that leaves the truncation has the target `CUT`."""
+    """Moves or expiries, by position. One that leaves the truncation has the target `CUT`."""
 
     source: np.ndarray
     target: np.ndarray
@@ -32,10 +32,10 @@ class Graph(NamedTuple):
     states: States
     levels: np.ndarray
     moves: Edges
-    rings: Edges
+    expiries: Edges
     timer_of: np.ndarray
     timers: TimerTable
-    cut_levels: np.ndarray  # the level that each cut move leads to, and then each cut ring
+    cut_levels: np.ndarray  # the level that each cut move leads to, and then each cut expiry
 
     @property
     def highest_cut(self) -> float:
@@ -49,12 +49,16 @@ def concatenated(parts: list[Edges]) -> Edges:
     return Edges(*map(np.concatenate, zip(none, *parts, strict=True)))
 
 
-def without_cut_rows(moves: Edges, rings: Edges, count: int) -> tuple[np.ndarray, Edges, Edges]:
+def without_cut_rows(moves: Edges, expiries: Edges, count: int) -> tuple[np.ndarray, Edges, Edges]:
     """Return which of `count` states have an edge that is cut, and the edges of the others."""
     cut = np.zeros(count, dtype=bool)
-    for edges in moves, rings:
+    for edges in moves, expiries:
         cut[edges.source[edges.target == CUT]] = True
-    return np.flatnonzero(cut), moves.where(~cut[moves.source]), rings.where(~cut[rings.source])
+    return (
+        np.flatnonzero(cut),
+        moves.where(~cut[moves.source]),
+        expiries.where(~cut[expiries.source]),
+    )
 
 
 def reached_from(

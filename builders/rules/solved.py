@@ -21,7 +21,7 @@ class Solved(NamedTuple):
 
     space: Space
     distribution: Distribution
-    flows: Edges  # how often each move and each ring happens, a unit of time
+    flows: Edges  # how often each move and each expiry happens, a unit of time
     tol: float | None = None  # what the user asked for
     truncation: "Truncation[Any] | None" = None  # if states were cut off
     window: "Window | None" = None  # if the space stands for infinitely many states
@@ -36,13 +36,13 @@ def solve_space(
         distribution, expiry_rates = timed_steady_state(chain, initial, method, tol)
     else:
         distribution = solvers.stationary(chain, initial, method, tol)
-    moves, rings = space.moves, space.rings
+    moves, expiries = space.moves, space.expiries
     flows = Edges(
-        np.append(moves.source, rings.source),
-        np.append(moves.target, rings.target),
+        np.append(moves.source, expiries.source),
+        np.append(moves.target, expiries.target),
         np.append(
             distribution.probabilities[moves.source] * moves.weight,
-            expiry_rates[rings.source] * rings.weight,
+            expiry_rates[expiries.source] * expiries.weight,
         ),
     )
     return Solved(space, distribution, flows)

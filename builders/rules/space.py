@@ -72,7 +72,7 @@ class Space:
     ) -> None:
         self.model, self.graph = snapshot(model), graph
         self.max_level, self.outline = max_level, outline
-        self.levels, self.moves, self.rings = graph.levels, graph.moves, graph.rings
+        self.levels, self.moves, self.expiries = graph.levels, graph.moves, graph.expiries
         self.timer_of, self.timers = graph.timer_of, graph.timers
 
     def __len__(self) -> int:
@@ -86,7 +86,7 @@ class Space:
     @property
     def cut_from(self) -> np.ndarray:
         """The position of the source of each edge that is cut."""
-        return np.concatenate([e.source[e.target == CUT] for e in (self.moves, self.rings)])
+        return np.concatenate([e.source[e.target == CUT] for e in (self.moves, self.expiries)])
 
     @cached_property
     def states(self) -> States:
@@ -150,7 +150,7 @@ class Space:
         """For each cut edge, whether it is the way out of a corner that an outline closes off."""
         if self.outline is None:
             return np.zeros(len(self.graph.cut_levels), dtype=bool)
-        kept = concatenated([e.where(e.target != CUT) for e in (self.moves, self.rings)])
+        kept = concatenated([e.where(e.target != CUT) for e in (self.moves, self.expiries)])
         home = np.array([self.graph.states.index(self.outline.home)])
         is_trapped = ~reached_from(home, kept.target, kept.source, len(self))[self.cut_from]
         return np.asarray(is_trapped & (self.graph.cut_levels <= self.max_level))
@@ -160,11 +160,11 @@ class Space:
         instead = self.cut_from
         if self.outline is not None:
             instead[self.is_sent_home] = self.graph.states.index(self.outline.home)
-        moves, rings = (e._replace(target=e.target.copy()) for e in (self.moves, self.rings))
+        moves, expiries = (e._replace(target=e.target.copy()) for e in (self.moves, self.expiries))
         cut_moves = np.flatnonzero(moves.target == CUT)
         moves.target[cut_moves] = instead[: len(cut_moves)]
-        rings.target[rings.target == CUT] = instead[len(cut_moves) :]
-        return self._assemble(moves, rings, self.graph.timer_of, self.states)
+        expiries.target[expiries.target == CUT] = instead[len(cut_moves) :]
+        return self._assemble(moves, expiries, self.graph.timer_of, self.states)
 
     def chain_with_sink(self, stop: np.ndarray | None = None) -> Chain:
         """The chain with an extra last state that absorbs every cut edge, as the `stop`s do.
@@ -173,21 +173,24 @@ class Space:
         bounds the error of the truncation.
         """
         timer_of = np.append(self.graph.timer_of, -1)
-        moves, rings = (
+        moves, expiries = (
             Edges(e.source, np.where(e.target == CUT, len(self), e.target), e.weight)
-            for e in (self.moves, self.rings)
+            for e in (self.moves, self.expiries)
         )
         absorbing = np.array([len(self)])
         if stop is not None:
-            moves, rings = moves.where(~stop[moves.source]), rings.where(~stop[rings.source])
+            moves, expiries = (
+                moves.where(~stop[moves.source]),
+                expiries.where(~stop[expiries.source]),
+            )
             absorbing = np.flatnonzero(np.append(stop, True))
             timer_of[absorbing] = -1
         loops = absorbing, absorbing, np.ones(len(absorbing))
         moves = Edges(*map(np.append, moves, loops))
-        return self._assemble(moves, rings, timer_of, None)
+        return self._assemble(moves, expiries, timer_of, None)
 
     def _assemble(
-        self, moves: Edges, rings: Edges, timer_of: np.ndarray, states: States | None
+        self, moves: Edges, expiries: Edges, timer_of: np.ndarray, states: States | None
     ) -> Chain:
         size, loop = len(timer_of), moves.source == moves.target
         if self.model._slotted:  # the checks allow a row to be off by rounding
@@ -200,7 +203,7 @@ class Space:
         if not timers.names:
             return CTMC._trusted(rates, states)
         return TimedChain._trusted(
-            rates, timer_of, timers.names, timers.laws, _matrix(rings, size), states
+            rates, timer_of, timers.names, timers.laws, _matrix(expiries, size), states
         )
 
     def _counts(self, name: str, meaning: str) -> np.ndarray:
@@ -261,7 +264,7 @@ def _by_level(graph: Graph) -> Graph:
         states=graph.states.take(order),
         levels=graph.levels[order],
         moves=graph.moves.renumbered(position),
-        rings=graph.rings.renumbered(position),
+        expiries=graph.expiries.renumbered(position),
         timer_of=graph.timer_of[order],
     )
 

@@ -93,7 +93,7 @@ class Evaluation:
             column.flags.writeable = False  # `customers += 1` in a rule would corrupt them
         model, states = rules.model, like(rules.example, columns)
         self.batches: list[BatchJumps] = []
-        self.rings: list[Jumps] = []
+        self.expiries: list[Jumps] = []
         self._timer_of = np.full(self.count, _NO_TIMER)
         with on_trial():
             self.moves = self._jumps(model.moves(states))
@@ -102,17 +102,17 @@ class Evaluation:
                 running = self._full(np.asarray(timer.where, dtype=bool))
                 alone = self._timer_of[running] == _NO_TIMER
                 self._timer_of[running] = np.where(alone, k, _SEVERAL_TIMERS)
-                self.rings += self._jumps(arrays.branches(timer.then), running)
+                self.expiries += self._jumps(arrays.branches(timer.then), running)
 
     def after_batch(self, jumps: BatchJumps, size: int) -> Columns:
         """The states that a batch of one `size` leads to from ``jumps.source``."""
         with on_trial():
             return self._columns(jumps.batch.function(size), jumps.source)
 
-    def check(self, moves: Edges, rings: Edges, reached: Any = True) -> None:
+    def check(self, moves: Edges, expiries: Edges, reached: Any = True) -> None:
         """Raise the error of a faulty state among those `reached`, if there is one."""
         model, faulty = self.rules.model, self._timer_of == _SEVERAL_TIMERS
-        for edges, sums_to_one in (moves, model._slotted), (rings, self._timer_of >= 0):
+        for edges, sums_to_one in (moves, model._slotted), (expiries, self._timer_of >= 0):
             faulty[edges.source[~((edges.weight > 0) & (edges.weight < np.inf))]] = True
             if np.any(sums_to_one):
                 totals = np.bincount(edges.source, edges.weight, minlength=self.count)

@@ -56,22 +56,25 @@ class Walk:
 
     def within(self, region: Region) -> Graph:
         """Return the states that can be reached without leaving `region`."""
-        again, moves, rings = without_cut_rows(*self.edges, self.done)
-        self.region, self.moves, self.rings = region, _Rows(moves), _Rows(rings)
+        again, moves, expiries = without_cut_rows(*self.edges, self.done)
+        self.region, self.moves, self.expiries = region, _Rows(moves), _Rows(expiries)
         old = [(k, self.states[k]) for k in again.tolist()]
         new = islice(enumerate(self.states), self.done, None)  # the list grows as we go
         with progress("finding states", unit="state") as advance:
             self.follow_rules(chain(old, new), advance)
-        self.edges = moves, rings = concatenated(self.moves.packed), concatenated(self.rings.packed)
+        self.edges = moves, expiries = (
+            concatenated(self.moves.packed),
+            concatenated(self.expiries.packed),
+        )
         count = len(self.states)
         return Graph(
             from_labels(list(self.states)),
             np.array(self.levels) if self.model._defines("level") else np.zeros(count),
             moves if moves.weight.all() else moves.where(moves.weight > 0),
-            rings,
+            expiries,
             np.array(self.timer_of) if self.timer_of else np.full(count, -1),
             self.timers,
-            np.append(self.moves.cut_levels, self.rings.cut_levels),
+            np.append(self.moves.cut_levels, self.expiries.cut_levels),
         )
 
     def follow_rules(
@@ -116,7 +119,7 @@ class Walk:
             unchecked.append(number)
             if timed:
                 self.follow_timer(number, state)
-                work += len(self.rings.targets)
+                work += len(self.expiries.targets)
             if work >= _WORK_BETWEEN_CHECKS:
                 advance(self.check())
         self.check()
@@ -137,9 +140,9 @@ class Walk:
         if number == len(self.timer_of):
             self.timer_of.append(timer)
         for following, chance in outcomes:
-            self.rings.targets.append(self.number_of(following, self.rings))
-            self.rings.weights.append(chance)
-        self.rings.ends.append(len(self.rings.targets))
+            self.expiries.targets.append(self.number_of(following, self.expiries))
+            self.expiries.weights.append(chance)
+        self.expiries.ends.append(len(self.expiries.targets))
 
     def number_of(self, state: Any, rows: _Rows) -> int:
         if state in self.numbers:
@@ -162,7 +165,7 @@ class Walk:
             for number in self.unchecked:
                 checks.checked_moves(self.model, self.states[number])
             raise
-        self.rings.pack(sources)
+        self.expiries.pack(sources)
         del self.unchecked[:]
         suspects = np.bincount(row, minlength=len(sources)) >= checks.MOST_MOVES
         suspects[row[~((weight >= 0) & (weight < np.inf))]] = True
@@ -171,7 +174,9 @@ class Walk:
             suspects |= np.abs(totals - 1) > PROBABILITY_SLACK
         for number in sources[suspects]:
             checks.checked_moves(self.model, self.states[number])
-        if checks.passes_limit(self.model, len(self.states), self.moves.count + self.rings.count):
+        if checks.passes_limit(
+            self.model, len(self.states), self.moves.count + self.expiries.count
+        ):
             sample = from_labels(self.states[:: 1 + len(self.states) // 100_003])
             raise checks.too_many_states(self.model, sample, self.region.max_level)
         before, self.done = self.done, max(self.done, int(sources.max(initial=-1)) + 1)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from builders.rules.builder import RateBuilder
 from builders.rules.space import Space
 from builders.simulation.estimates import Estimate
 from builders.simulation.laws import EstimatedLaw
@@ -30,24 +29,11 @@ class State(NamedTuple):
     busy: bool
 
 
-class DPolicy(RateBuilder):
-    """What is seen of the policy from outside: the customers and the server."""
-
-    start = State(0, False)
-    discipline = "fcfs"
-
-    def level(self, s: State) -> int:
-        return s.customers
-
-    def _initial(self, customers: int, busy: bool) -> State:
-        return State(customers, busy)
-
-
 class DPolicySampler(Sampler):
     """Each customer brings a service time, and the server starts once their sum is above D."""
 
     def __init__(self, queue: Any, rng: np.random.Generator) -> None:
-        super().__init__(DPolicy(), rng)
+        super().__init__(queue._observed(), rng)
         self._queue = queue
         self._service = draws(lambda size: queue.service.rvs(size, rng))
         self._readings, self._work = [math.inf], array("d")

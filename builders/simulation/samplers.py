@@ -86,19 +86,19 @@ class RuleSampler(Sampler):
     def visits(self, state: Any) -> Iterator[Visit]:
         known, uniform, exponential = self._cache.get, self._uniform, self._exponential
         slotted, never = self.model._slotted, math.inf
-        clock, running, rings_at = 0.0, None, never
+        clock, running, expires_at = 0.0, None, never
         while True:
-            number, mean, cuts, targets, timer, ring = known(state) or self._learn(state)
-            if timer is not running:  # another name, or the last one has rung
-                running, rings_at = timer, clock + timer() if timer else never
+            number, mean, cuts, targets, timer, expiry = known(state) or self._learn(state)
+            if timer is not running:  # another name, or the last one has expired
+                running, expires_at = timer, clock + timer() if timer else never
             stay = exponential() * mean if targets else never
             clock += stay // 1 + 1 if slotted and targets else stay
-            if clock >= rings_at:
+            if clock >= expires_at:
                 if timer is None:
                     yield number, never
                     return
-                clock, running, rings_at = rings_at, None, never
-                cuts, targets = ring
+                clock, running, expires_at = expires_at, None, never
+                cuts, targets = expiry
             yield number, clock
             following = targets[bisect_right(cuts, uniform())] if cuts else targets[0]
             state = self._after(state, following) if type(following) is Batch else following

@@ -88,25 +88,25 @@ class VaryingSampler(Sampler):
 
     def visits(self, state: Any) -> Iterator[Visit]:
         uniform, pieces, never = self._uniform, self._schedule.pieces, math.inf
-        clock, running, phase, rings_at, last = 0.0, None, None, never, (state, Piece(0, 0), 0.0)
+        clock, running, phase, expires_at, last = 0.0, None, None, never, (state, Piece(0, 0), 0.0)
         for piece in pieces:
             while clock < piece.end:
                 rates = self._rates(piece, state, phase, clock)
                 if rates.timer != running:
                     if running and rates.timer and running.name == rates.timer.name:
                         if phase is not None:  # its phases are gone, so it ends by its old law
-                            phase, rings_at = None, clock + self._rest(phase, *last)
+                            phase, expires_at = None, clock + self._rest(phase, *last)
                     else:
-                        phase, rings_at = self._started(state, rates, clock)
+                        phase, expires_at = self._started(state, rates, clock)
                     running = rates.timer
                     continue
                 last, end = (state, rates.piece, clock), rates.piece.end
                 due = clock + self._stay(rates.bound)
-                if rings_at <= min(due, end * ROUNDING if end == pieces[-1].end else end):
+                if expires_at <= min(due, end * ROUNDING if end == pieces[-1].end else end):
                     # At the end of a piece, the rules of that piece still say where it leads.
-                    time = self._time_in(rates.piece, rings_at)
-                    clock, following = rings_at, self._after_ring(state, time)
-                    running, phase, rings_at = None, None, never
+                    time = self._time_in(rates.piece, expires_at)
+                    clock, following = expires_at, self._after_expiry(state, time)
+                    running, phase, expires_at = None, None, never
                 elif due > end:
                     clock = end
                     continue
@@ -122,7 +122,7 @@ class VaryingSampler(Sampler):
                         law = self._timer(state, time)[0]
                         if (phase := self._next_phase(law, phase)) is not None:
                             continue
-                        following, running = self._after_ring(state, time), None
+                        following, running = self._after_expiry(state, time), None
                 yield self._number(state), clock
                 state = following
         yield self._number(state), never
@@ -208,7 +208,7 @@ class VaryingSampler(Sampler):
         return state
 
     def _started(self, state: Any, rates: _Rates, clock: float) -> tuple[int | None, float]:
-        """The first phase of the timer in a state, or else the time at which it will ring."""
+        """The first phase of the timer in a state, or else the time at which it will expire."""
         if rates.timer is None:
             return None, math.inf
         law = self._timer(state, self._time_in(rates.piece, clock))[0]
@@ -217,7 +217,7 @@ class VaryingSampler(Sampler):
         return self._pick(list(enumerate(form[0].tolist()))), math.inf
 
     def _next_phase(self, law: TimeLaw, phase: Any) -> int | None:
-        """The phase that follows; None if the timer rings."""
+        """The phase that follows; None if the timer expires."""
         row = self._form(law)[1][phase].tolist()
         others = [(k, rate) for k, rate in enumerate(row) if rate > 0]
         return self._pick([*others, (None, max(-math.fsum(row), 0.0))])
@@ -230,7 +230,7 @@ class VaryingSampler(Sampler):
             phase = self._next_phase(law, phase)
         return time
 
-    def _after_ring(self, state: Any, time: float) -> Any:
+    def _after_expiry(self, state: Any, time: float) -> Any:
         return self._pick(self._timer(state, time)[1])
 
     def _after_batch(self, state: Any, time: float) -> Any:

@@ -57,12 +57,16 @@ def service_rate(space: Space, held: np.ndarray) -> float | None:
     Only the states in the mask `held` count. With several servers, the rules say how many leave
     but not who. That is settled only if all are served at one rate, with no memory and no pause.
     """
-    moves, rings = (e.where((e.target != CUT) & held[e.source]) for e in (space.moves, space.rings))
-    rings = rings.where(np.full(len(rings.source), not space.model._slotted))  # a countdown
-    serving, leaving = space.in_service, [space.departures(e) for e in (moves, rings)]
+    moves, expiries = (
+        e.where((e.target != CUT) & held[e.source]) for e in (space.moves, space.expiries)
+    )
+    expiries = expiries.where(
+        np.full(len(expiries.source), not space.model._slotted)
+    )  # a countdown
+    serving, leaving = space.in_service, [space.departures(e) for e in (moves, expiries)]
     overtaking = [
         (0 < gone) & (gone < serving[e.source])
-        for e, gone in zip((moves, rings), leaving, strict=True)
+        for e, gone in zip((moves, expiries), leaving, strict=True)
     ]
     if not any(mask.any() for mask in overtaking):
         return None
@@ -70,11 +74,11 @@ def service_rate(space: Space, held: np.ndarray) -> float | None:
     whole = held & ~np.isin(np.arange(len(space)), space.cut_from)
     rate = float(rates[whole].sum() / serving[whole].sum())
     unlike = whole & ~np.isclose(rates, rate * serving, rtol=_LIKE, atol=0)
-    unlike[rings.source[leaving[1] > 0]] = True
-    for edges, gone in zip((moves, rings), leaving, strict=True):
+    unlike[expiries.source[leaving[1] > 0]] = True
+    for edges, gone in zip((moves, expiries), leaving, strict=True):
         unlike[edges.source[serving[edges.target] + gone < serving[edges.source]]] = True
     if unlike.any():
-        several = np.append(moves.source[overtaking[0]], rings.source[overtaking[1]])[0]
+        several = np.append(moves.source[overtaking[0]], expiries.source[overtaking[1]])[0]
         raise MissingMeasure(
             f"the rules of {type(space.model).__name__} do not determine the law of the response "
             f"time: they do not say which of the {serving[several]:g} customers in service leaves "

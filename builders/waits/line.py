@@ -16,11 +16,13 @@ from chains.laws.base import Array
 from chains.limits import require
 
 WHAT = "following a customer through the queue"
-DROP, KEEP, RING = range(3)  # what an event does to the timer; with none running, it is a drop
+PREEMPTING, NON_PREEMPTING, EXPIRY = range(
+    3
+)  # what an event does to the timer; with none running, it counts as preempting
 
 
 class Events(NamedTuple):
-    """Moves and rings, with how often each happens and how many customers leave in it."""
+    """Moves and expiries, with how often each happens and how many customers leave in it."""
 
     source: Array
     target: Array
@@ -82,7 +84,7 @@ class Line:
         require(WHAT, memory=150 * count * len(upper.source))
         shifts = size * np.arange(count - 1)[:, None]
         # A row of the table holds the time in each phase, and then the expiries in each.
-        column = upper.source - low - size + size * (upper.kind == RING)
+        column = upper.source - low - size + size * (upper.kind == EXPIRY)
         upper = Events(
             (upper.source + shifts).ravel(),
             capped(upper.target + shifts).ravel(),
@@ -111,8 +113,8 @@ class Line:
             source=position[events.source],
             target=position[events.target],
             weight=events.weight
-            * np.where(is_move & (events.kind == RING), rate[events.source], 1),
-            kind=np.where(is_move, DROP, events.kind),
+            * np.where(is_move & (events.kind == EXPIRY), rate[events.source], 1),
+            kind=np.where(is_move, PREEMPTING, events.kind),
         )
         return replace(
             self,
@@ -126,16 +128,16 @@ class Line:
 def _unsorted(space: Space, flows: Edges) -> Line:
     source, cut = flows.source.astype(np.int64), flows.target == CUT
     target, timer = np.where(cut, source, flows.target), space.timer_of[source]
-    kind = np.where((timer >= 0) & (timer == space.timer_of[target]), KEEP, DROP)
-    kind[len(space.moves.source) :] = RING
+    kind = np.where((timer >= 0) & (timer == space.timer_of[target]), NON_PREEMPTING, PREEMPTING)
+    kind[len(space.moves.source) :] = EXPIRY
     departures = np.zeros(len(source), np.int64)
     departures[~cut] = space.departures(flows.where(~cut))
-    weight = np.append(space.moves.weight, space.rings.weight)
+    weight = np.append(space.moves.weight, space.expiries.weight)
     if space.model._slotted:  # the checks allow a row to be off by rounding
         weight = np.where(
-            kind == RING, weight, weight / np.bincount(source, weight * (kind != RING))[source]
+            kind == EXPIRY, weight, weight / np.bincount(source, weight * (kind != EXPIRY))[source]
         )
-        departures[kind == RING] = 0  # a ring only marks the last slot of a countdown
+        departures[kind == EXPIRY] = 0  # an expiry only marks the last slot of a countdown
     events = Events(source, target, weight, kind, departures, flows.weight)
     laws = tuple(space.timers.laws)
     return Line(space.customers, space.in_service, space.timer_of, laws, events.take(weight > 0))

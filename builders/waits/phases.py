@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from builders.waits.line import DROP, KEEP, RING, Events, Line
+from builders.waits.line import EXPIRY, NON_PREEMPTING, PREEMPTING, Events, Line
 from chains.laws.base import Array
 
 _MOST_PHASES = 16
@@ -20,7 +20,7 @@ def in_phases(line: Line) -> Line:
     """Return an equal line of a finite model, with each such timer as a part of the state."""
     events = line.events
     for number in np.unique(
-        line.timer_of[events.source[(events.kind == KEEP) & (events.departures > 0)]]
+        line.timer_of[events.source[(events.kind == NON_PREEMPTING) & (events.departures > 0)]]
     ):
         form = line.laws[number].phase_type()
         if form is not None and len(form[0]) <= _MOST_PHASES:
@@ -35,11 +35,11 @@ def _expanded(line: Line, timed: Array, alpha: Array, T: Array) -> Line:
     counts, events, states = np.where(timed, len(alpha), 1), line.events, np.flatnonzero(timed)
     first, like = np.cumsum(counts) - counts, np.repeat(np.arange(len(timed)), counts)
     runs, exits, parts = timed[events.source], -T.sum(axis=1), []
-    keeps = runs & (events.kind == KEEP)
+    non_preempting = runs & (events.kind == NON_PREEMPTING)
     for i, j in product(range(len(alpha)), repeat=2):
-        share = np.where(keeps, i == j, np.where(timed[events.target], alpha[j], j == 0))
-        share *= np.where(runs, np.where(events.kind == RING, exits[i], 1.0), i == 0)
-        kind = np.where(runs, np.where(keeps, KEEP, DROP), events.kind)
+        share = np.where(non_preempting, i == j, np.where(timed[events.target], alpha[j], j == 0))
+        share *= np.where(runs, np.where(events.kind == EXPIRY, exits[i], 1.0), i == 0)
+        kind = np.where(runs, np.where(non_preempting, NON_PREEMPTING, PREEMPTING), events.kind)
         ends = first[events.source] + i, first[events.target] + j
         parts.append(
             Events(*ends, events.weight * share, kind, events.departures, events.flow * share)
@@ -50,7 +50,7 @@ def _expanded(line: Line, timed: Array, alpha: Array, T: Array) -> Line:
                 first[states] + i,
                 first[states] + j,
                 advance,
-                0 * states + KEEP,
+                0 * states + NON_PREEMPTING,
                 0 * states,
                 advance,
             )
@@ -60,8 +60,8 @@ def _expanded(line: Line, timed: Array, alpha: Array, T: Array) -> Line:
     )
 
     # The time in each phase follows from how often the timer starts in each state.
-    inside, kept = timed[like], joined.take(joined.kind == KEEP)
-    begun = np.bincount(events.target, events.flow * ~keeps, len(timed))
+    inside, kept = timed[like], joined.take(joined.kind == NON_PREEMPTING)
+    begun = np.bincount(events.target, events.flow * ~non_preempting, len(timed))
     rates = sparse.csr_array((kept.weight, (kept.target, kept.source)), (len(like),) * 2)
     balance = sparse.diags_array(np.bincount(joined.source, joined.weight, len(like))) - rates
     time = np.zeros(len(like))
@@ -70,7 +70,7 @@ def _expanded(line: Line, timed: Array, alpha: Array, T: Array) -> Line:
     )
     runs = inside[joined.source]
     joined = joined._replace(
-        kind=np.where(runs, DROP, joined.kind),
+        kind=np.where(runs, PREEMPTING, joined.kind),
         flow=np.where(runs, time[joined.source] * joined.weight, joined.flow),
     )
     return replace(

@@ -9,11 +9,11 @@ wait. Once the places repeat, the others are copies.
 import numpy as np
 from scipy import sparse
 
-from builders.waits.line import DROP, KEEP, RING, WHAT, Events, Line
+from builders.waits.line import EXPIRY, NON_PREEMPTING, PREEMPTING, WHAT, Events, Line
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.hashing import scrambled
-from solvers.mrgp.subordinated import Layout
+from solvers.mrgp.subordinated import Subordinated
 
 DONE, SERVED = 0, 1  # the first two nodes
 _PATIENCE = 24  # rounds of refinement, after which a class that still splits is given up
@@ -32,7 +32,7 @@ class Places:
 
     Attributes
     ----------
-    layout
+    split
         The chain on the nodes, which ends in `DONE`.
     ahead
         The number ahead in each node.
@@ -62,7 +62,7 @@ class Places:
         parts += self._copies(parts[-line.period :], len(parts))
         self.ahead = np.append([0, 0], np.repeat(places, np.diff(self._first)))
         self.last = self.ahead >= (count - depth) * (count - depth >= self._taken.max())
-        self.layout = self._assembled(*map(np.concatenate, zip(*parts, strict=True)))
+        self.split = self._assembled(*map(np.concatenate, zip(*parts, strict=True)))
 
     def node(self, states: Array, ahead: Array) -> Array:
         """Return the node of a customer in these states with so many ahead, or below 0 if gone."""
@@ -106,10 +106,12 @@ class Places:
         self._work += _STEPS_A_ROUND + 5 * len(events.source)
         require(WHAT, steps=self._work)
         nodes = self.node(events.target, place - events.departures)
-        kind = np.where((events.kind == KEEP) & (nodes <= SERVED), DROP, events.kind)
+        kind = np.where(
+            (events.kind == NON_PREEMPTING) & (nodes <= SERVED), PREEMPTING, events.kind
+        )
         timed = self._line.timer_of[self._low[place] + events.source] >= 0
         idle = nodes == self._first[place] + classes[events.source]
-        matters = ~idle | self._slotted | (timed & (kind != KEEP))
+        matters = ~idle | self._slotted | (timed & (kind != NON_PREEMPTING))
         span = 3 * (self._first[place] + len(classes))
         keys, group = np.unique(
             (events.source * span + 3 * nodes + kind)[matters], return_inverse=True
@@ -140,20 +142,24 @@ class Places:
 
     def _assembled(
         self, timer_of: Array, source: Array, target: Array, kind: Array, weight: Array
-    ) -> Layout:
+    ) -> Subordinated:
         size, period = len(self.ahead), self._line.period
         if missing := size - 2 - len(timer_of):
             step = self._first[-1] - self._first[-1 - period]
             timer_of = np.append(timer_of, np.resize(timer_of[-step:], missing))
         service = self._service or 1.0
         source, target = np.append(source, [SERVED] * 2), np.append(target, [DONE, SERVED])
-        kind = np.append(kind, [DROP] * 2)
+        kind = np.append(kind, [PREEMPTING] * 2)
         weight = np.append(weight, [service, (1 - service) * self._slotted])
-        drops, keeps, rings = (
+        preempting, non_preempting, expiries = (
             sparse.csr_array((weight[chosen], (source[chosen], target[chosen])), (size, size))
-            for chosen in ((kind == each) & (weight > 0) for each in (DROP, KEEP, RING))
+            for chosen in (
+                (kind == each) & (weight > 0) for each in (PREEMPTING, NON_PREEMPTING, EXPIRY)
+            )
         )
-        return Layout(keeps, drops, rings, np.append([-1, -1], timer_of), self._line.laws)
+        return Subordinated(
+            non_preempting, preempting, expiries, np.append([-1, -1], timer_of), self._line.laws
+        )
 
 
 def _numbered(marks: Array) -> tuple[Array, Array]:

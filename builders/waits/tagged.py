@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from builders.waits.line import KEEP, WHAT, Events, Line
+from builders.waits.line import NON_PREEMPTING, WHAT, Events, Line
 from builders.waits.places import DONE, Places
 from chains.chain import CTMC, DTMC
 from chains.ingest import row_of_entries
@@ -20,7 +20,7 @@ from solvers import expected_reward
 from solvers.elimination.graphs import reachable
 from solvers.mrgp.phase_expansion import without_loops
 from solvers.mrgp.residuals import SLOTS
-from solvers.mrgp.subordinated import APERIODIC_MARGIN, Layout, only
+from solvers.mrgp.subordinated import APERIODIC_MARGIN, Subordinated, only
 from solvers.mrgp.transform import PassageTransform, Running, running, uniformised
 
 _ARRIVALS_AT_ONCE = 2**21
@@ -57,19 +57,19 @@ class Tagged:
         shares, aged = _entries(line, events, places, count)
         entered = shares[0] + shares[1]
         self.at_once, self.left_out = float(entered[DONE]), float(1 - entered.sum())
-        whole, self.is_whole = places.layout, not line.phases and count > line.customers[-1]
-        graph = sparse.csr_array(whole.keeps + whole.drops + whole.rings)
+        whole, self.is_whole = places.split, not line.phases and count > line.customers[-1]
+        graph = sparse.csr_array(whole.non_preempting + whole.preempting + whole.expiries)
         # A phase that the model never reaches may have no way to the end.
         ending = reachable(graph.T.tocsr(), np.arange(len(whole)) == DONE)
         kept = ending & reachable(graph, (entered > 0) | places.last)
         kept[DONE] = True
         self._last = places.last[kept]
-        self._layout = layout = _without_idle_timers(whole.renumbered(np.flatnonzero(kept)))
+        self._split = split = _without_idle_timers(whole.renumbered(np.flatnonzero(kept)))
         self._ahead, self._shares = places.ahead[kept], entered[kept]
-        self._fresh = np.where(layout.timer_of < 0, self._shares, shares[0][kept])
+        self._fresh = np.where(split.timer_of < 0, self._shares, shares[0][kept])
         self._timers = {
-            number: _running(line, events, number, aged[:, kept], layout, slotted)
-            for number in np.unique(layout.timer_of[layout.timer_of >= 0]).tolist()
+            number: _running(line, events, number, aged[:, kept], split, slotted)
+            for number in np.unique(split.timer_of[split.timer_of >= 0]).tolist()
         }
         self._by_slot = np.zeros(0)
         self.laws = [line.laws[number] for number in self._timers]
@@ -77,7 +77,7 @@ class Tagged:
     @property
     def size(self) -> int:
         """The number of nodes."""
-        return len(self._layout)
+        return len(self._split)
 
     @property
     def numbers(self) -> int:
@@ -111,8 +111,10 @@ class Tagged:
         """
         if not self._last.any():
             return 1.0
-        keeps, powers = self._layout.keeps, 2.0 ** np.arange(3, 8)
-        any_age = (self._ahead[keeps.indices] != self._ahead[row_of_entries(keeps)]).any()
+        non_preempting, powers = self._split.non_preempting, 2.0 ** np.arange(3, 8)
+        any_age = (
+            self._ahead[non_preempting.indices] != self._ahead[row_of_entries(non_preempting)]
+        ).any()
         best = self._transform.from_each(powers / max(x, 1e-100), any_age)[self._last].max(axis=0)
         return float(min((np.exp(powers) * best).min(), 1.0))
 
@@ -140,11 +142,11 @@ class Tagged:
 
     @cached_property
     def _transform(self) -> PassageTransform:
-        return PassageTransform(self._layout, self._fresh, self._timers, self._slotted)
+        return PassageTransform(self._split, self._fresh, self._timers, self._slotted)
 
     @cached_property
     def _inverter(self) -> Inverter:
-        rate = float(self._layout.exit_rates.max())
+        rate = float(self._split.exit_rates.max())
         return Inverter(self._of_the_rest, self.laws[0], rate, others=self.laws[1:])
 
     def _of_the_rest(self, s: Array) -> Array:
@@ -154,18 +156,18 @@ class Tagged:
     @cached_property
     def _prompt(self) -> list[tuple[TimeLaw, float]]:
         """The shares whose time is just one whole timer. Their jumps need no inversion."""
-        layout = self._layout
-        shares = self._fresh * (layout.exit_rates == 0) * layout.rings[:, [DONE]].toarray()[:, 0]
-        pairs = [(layout.laws[k], shares[layout.timer_of == k].sum()) for k in self._timers]
+        split = self._split
+        shares = self._fresh * (split.exit_rates == 0) * split.expiries[:, [DONE]].toarray()[:, 0]
+        pairs = [(split.laws[k], shares[split.timer_of == k].sum()) for k in self._timers]
         return [(law, share) for law, share in pairs if share and law.discrete]
 
     @cached_property
     def _chain(self) -> CTMC | DTMC:
-        chain = without_loops(self._layout.drops)
+        chain = without_loops(self._split.preempting)
         if not self._slotted:
             return chain
         return DTMC._trusted(
-            chain.moves, stay=self._layout.drops.diagonal() + np.eye(1, self.size)[0]
+            chain.moves, stay=self._split.preempting.diagonal() + np.eye(1, self.size)[0]
         )
 
 
@@ -180,18 +182,18 @@ def _entries(
     events, first, ends = _runs(line, events)
     sizes = (np.minimum(ends, count) - first).clip(0)
     require(WHAT, steps=10 * sizes.sum())
-    shape, totals = (len(line.customers), len(places.layout)), np.cumsum(sizes)
+    shape, totals = (len(line.customers), len(places.split)), np.cumsum(sizes)
     shares, aged = np.zeros(2 * shape[1]), sparse.csr_array(shape)
     cuts = np.searchsorted(totals, np.arange(_ARRIVALS_AT_ONCE, totals[-1], _ARRIVALS_AT_ONCE))
     for part in np.split(np.arange(len(sizes)), cuts):
         event = np.repeat(part, sizes[part])
         rank = np.arange(len(event)) - np.searchsorted(event, event)  # within a batch
         nodes = places.node(events.target[event], first[event] + rank)
-        keeps = events.kind[event] == KEEP
-        shares += np.bincount(nodes + shape[1] * keeps, events.flow[event], len(shares))
-        event = event[keeps]
+        non_preempting = events.kind[event] == NON_PREEMPTING
+        shares += np.bincount(nodes + shape[1] * non_preempting, events.flow[event], len(shares))
+        event = event[non_preempting]
         aged += sparse.csr_array(
-            (events.weight[event], (events.source[event], nodes[keeps])), shape
+            (events.weight[event], (events.source[event], nodes[non_preempting])), shape
         )
     return shares.reshape(2, -1), aged
 
@@ -221,22 +223,27 @@ def _runs(line: Line, events: Events) -> tuple[Events, Array, Array]:
     return both, np.append(near, after_smaller), np.append(ends, near[deep])
 
 
-def _without_idle_timers(layout: Layout) -> Layout:
+def _without_idle_timers(split: Subordinated) -> Subordinated:
     """The chain without the timers whose expiry changes nothing, such as that of the arrivals."""
-    source = row_of_entries(layout.rings)
-    runs = np.isin(layout.timer_of, layout.timer_of[source[source != layout.rings.indices]])
-    kept = runs[row_of_entries(layout.keeps)]
+    source = row_of_entries(split.expiries)
+    runs = np.isin(split.timer_of, split.timer_of[source[source != split.expiries.indices]])
+    kept = runs[row_of_entries(split.non_preempting)]
     return replace(
-        layout,
-        keeps=only(layout.keeps, kept),
-        drops=sparse.csr_array(layout.drops + only(layout.keeps, ~kept)),
-        rings=only(layout.rings, runs[source]),
-        timer_of=np.where(runs, layout.timer_of, -1),
+        split,
+        non_preempting=only(split.non_preempting, kept),
+        preempting=sparse.csr_array(split.preempting + only(split.non_preempting, ~kept)),
+        expiries=only(split.expiries, runs[source]),
+        timer_of=np.where(runs, split.timer_of, -1),
     )
 
 
 def _running(
-    line: Line, events: Events, number: int, aged: sparse.csr_array, layout: Layout, slotted: bool
+    line: Line,
+    events: Events,
+    number: int,
+    aged: sparse.csr_array,
+    split: Subordinated,
+    slotted: bool,
 ) -> Running:
     """How far the timer with this number has run when customers arrive."""
     from scipy.sparse.csgraph import connected_components
@@ -244,15 +251,17 @@ def _running(
     size, law = len(line.customers), line.laws[number]
     # The quickest states may be those that are never seen, as in an overload with many sources.
     members = (line.timer_of == number) & (np.bincount(events.source, events.flow, size) > _UNSEEN)
-    begun = np.bincount(events.target, events.flow * (events.kind != KEEP), size)[members]
-    moves = events.take(members[events.source] & (events.kind <= KEEP))
-    exits, nodes = np.bincount(moves.source, moves.weight, size)[members], layout.timer_of == number
+    begun = np.bincount(events.target, events.flow * (events.kind != NON_PREEMPTING), size)[members]
+    moves = events.take(members[events.source] & (events.kind <= NON_PREEMPTING))
+    exits, nodes = np.bincount(moves.source, moves.weight, size)[members], split.timer_of == number
     rate = float(
-        max(exits.max(initial=0), layout.exit_rates[nodes].max()) or 1 / law.isf(law.sf(0.0) / 2)
+        max(exits.max(initial=0), split.exit_rates[nodes].max()) or 1 / law.isf(law.sf(0.0) / 2)
     )
-    if connected_components(layout.keeps, connection="strong")[0] < len(layout):
+    if connected_components(split.non_preempting, connection="strong")[0] < len(split):
         rate *= APERIODIC_MARGIN
-    source, target, weight, *_ = moves.take(moves.kind == KEEP)
-    keeps = sparse.csr_array((weight, (source, target)), (size, size))[members][:, members]
+    source, target, weight, *_ = moves.take(moves.kind == NON_PREEMPTING)
+    non_preempting = sparse.csr_array((weight, (source, target)), (size, size))[members][:, members]
     rate = SLOTS if slotted else rate
-    return running(law, rate, begun, uniformised(keeps, exits, rate), aged[members][:, nodes])
+    return running(
+        law, rate, begun, uniformised(non_preempting, exits, rate), aged[members][:, nodes]
+    )

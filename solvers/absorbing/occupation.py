@@ -21,7 +21,7 @@ from solvers.elimination import select
 from solvers.elimination.graphs import reachable, with_moves
 from solvers.mrgp.phase_expansion import in_phases, without_loops
 from solvers.mrgp.sojourns import follow_timers
-from solvers.mrgp.subordinated import Layout
+from solvers.mrgp.subordinated import Subordinated
 from solvers.mrgp.weights import WEIGHT_ERROR
 from solvers.steady.solve import markov_stationary
 
@@ -122,18 +122,18 @@ def _until_sink(
 def _timed(passing: Stopped, method: str, tolerance: Tolerance) -> tuple[np.ndarray, Report, bool]:
     """Count the sojourns that begin in each state, and add up where each spends its time."""
     assert isinstance(passing.chain, TimedChain)
-    layout, start = Layout.of(passing.chain), passing.start
-    if phases := in_phases(layout):
+    split, start = Subordinated.of(passing.chain), passing.start
+    if phases := in_phases(split):
         chain, start, name, rounding = phases.chain, start @ phases.fresh, "phases", 0.0
         pairs = np.arange(len(chain))
         spent = sparse.csr_array((np.ones(len(pairs)), (pairs, phases.state_of)))
     else:
-        sojourns = follow_timers(layout, layout.entered_afresh | (start > 0))
+        sojourns = follow_timers(split, split.entered_afresh | (start > 0))
         chain, spent = (
             without_loops(sojourns.embedded_matrix().tocsr()),
             sojourns.conversion.tocsr(),
         )
-        name, rounding = "embedded chain", WEIGHT_ERROR * len(layout)
+        name, rounding = "embedded chain", WEIGHT_ERROR * len(split)
     going = reachable(chain.moves, start > 0)
     going[-1] = False
     inner = Stopped.within(chain, start, going)

@@ -12,7 +12,7 @@ from chains.errors import ChainError
 from chains.ingest import row_of_entries
 from chains.timed import TimedChain
 from solvers.mrgp.phase_expansion import in_phases
-from solvers.mrgp.subordinated import Layout
+from solvers.mrgp.subordinated import Subordinated
 
 _NO_TIMER = object()
 
@@ -66,7 +66,7 @@ class PhaseNumbers:
                     f"changes from {order} to {len(form[0])}: give its laws equally many phases, "
                     "or use simulate(t, varying=...)"
                 )
-        phases = in_phases(Layout.of(chain), most_phases=math.inf)
+        phases = in_phases(Subordinated.of(chain), most_phases=math.inf)
         assert phases is not None
         used = np.empty(len(phases.state_of), dtype=np.intp)
         for timer, name in enumerate((_NO_TIMER, *chain.timer_names), -1):

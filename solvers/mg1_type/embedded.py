@@ -16,7 +16,7 @@ from chains.limits import require
 from chains.numerics.moments import product
 from solvers.mg1_type.lumped import WHAT, LumpedSeries
 from solvers.mg1_type.process import Jumps, Process
-from solvers.mg1_type.timers import Subordinated, matrix_of, subordinated_chains
+from solvers.mg1_type.timers import SubordinatedLevels, matrix_of, subordinated_chains
 
 
 class Stay(NamedTuple):
@@ -33,7 +33,7 @@ class Stay(NamedTuple):
 
 
 class Embedded:
-    """The sojourns of a `Process`; `power` is as for `Subordinated`."""
+    """The sojourns of a `Process`; `power` is as for `SubordinatedLevels`."""
 
     def __init__(self, process: Process) -> None:
         self.process = process
@@ -68,8 +68,10 @@ class Embedded:
         """Return where the timed sojourns `stay` lead."""
         process, cut, order = self.process, stay.time.cut, stay.time.order
         timed = process.is_phase & ~self.untimed
-        rings, moves = (self._among(j, timed, cut, order) for j in (process.rings, process.moves))
-        return stay.expiry @ rings + stay.time @ moves
+        expiries, moves = (
+            self._among(j, timed, cut, order) for j in (process.expiries, process.moves)
+        )
+        return stay.expiry @ expiries + stay.time @ moves
 
     def within_boundary(self, power: int = 0) -> tuple[Array | sparse.csr_array, ...]:
         """Return the expiries and the time in the boundary, of the sojourns that begin there."""
@@ -99,7 +101,7 @@ class Embedded:
         self._crossings[key] = _assembled(parts, (1, self.process.phases), cut, order)
         return self._crossings[key]
 
-    def crossing_each(self, timer: Subordinated, cut: int, order: int) -> LumpedSeries:
+    def crossing_each(self, timer: SubordinatedLevels, cut: int, order: int) -> LumpedSeries:
         """Return where each sojourn of `timer` leads that runs on from the boundary."""
         shape = len(timer.states), self.process.phases
         part = np.arange(shape[0]), timer.phases, timer.from_boundary(None, cut, order, 0)
@@ -123,7 +125,7 @@ class Embedded:
     def leaving(self, begun: Array, cut: int, order: int, power: int = 0) -> LumpedSeries:
         """Return where in the levels the sojourns `begun` in the boundary lead, as one row."""
         total = LumpedSeries.zero((1, self.process.phases), cut, order)
-        kinds = self.process.rings, self.process.moves
+        kinds = self.process.expiries, self.process.moves
         for jumps, within in zip(kinds, self.within_boundary(power), strict=True):
             if len(doors := self.doors(jumps)):
                 flow = (begun @ within)[None, doors]

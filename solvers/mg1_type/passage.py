@@ -82,7 +82,7 @@ class _Passage:
             in_boundary = ~process.is_phase
             for power in range(1, n + 1):
                 matrices = self._embedded.within_boundary(power)
-                for jumps, within in zip((process.rings, process.moves), matrices, strict=True):
+                for jumps, within in zip((process.expiries, process.moves), matrices, strict=True):
                     row, column, weight = jumps.between(in_boundary, in_boundary).totals()
                     flow = self._in_boundary(n - power) @ within
                     np.add.at(source, column, flow[row] * weight)

@@ -122,14 +122,14 @@ class Process:
         For each phase, the boundary state that stands where level -1 would have that phase.
     start
         The law at time 0, as jumps from the source 0.
-    moves, keeps, rings
+    moves, non_preempting, expiries
         The moves that leave no timer running; those that keep one running, and never lead down;
         and where a timer leads when it expires.
     timer_of, laws
         The number of the timer in each boundary state and phase, or -1; and the timers' laws.
     slotted
         Whether the weights are probabilities in a slot. A timer of X slots then takes X - 1 steps,
-        and its ring, which takes no time, leads to the state of its last slot.
+        and its expiry, which takes no time, leads to the state of its last slot.
     """
 
     boundary: int
@@ -137,8 +137,8 @@ class Process:
     start: Jumps
     moves: Jumps
     timer_of: Array
-    keeps: Jumps = NO_JUMPS
-    rings: Jumps = NO_JUMPS
+    non_preempting: Jumps = NO_JUMPS
+    expiries: Jumps = NO_JUMPS
     laws: tuple[TimeLaw, ...] = ()
     slotted: bool = False
 
@@ -154,16 +154,17 @@ class Process:
     def stopped(self, targets: Array) -> Self:
         """Return the process in which the mask `targets` absorbs."""
         anywhere = np.ones(len(targets), dtype=bool)
-        moves, keeps, rings = (
-            jumps.between(~targets, anywhere) for jumps in (self.moves, self.keeps, self.rings)
+        moves, non_preempting, expiries = (
+            jumps.between(~targets, anywhere)
+            for jumps in (self.moves, self.non_preempting, self.expiries)
         )
-        ending = keeps.between(anywhere, targets)
+        ending = non_preempting.between(anywhere, targets)
         source, target, rise, weight = map(np.append, moves[:4], ending[:4])
         return dataclasses.replace(
             self,
             moves=Jumps(source, target, rise, weight, moves.spreads + ending.spreads),
-            keeps=keeps.between(anywhere, ~targets),
-            rings=rings,
+            non_preempting=non_preempting.between(anywhere, ~targets),
+            expiries=expiries,
             timer_of=np.where(targets, -1, self.timer_of),
         )
 
@@ -171,7 +172,7 @@ class Process:
         """Return the process without what the start cannot lead to, and the mask of the rest."""
         from scipy.sparse.csgraph import breadth_first_order
 
-        size, kinds = len(self.timer_of), (self.moves, self.keeps, self.rings)
+        size, kinds = len(self.timer_of), (self.moves, self.non_preempting, self.expiries)
         starts = self.start.totals()[1]
         pairs = [(np.full_like(starts, size), starts), *(jumps.totals()[:2] for jumps in kinds)]
         for jumps in kinds:
@@ -181,15 +182,17 @@ class Process:
         graph = sparse.csr_array((np.ones(len(source)), (source, target)), (size + 1, size + 1))
         kept = np.isin(np.arange(size), breadth_first_order(graph, size, return_predecessors=False))
         number = np.maximum(np.cumsum(kept) - 1, 0)
-        moves, keeps, rings = (j.between(kept, kept).renumbered(number, number) for j in kinds)
+        moves, non_preempting, expiries = (
+            j.between(kept, kept).renumbered(number, number) for j in kinds
+        )
         smaller = dataclasses.replace(
             self,
             boundary=int(kept[: self.boundary].sum()),
             below=number[self.below[kept[self.boundary :]]],
             start=self.start.renumbered(np.zeros(1, int), number),
             moves=moves,
-            keeps=keeps,
-            rings=rings,
+            non_preempting=non_preempting,
+            expiries=expiries,
             timer_of=self.timer_of[kept],
         )
         return smaller, kept

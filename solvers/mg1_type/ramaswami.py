@@ -52,7 +52,7 @@ class Ramaswami:
 
     def __init__(self, process: Process) -> None:
         self.process, self.embedded = process, Embedded(process)
-        ways_down = [j.target[j.rise < 0] for j in (process.moves, process.rings)]
+        ways_down = [j.target[j.rise < 0] for j in (process.moves, process.expiries)]
         # How far past a cut the terms of a series are followed, before they count as one lump.
         self._lead = 1 if len(np.unique(np.concatenate(ways_down))) == 1 else _FIRST_LEAD
         transitions = self.embedded.transitions(2 + self._lead, 2)
@@ -83,7 +83,9 @@ class Ramaswami:
         """Where the next sojourn in the boundary begins, as rates out of the present one."""
         embedded, process = self.embedded, self.process
         expiry, time = embedded.within_boundary()
-        transitions = expiry @ self._censored(process.rings) + time @ self._censored(process.moves)
+        transitions = expiry @ self._censored(process.expiries) + time @ self._censored(
+            process.moves
+        )
         for timer in embedded.timers:
             if timer.crosses:
                 entries = self._landings(timer.states, partial(embedded.crossing_each, timer))

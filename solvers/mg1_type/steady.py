@@ -110,7 +110,7 @@ class SteadyLevels:
         error = boundary.error + each * (1 + steps) + max((t.drift for t in timers), default=0)
         if timers:  # rounding in the rows of the boundary adds up along it
             error += WEIGHT_ERROR * (2 + math.sqrt(process.boundary))
-        several = any((j.rise > 1).any() or j.spreads for j in (process.moves, process.rings))
+        several = any((j.rise > 1).any() or j.spreads for j in (process.moves, process.expiries))
         kind = "M/G/1 type" if timers or several else "quasi-birth-death"
         return dataclasses.replace(
             boundary,

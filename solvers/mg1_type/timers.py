@@ -38,23 +38,25 @@ def matrix_of(rows: Array, columns: Array, weights: Array, size: int) -> Array |
     return np.bincount(rows * size + columns, weights, size * size).reshape(size, size) * 1.0
 
 
-def subordinated_chains(process: Process) -> Iterator["Subordinated"]:
+def subordinated_chains(process: Process) -> Iterator["SubordinatedLevels"]:
     """Yield the chain of each timer, in parts if it has many phases that it never connects."""
     from scipy.sparse.csgraph import connected_components
 
     for number in np.unique(process.timer_of[process.timer_of >= 0]):
         member = process.timer_of == number
         if (phases := member & process.is_phase).sum() <= _PHASES_A_PART:
-            yield Subordinated(process, member)
+            yield SubordinatedLevels(process, member)
             continue
-        source, target, weight = process.keeps.totals()
+        source, target, weight = process.non_preempting.totals()
         graph = sparse.csr_array((weight, (source, target)), shape=(len(member),) * 2)
         component = connected_components(graph, directed=False)[1]
         part = (np.cumsum(np.bincount(component, phases)) // _PHASES_A_PART)[component]
-        yield from (Subordinated(process, member & (part == k)) for k in np.unique(part[member]))
+        yield from (
+            SubordinatedLevels(process, member & (part == k)) for k in np.unique(part[member])
+        )
 
 
-class Subordinated:
+class SubordinatedLevels:
     """The chain while one timer runs in the mask of states `member`, uniformised.
 
     Each result comes as a pair: where the timer expires, and the mean time in each state. With a
@@ -71,8 +73,11 @@ class Subordinated:
         is_phase = process.is_phase
         self.states = np.flatnonzero(member & ~is_phase)
         self.phases = np.flatnonzero(member[process.boundary :])
-        keeps = process.keeps.between(member, member)
-        (source, target, weight), (leaving, _, lost) = keeps.totals(), process.moves.totals()
+        non_preempting = process.non_preempting.between(member, member)
+        (source, target, weight), (leaving, _, lost) = (
+            non_preempting.totals(),
+            process.moves.totals(),
+        )
         leaks = np.bincount(leaving, lost, len(member))
         self.rate, stay = 1.0, np.zeros(len(member))
         if not self._slotted:
@@ -85,11 +90,11 @@ class Subordinated:
         require(f"one time of {self.law!r}", states=self._typical)
         held = np.flatnonzero(stay)
         steps = Jumps(
-            np.append(keeps.source, held),
-            np.append(keeps.target, held),
-            np.append(keeps.rise, 0 * held),
-            np.append(keeps.weight, stay[held]) / self.rate,
-            tuple(s._replace(weight=s.weight / self.rate) for s in keeps.spreads),
+            np.append(non_preempting.source, held),
+            np.append(non_preempting.target, held),
+            np.append(non_preempting.rise, 0 * held),
+            np.append(non_preempting.weight, stay[held]) / self.rate,
+            tuple(s._replace(weight=s.weight / self.rate) for s in non_preempting.spreads),
         )
         place = np.cumsum(member) - 1 - len(self.states) * is_phase
         self._within, self._entering, self._among = (

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from chains.ingest import row_of_entries
 from chains.numerics.hashing import scrambled
-from solvers.mrgp.subordinated import Layout
+from solvers.mrgp.subordinated import Subordinated
 
 FEWEST_STATES = 200  # below this, following every state is as quick
 _LONGEST_PERIOD = 128
@@ -26,32 +26,32 @@ class HomogeneousPart(NamedTuple):
     one_way: bool
 
 
-def rising_order(layout: Layout) -> np.ndarray | None:
+def rising_order(split: Subordinated) -> np.ndarray | None:
     """Return a narrow order of the states in which the moves under a timer mostly lead up.
 
     None stands for the order that they have.
     """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    if len(layout) < FEWEST_STATES:
+    if len(split) < FEWEST_STATES:
         return None
-    graph = layout.graph
-    order = position = np.arange(len(layout))
+    graph = split.graph
+    order = position = np.arange(len(split))
     if (width := _bandwidth(graph, position)) > _LONGEST_PERIOD:
         narrow = reverse_cuthill_mckee(graph)
         if _bandwidth(graph, np.argsort(narrow)) <= min(width // 2, _LONGEST_PERIOD):
             order, position = narrow, np.argsort(narrow)
-    if _step_lengths(layout.keeps, position).sum() < 0:
+    if _step_lengths(split.non_preempting, position).sum() < 0:
         return order[::-1]
     return None if order is position else order
 
 
-def homogeneous_part(layout: Layout) -> HomogeneousPart | None:
+def homogeneous_part(split: Subordinated) -> HomogeneousPart | None:
     """Return the longest such part through the middle state, if it is worth having."""
-    size, middle = len(layout), len(layout) // 2
+    size, middle = len(split), len(split) // 2
     if size < FEWEST_STATES:
         return None
-    marks = _fingerprints(layout)
+    marks = _fingerprints(split)
     best = HomogeneousPart(middle, middle + size // 8, 0, False)
     for period in range(1, min(_LONGEST_PERIOD, size // 16) + 1):
         if marks[middle] == marks[middle + period]:
@@ -62,14 +62,14 @@ def homogeneous_part(layout: Layout) -> HomogeneousPart | None:
                 best = HomogeneousPart(low, high, period, False)
             if best.high - best.low > 0.9 * size:
                 break
-    return _with_closed_top(layout, best) if best.period else None
+    return _with_closed_top(split, best) if best.period else None
 
 
-def _with_closed_top(layout: Layout, homogeneous: HomogeneousPart) -> HomogeneousPart:
+def _with_closed_top(split: Subordinated, homogeneous: HomogeneousPart) -> HomogeneousPart:
     """End the part where no move under a timer leads back down, if there is such a place."""
-    size, keeps = len(layout), layout.keeps
+    size, non_preempting = len(split), split.non_preempting
     lowest = np.arange(size + 1)
-    np.minimum.at(lowest, row_of_entries(keeps), keeps.indices)
+    np.minimum.at(lowest, row_of_entries(non_preempting), non_preempting.indices)
     closed = np.minimum.accumulate(lowest[::-1])[::-1] == np.arange(size + 1)
     for high in range(homogeneous.high, homogeneous.high - homogeneous.period - 1, -1):
         if size - high <= _WIDEST_TOP and closed[high] and closed[high - homogeneous.period]:
@@ -77,15 +77,15 @@ def _with_closed_top(layout: Layout, homogeneous: HomogeneousPart) -> Homogeneou
     return homogeneous
 
 
-def _fingerprints(layout: Layout) -> np.ndarray:
+def _fingerprints(split: Subordinated) -> np.ndarray:
     """A 64-bit hash of each timed state's timer, and of its moves as seen from that state."""
-    marks = scrambled(layout.timer_of.astype(np.uint64) + np.uint64(2))
-    for matrix in layout.keeps, layout.drops, layout.rings:
+    marks = scrambled(split.timer_of.astype(np.uint64) + np.uint64(2))
+    for matrix in split.non_preempting, split.preempting, split.expiries:
         rows = row_of_entries(matrix)
         lengths = (matrix.indices.astype(np.int64) - rows).view(np.uint64)
         np.add.at(marks, rows, scrambled(scrambled(lengths) + matrix.data.view(np.uint64)))
         marks = scrambled(marks)
-    return np.where(layout.timer_of >= 0, marks, 0)
+    return np.where(split.timer_of >= 0, marks, 0)
 
 
 def _step_lengths(matrix: sparse.csr_array, position: np.ndarray) -> np.ndarray:

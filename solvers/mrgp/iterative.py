@@ -20,7 +20,7 @@ from chains.report import Report, Tolerance
 from solvers.elimination.threads import serial_blas
 from solvers.mrgp.homogeneous import homogeneous_part
 from solvers.mrgp.series import series_rows
-from solvers.mrgp.subordinated import Clock, Layout
+from solvers.mrgp.subordinated import Clock, Subordinated
 from solvers.mrgp.weights import WEIGHT_ERROR, timer_weights
 
 _FEWEST_STATES = 1500
@@ -36,25 +36,25 @@ _RETURNED = 1e-6  # how near a perturbed solution must come back
 _WORST_ERROR = 1e-9
 
 
-def is_worth_iterating(layout: Layout) -> bool:
+def is_worth_iterating(split: Subordinated) -> bool:
     """Whether the embedded chain has long rows that do not repeat, judging by a few of them."""
-    if len(layout) < _FEWEST_STATES or not layout.clocks:
+    if len(split) < _FEWEST_STATES or not split.clocks:
         return False
-    if _width(layout.graph) < _NARROWEST:
+    if _width(split.graph) < _NARROWEST:
         return False
-    if (homogeneous := homogeneous_part(layout)) and homogeneous.high - homogeneous.low > 0.8 * len(
-        layout
+    if (homogeneous := homogeneous_part(split)) and homogeneous.high - homogeneous.low > 0.8 * len(
+        split
     ):
         return False
-    clock = max(layout.clocks, key=lambda each: len(each.members))
+    clock = max(split.clocks, key=lambda each: len(each.members))
     sample = clock.members[len(clock.members) * np.arange(1, 4) // 8]
-    rows = series_rows(layout.steps, sample, lambda n: timer_weights(clock.law, clock.rate, 0, n))
+    rows = series_rows(split.steps, sample, lambda n: timer_weights(clock.law, clock.rate, 0, n))
     reach = float(np.abs(rows.columns - rows.rows).max())
     return bool(len(clock.members) * reach * len(rows.rows) / len(sample) > _WORK_FOR_DIGITS)
 
 
-def iterate(layout: Layout, tol: float | None) -> tuple[np.ndarray, np.ndarray, Report]:
-    """Return the share of time and the rate of expiries in each state of an irreducible layout.
+def iterate(split: Subordinated, tol: float | None) -> tuple[np.ndarray, np.ndarray, Report]:
+    """Return the share of time and the rate of expiries in each state of an irreducible chain.
 
     Raises
     ------
@@ -62,27 +62,27 @@ def iterate(layout: Layout, tol: float | None) -> tuple[np.ndarray, np.ndarray, 
         If the iteration does not converge, or comes to rest elsewhere when it is perturbed.
     """
     tolerance = Tolerance.of(tol, ceiling=_WORST_ERROR)
-    require("iteration on this timed chain", memory=4000 * len(layout))
+    require("iteration on this timed chain", memory=4000 * len(split))
     with progress("iterating", unit="iteration") as advance:
-        embedded = _Embedded(layout, advance)
+        embedded = _Embedded(split, advance)
         with serial_blas():  # on vectors, its threads cost far more than they save
             begun, error = embedded.converged(embedded.first_guess(), tolerance.target / 4)
             embedded.require_return(begun, max(_RETURNED, 10 * error))
-            rings, time = embedded.sojourns(embedded.step(np.maximum(begun, 0)))
+            expiries, time = embedded.sojourns(embedded.step(np.maximum(begun, 0)))
     # What is below 0 is rounding in states with next to no probability, and counts as error.
-    error += WEIGHT_ERROR * math.sqrt(len(layout)) - 2 * begun[begun < 0].sum()
+    error += WEIGHT_ERROR * math.sqrt(len(split)) - 2 * begun[begun < 0].sum()
     tolerance.check(error, "iteration on this timed chain", "use method='direct'")
     reason = f"its rows are too long to form; {embedded.products} products"
-    report = Report("embedded chain, matrix-free iteration", len(layout), error, False, reason)
-    return time / time.sum(), rings / time.sum(), report
+    report = Report("embedded chain, matrix-free iteration", len(split), error, False, reason)
+    return time / time.sum(), expiries / time.sum(), report
 
 
-def _series(layout: Layout, clock: Clock) -> tuple[sparse.csr_array, np.ndarray] | None:
+def _series(split: Subordinated, clock: Clock) -> tuple[sparse.csr_array, np.ndarray] | None:
     """The transposed steps under a timer, and the weights of their powers; None if too many.
 
     The series ends where the weights die out, or where the powers no longer change.
     """
-    steps = sparse.csr_array(layout.steps[clock.members][:, clock.members].T)
+    steps = sparse.csr_array(split.steps[clock.members][:, clock.members].T)
     now, each, later = np.random.default_rng(0).random(len(clock.members)), *np.zeros((2, 0, 2))
     for term in range(_MOST_TERMS):
         if term == len(each):
@@ -99,26 +99,32 @@ def _series(layout: Layout, clock: Clock) -> tuple[sparse.csr_array, np.ndarray]
 class _Embedded:
     """The embedded chain as an operator on the rates at which sojourns begin."""
 
-    def __init__(self, layout: Layout, advance: Callable[[float], None]) -> None:
-        self.layout, self._advance, self.products = layout, advance, 0
-        self._series, speeds = [], np.zeros(len(layout))
-        for clock in layout.clocks:
-            if (series := _series(layout, clock)) is None:
+    def __init__(self, split: Subordinated, advance: Callable[[float], None]) -> None:
+        self.split, self._advance, self.products = split, advance, 0
+        self._series, speeds = [], np.zeros(len(split))
+        for clock in split.clocks:
+            if (series := _series(split, clock)) is None:
                 raise ToleranceNotMet(f"the tail of {clock.law!r} is too long for iteration")
             self._series.append((clock.members, *series))
             speeds[clock.members] = 1 / clock.law.mean()
-        self._untimed = np.flatnonzero(layout.timer_of < 0)
-        self._rings, self._drops = (sparse.csr_array(m.T) for m in (layout.rings, layout.drops))
-        self._leaving = sparse.csr_array(self._rings @ sparse.diags_array(speeds) + self._drops)
-        diagonal = sparse.diags_array((1 + _SHIFT) * (layout.exit_rates + speeds))
-        self._solve_twin = _factorised(sparse.csc_array(diagonal - layout.keeps.T - self._leaving))
+        self._untimed = np.flatnonzero(split.timer_of < 0)
+        self._expiries, self._preempting = (
+            sparse.csr_array(m.T) for m in (split.expiries, split.preempting)
+        )
+        self._leaving = sparse.csr_array(
+            self._expiries @ sparse.diags_array(speeds) + self._preempting
+        )
+        diagonal = sparse.diags_array((1 + _SHIFT) * (split.exit_rates + speeds))
+        self._solve_twin = _factorised(
+            sparse.csc_array(diagonal - split.non_preempting.T - self._leaving)
+        )
 
     def sojourns(self, begun: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The expiries in each state, and the time spent there."""
         from scipy.linalg.blas import daxpy
 
         expiry, spent = np.zeros((2, len(begun)))
-        spent[self._untimed] = begun[self._untimed] / self.layout.exit_rates[self._untimed]
+        spent[self._untimed] = begun[self._untimed] / self.split.exit_rates[self._untimed]
         for members, steps, weights in self._series:
             now, expiring, staying = begun[members], *np.zeros((2, len(members)))
             for fire, stay in weights.tolist():
@@ -131,11 +137,11 @@ class _Embedded:
         self.products += 1
         self._advance(1)
         expiry, spent = self.sojourns(begun)
-        return np.asarray(self._rings @ expiry + self._drops @ spent)
+        return np.asarray(self._expiries @ expiry + self._preempting @ spent)
 
     def first_guess(self) -> np.ndarray:
         """The solution for exponential timers, by inverse iteration."""
-        begun = np.eye(1, len(self.layout))[0]
+        begun = np.eye(1, len(self.split))[0]
         for _ in range(3):
             begun = self._leaving @ self._solve_twin(begun)
             begun /= begun.sum()

@@ -18,7 +18,7 @@ from solvers.mrgp.phase_expansion import Phases, in_phases, without_loops
 from solvers.mrgp.renewal.solve import timed_readings
 from solvers.mrgp.sojourns import follow_timers
 from solvers.mrgp.streaming import is_worth_streaming, totals_by_streaming
-from solvers.mrgp.subordinated import Layout, only
+from solvers.mrgp.subordinated import Subordinated, only
 from solvers.mrgp.weights import WEIGHT_ERROR
 from solvers.passage.law import PassageLaw, PassageMoments
 from solvers.passage.result import FirstPassage
@@ -32,11 +32,11 @@ def timed_first_passage(
     chain: TimedChain, target: np.ndarray, method: str = "auto", tol: float | None = None
 ) -> FirstPassage:
     """Return the passage to the states of the mask `target`; see `first_passage`."""
-    layout = Layout.of(chain, stopped=target)
-    if phases := in_phases(layout):
+    split = Subordinated.of(chain, stopped=target)
+    if phases := in_phases(split):
         return _by_phases(chain, phases, target, method, tol)
-    prob0, prob1 = prob0_and_prob1(layout.graph, target)
-    equations = PassageEquations(layout, target, bool(prob0.any()), method, tol)
+    prob0, prob1 = prob0_and_prob1(split.graph, target)
+    equations = PassageEquations(split, target, bool(prob0.any()), method, tol)
     probability = (target | prob1).astype(float)
     if (maybe := ~(target | prob0 | prob1)).any():
         probability[maybe] = equations.chances()[maybe]
@@ -51,10 +51,10 @@ def sojourn_matrices(
     chain: TimedChain, target: np.ndarray
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Return the `moves` and the `lengths` that `conditional_means` takes."""
-    layout = Layout.of(chain, stopped=target)
-    timed = layout.timer_of >= 0
-    embedded_matrix = follow_timers(layout, ~target).embedded_matrix().tocsr()
-    lengths = follow_timers(layout, timed, 1).embedded_matrix().tocsr() + sparse.diags_array(
+    split = Subordinated.of(chain, stopped=target)
+    timed = split.timer_of >= 0
+    embedded_matrix = follow_timers(split, ~target).embedded_matrix().tocsr()
+    lengths = follow_timers(split, timed, 1).embedded_matrix().tocsr() + sparse.diags_array(
         1.0 * ~timed
     )
     return only(
@@ -66,21 +66,26 @@ class PassageEquations:
     """The moments of the passage time, by conditioning on the first sojourn."""
 
     def __init__(
-        self, layout: Layout, target: np.ndarray, may_miss: bool, method: str, tol: float | None
+        self,
+        split: Subordinated,
+        target: np.ndarray,
+        may_miss: bool,
+        method: str,
+        tol: float | None,
     ) -> None:
-        order = rising_order(layout)
-        self._layout = layout if order is None else layout.renumbered(order)
+        order = rising_order(split)
+        self._split = split if order is None else split.renumbered(order)
         self._target = target if order is None else target[order]
-        self._position = np.arange(len(layout)) if order is None else np.argsort(order)
+        self._position = np.arange(len(split)) if order is None else np.argsort(order)
         self._may_stream = not may_miss and method in ("auto", "direct")
         self._method, self._tol = method, tol
-        self._sojourns = follow_timers(self._layout, ~self._target)
+        self._sojourns = follow_timers(self._split, ~self._target)
         # Entry q weights each way out of a sojourn by the q-th power of its length.
         self._embedded = [self._sojourns.embedded_matrix()]
-        self._moments = [np.ones(len(layout))]
-        ending = self._embedded[0].times(self._moments[0])[self._layout.timer_of >= 0]
+        self._moments = [np.ones(len(split))]
+        ending = self._embedded[0].times(self._moments[0])[self._split.timer_of >= 0]
         self._row_error = float(np.abs(ending - 1).max(initial=0))
-        self.report = Report("embedded chain", len(layout), 0.0, False)
+        self.report = Report("embedded chain", len(split), 0.0, False)
 
     def chances(self) -> np.ndarray:
         """Return the probability of reaching a target from each state."""
@@ -94,13 +99,13 @@ class PassageEquations:
 
     def _first_sojourn(self, order: int) -> np.ndarray:
         """E[(S + T)^order - T^order], for the first sojourn S and the time T after it."""
-        layout = self._layout
+        split = self._split
         if order == 1:
             return self._sojourns.conversion.times(self._moments[0])
-        timed = layout.timer_of >= 0
+        timed = split.timer_of >= 0
         while len(self._embedded) <= order:
             self._embedded.append(
-                follow_timers(layout, timed, len(self._embedded)).embedded_matrix()
+                follow_timers(split, timed, len(self._embedded)).embedded_matrix()
             )
         with np.errstate(over="ignore", invalid="ignore"):
             reward = np.where(timed, 0.0, order * self._moments[order - 1])
@@ -133,10 +138,10 @@ class PassageEquations:
 
     def _note(self, solved: Report) -> None:
         # The rounding in a row acts once for each state on the way.
-        error = solved.error + WEIGHT_ERROR * len(self._layout) + self._row_error
+        error = solved.error + WEIGHT_ERROR * len(self._split) + self._row_error
         if error >= self.report.error:
             method = f"embedded chain, {solved.method}"
-            self.report = Report(method, len(self._layout), error, False, solved.reason)
+            self.report = Report(method, len(self._split), error, False, solved.reason)
 
 
 class TimedMoments(PassageMoments):

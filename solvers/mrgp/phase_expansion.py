@@ -9,7 +9,7 @@ from scipy import sparse
 from chains.chain import CTMC
 from chains.ingest import row_of_entries
 from chains.limits import require
-from solvers.mrgp.subordinated import Layout, only
+from solvers.mrgp.subordinated import Subordinated, only
 
 # Beyond both of these, following the timers is the cheaper way.
 _MOST_PHASES = 4
@@ -39,13 +39,13 @@ class Phases:
 
 
 def in_phases(
-    layout: Layout, most_phases: float = _MOST_PHASES, most_states: int = _MOST_STATES
+    split: Subordinated, most_phases: float = _MOST_PHASES, most_states: int = _MOST_STATES
 ) -> Phases | None:
     """Return the equal CTMC; None if there is none, or if it is beyond both of these sizes."""
-    timers, kind_of = np.unique(layout.timer_of, return_inverse=True)
+    timers, kind_of = np.unique(split.timer_of, return_inverse=True)
     forms = []
     for timer in timers:
-        form = layout.laws[timer].phase_type() if timer >= 0 else (np.ones(1), np.zeros((1, 1)))
+        form = split.laws[timer].phase_type() if timer >= 0 else (np.ones(1), np.zeros((1, 1)))
         if form is None or len(form[0]) > max(most_phases, most_states):
             return None
         forms.append(form)
@@ -56,23 +56,26 @@ def in_phases(
     require("the chain of phases", states=counts.sum(), memory=300 * counts.sum())
 
     # Each state takes a copy of its timer's block from one block-diagonal matrix of all phases.
-    first, state_of = np.cumsum(counts) - counts, np.repeat(np.arange(len(layout)), counts)
+    first, state_of = np.cumsum(counts) - counts, np.repeat(np.arange(len(split)), counts)
     pairs = np.arange(len(state_of))
     phase = pairs - first[state_of]
     source = (np.cumsum(orders) - orders)[kind_of[state_of]] + phase
     generator = sparse.csr_array(sparse.block_diag([sparse.coo_array(T) for _, T in forms]))
     advances = only(generator, generator.indices != row_of_entries(generator))[source].tocoo()
-    keeps = layout.keeps[state_of].tocoo()
-    rates = np.append(advances.data, keeps.data)
-    rows = np.append(advances.row, keeps.row)
+    non_preempting = split.non_preempting[state_of].tocoo()
+    rates = np.append(advances.data, non_preempting.data)
+    rows = np.append(advances.row, non_preempting.row)
     columns = np.append(
-        advances.col + (pairs - source)[advances.row], first[keeps.col] + phase[keeps.row]
+        advances.col + (pairs - source)[advances.row],
+        first[non_preempting.col] + phase[non_preempting.row],
     )
     expiry_rates = np.concatenate([_exit_rates(T) for _, T in forms])[source]
     alpha = np.concatenate([alpha for alpha, _ in forms])[source]
     fresh = sparse.csr_array((alpha, (state_of, pairs)))
     fresh.eliminate_zeros()
-    leaving = layout.drops[state_of] + sparse.diags_array(expiry_rates) @ layout.rings[state_of]
+    leaving = (
+        split.preempting[state_of] + sparse.diags_array(expiry_rates) @ split.expiries[state_of]
+    )
     moves = sparse.csr_array((rates, (rows, columns)), shape=(len(pairs),) * 2) + leaving @ fresh
     return Phases(without_loops(moves), state_of, expiry_rates, fresh)
 

@@ -15,7 +15,7 @@ from chains.limits import require
 from solvers.mrgp.homogeneous import HomogeneousPart, homogeneous_part
 from solvers.mrgp.series import SeriesRows, finite, series_rows
 from solvers.mrgp.squaring import by_squaring, can_square
-from solvers.mrgp.subordinated import Clock, Layout, only
+from solvers.mrgp.subordinated import Clock, Subordinated, only
 from solvers.mrgp.toeplitz import BlockToeplitz, Run
 from solvers.mrgp.weights import Weights, timer_weights
 
@@ -32,26 +32,26 @@ class Sojourns:
     of `embedded_matrix` holds its rates.
     """
 
-    layout: Layout
+    split: Subordinated
     expiry: BlockToeplitz
     conversion: BlockToeplitz
 
     def embedded_matrix(self) -> BlockToeplitz:
         """Return the law of the state in which the next sojourn begins."""
-        rings, drops = self.layout.rings, self.layout.drops
+        expiries, preempting = self.split.expiries, self.split.preempting
 
         def leaving(expiry: sparse.csr_array, conversion: sparse.csr_array) -> sparse.csr_array:
-            return sparse.csr_array(expiry @ rings + conversion @ drops)
+            return sparse.csr_array(expiry @ expiries + conversion @ preempting)
 
         rest = leaving(self.expiry.rest, self.conversion.rest)
         if not self.expiry.runs:
             return BlockToeplitz(rest)
         runs, down, up = [], 0, 0
-        exits = sparse.csr_array(rings + drops)
+        exits = sparse.csr_array(expiries + preempting)
         for expiry, conversion in zip(self.expiry.runs, self.conversion.runs, strict=True):
             leader = expiry.rows[0]
             row = [
-                run.row(leader, self.expiry.edge, len(self.layout)) for run in (expiry, conversion)
+                run.row(leader, self.expiry.edge, len(self.split)) for run in (expiry, conversion)
             ]
             runs.append(Run.like(leaving(*row), leader, expiry.rows))
             visited = (row[0] + row[1]).indices
@@ -63,56 +63,56 @@ class Sojourns:
         return BlockToeplitz(rest + only(last, last.indices >= edge), tuple(runs), edge)
 
 
-def follow_timers(layout: Layout, wanted: np.ndarray, power: int = 0) -> Sojourns:
+def follow_timers(split: Subordinated, wanted: np.ndarray, power: int = 0) -> Sojourns:
     """Return the sojourns that begin in the states of the mask `wanted`; other rows are empty.
 
     With a `power`, each expiry and each instant counts as its age raised to that power.
     """
-    size, homogeneous = len(layout), homogeneous_part(layout)
-    untimed = np.flatnonzero(wanted & (layout.timer_of < 0))
+    size, homogeneous = len(split), homogeneous_part(split)
+    untimed = np.flatnonzero(wanted & (split.timer_of < 0))
     parts = [SeriesRows(untimed, untimed, np.tile([0.0, 1.0], (len(untimed), 1)), 0)]
     runs: list[tuple[Run, Run]] = []
-    for clock in layout.clocks:
+    for clock in split.clocks:
         starts = clock.members[wanted[clock.members]]
         if homogeneous and len(starts) >= _SHORTEST_RUN:
-            repeating, top = _homogeneous_rows(layout, clock, power, homogeneous, starts)
+            repeating, top = _homogeneous_rows(split, clock, power, homogeneous, starts)
             runs += repeating
             parts += top
             for run, _ in repeating:
                 starts = np.setdiff1d(starts, run.rows, assume_unique=True)
         if len(starts):
-            parts.append(_one_by_one(layout, clock, power, starts))
+            parts.append(_one_by_one(split, clock, power, starts))
     rest, edge = SeriesRows.joined(parts), homogeneous.high if homogeneous else 0
     expiry, conversion = (
         BlockToeplitz(rest.matrix(kind, size), tuple(pair[kind] for pair in runs), edge)
         for kind in range(2)
     )
-    return Sojourns(layout, expiry, conversion)
+    return Sojourns(split, expiry, conversion)
 
 
 class _TooManySteps(Exception):
     """Squaring will be quicker, and lose fewer digits."""
 
 
-def _one_by_one(layout: Layout, clock: Clock, power: int, starts: np.ndarray) -> SeriesRows:
+def _one_by_one(split: Subordinated, clock: Clock, power: int, starts: np.ndarray) -> SeriesRows:
     def weights_for(count: int) -> Weights:
         if count > _STEPS_BEFORE_SQUARING and power == 0 and can_square(clock):
             raise _TooManySteps
         return timer_weights(clock.law, clock.rate, power, count)
 
     try:
-        return series_rows(layout.steps, starts, weights_for)
+        return series_rows(split.steps, starts, weights_for)
     except _TooManySteps:
-        return by_squaring(layout, clock, starts)
+        return by_squaring(split, clock, starts)
 
 
 def _homogeneous_rows(
-    layout: Layout, clock: Clock, power: int, homogeneous: HomogeneousPart, starts: np.ndarray
+    split: Subordinated, clock: Clock, power: int, homogeneous: HomogeneousPart, starts: np.ndarray
 ) -> tuple[list[tuple[Run, Run]], list[SeriesRows]]:
     """The runs among `starts`, and the part of their rows that lies above the homogeneous part."""
     low, high, period, one_way = homogeneous
     weights_for = partial(timer_weights, clock.law, clock.rate, power)
-    steps = only(layout.steps, layout.steps.indices < high) if one_way else layout.steps
+    steps = only(split.steps, split.steps.indices < high) if one_way else split.steps
     starts = starts[(starts >= low + period) & (starts < high)]
     runs, highest_power = [], 0
     for phase in np.unique(starts % period):
@@ -126,19 +126,18 @@ def _homogeneous_rows(
         rows = rows[(rows + first >= low) & (one_way | (rows + last < high))]
         if model in rows:
             expiry, conversion = (
-                Run.like(series.matrix(kind, len(layout))[[model]], model, rows)
-                for kind in range(2)
+                Run.like(series.matrix(kind, len(split))[[model]], model, rows) for kind in range(2)
             )
             runs.append((expiry, conversion))
             highest_power = max(highest_power, series.highest_power)
     if not (runs and one_way):
         return runs, []
     rows = np.concatenate([run.rows for run, _ in runs])
-    return runs, [_above(layout, clock, power, high, rows, highest_power + 2)]
+    return runs, [_above(split, clock, power, high, rows, highest_power + 2)]
 
 
 def _above(
-    layout: Layout, clock: Clock, power: int, edge: int, rows: np.ndarray, terms: int
+    split: Subordinated, clock: Clock, power: int, edge: int, rows: np.ndarray, terms: int
 ) -> SeriesRows:
     """The columns from `edge` on, which are few and are never left for lower ones.
 
@@ -151,12 +150,12 @@ def _above(
         return timer_weights(clock.law, clock.rate, power, count + terms).from_term(terms)
 
     top = clock.members[clock.members >= edge]
-    among_top = layout.steps[top][:, top]
-    backwards = sparse.csr_array(only(layout.steps, row_of_entries(layout.steps) < edge).T)
+    among_top = split.steps[top][:, top]
+    backwards = sparse.csr_array(only(split.steps, row_of_entries(split.steps) < edge).T)
     entrances = np.flatnonzero(np.diff(backwards.indptr)[top])
-    require("the top of this timed chain", memory=100 * len(top) * (terms + len(layout)))
+    require("the top of this timed chain", memory=100 * len(top) * (terms + len(split)))
     weights = timer_weights(clock.law, clock.rate, power, terms).each
-    totals = np.zeros((len(layout), 2 * len(top)))
+    totals = np.zeros((len(split), 2 * len(top)))
     for entrance in entrances:
         after = np.zeros((terms + 1, 2, len(top)))
         last = series_rows(among_top, np.array([entrance]), weights_after)

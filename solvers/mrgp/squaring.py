@@ -9,7 +9,7 @@ from chains.ingest import row_sums
 from chains.laws.poisson import log_poisson
 from chains.progress import progress
 from solvers.mrgp.series import SeriesRows
-from solvers.mrgp.subordinated import Clock, Layout
+from solvers.mrgp.subordinated import Clock, Subordinated
 
 _TERMS = 40  # of the series for at most one step
 _ENTRIES_AT_ONCE = 2**18
@@ -25,7 +25,7 @@ def can_square(clock: Clock) -> bool:
     return size <= _MOST_STATES and nodes * size**3 <= _MOST_WORK
 
 
-def by_squaring(layout: Layout, clock: Clock, starts: np.ndarray) -> SeriesRows:
+def by_squaring(split: Subordinated, clock: Clock, starts: np.ndarray) -> SeriesRows:
     """Return the rows `starts` of E exp(QX), and of the mean of its integral up to X.
 
     Time is counted in steps of the uniformised chain. A quadrature node is a fraction of a
@@ -34,8 +34,8 @@ def by_squaring(layout: Layout, clock: Clock, starts: np.ndarray) -> SeriesRows:
     law, rate, members = clock
     size, rows = len(members), np.searchsorted(members, starts)
     # A last state takes the mass of the drops, so that every row is known to sum to 1.
-    dropped = sparse.csr_array(row_sums(layout.drops)[members, None] / rate)
-    step = sparse.block_array([[layout.steps[members][:, members], dropped], [None, [[1.0]]]])
+    dropped = sparse.csr_array(row_sums(split.preempting)[members, None] / rate)
+    step = sparse.block_array([[split.steps[members][:, members], dropped], [None, [[1.0]]]])
     powers = [np.eye(size + 1)]
     while len(powers) < _TERMS:
         powers.append(step @ powers[-1])

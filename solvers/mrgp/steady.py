@@ -19,7 +19,7 @@ from solvers.mrgp.iterative import is_worth_iterating, iterate
 from solvers.mrgp.phase_expansion import Phases, in_phases, without_loops
 from solvers.mrgp.sojourns import follow_timers
 from solvers.mrgp.streaming import balance_by_streaming, is_worth_streaming
-from solvers.mrgp.subordinated import Layout
+from solvers.mrgp.subordinated import Subordinated
 from solvers.mrgp.toeplitz import BlockToeplitz
 from solvers.mrgp.weights import WEIGHT_ERROR
 from solvers.steady.solve import markov_stationary, not_unique
@@ -43,22 +43,22 @@ def timed_steady_state(
         start = None
     elif start is None:
         raise not_unique(chain, classes)
-    layout = Layout.of(chain)
-    if phases := in_phases(layout):
-        time, rings, report = _by_phases(phases, start, method, tol)
-    elif iterated := _by_iteration(layout, classes, method, tol):
-        time, rings, report = iterated
-    elif (order := rising_order(layout)) is None:
-        time, rings, report = _by_embedding(layout, classes, start, method, tol)
+    split = Subordinated.of(chain)
+    if phases := in_phases(split):
+        time, expiries, report = _by_phases(phases, start, method, tol)
+    elif iterated := _by_iteration(split, classes, method, tol):
+        time, expiries, report = iterated
+    elif (order := rising_order(split)) is None:
+        time, expiries, report = _by_embedding(split, classes, start, method, tol)
     else:
         position = np.argsort(order)
         classes = [np.sort(position[members]) for members in classes]
         start = None if start is None else start[order]
-        time, rings, report = _by_embedding(layout.renumbered(order), classes, start, method, tol)
-        time, rings = time[position], rings[position]
+        time, expiries, report = _by_embedding(split.renumbered(order), classes, start, method, tol)
+        time, expiries = time[position], expiries[position]
     report = dataclasses.replace(report, states=len(chain), proven=False)
     tolerance.check(report.error, f"{report.method} on {len(chain):,} states")
-    return TimedSteadyState(Distribution(time, chain.states, report), rings)
+    return TimedSteadyState(Distribution(time, chain.states, report), expiries)
 
 
 def embedded(chain: TimedChain) -> DTMC:
@@ -98,7 +98,9 @@ def embedded(chain: TimedChain) -> DTMC:
     if not isinstance(chain, TimedChain):
         raise ChainError(f"embedded takes a TimedChain, not a {type(chain).__name__}")
     embedded_matrix = (
-        follow_timers(Layout.of(chain), np.ones(len(chain), dtype=bool)).embedded_matrix().tocsr()
+        follow_timers(Subordinated.of(chain), np.ones(len(chain), dtype=bool))
+        .embedded_matrix()
+        .tocsr()
     )
     # The row of a state with no timer holds rates.
     embedded_matrix.data /= np.where(chain.timer_of < 0, chain.exit_rates, 1.0)[
@@ -126,25 +128,25 @@ def _by_phases(
 
 
 def _by_iteration(
-    layout: Layout, classes: list[np.ndarray], method: str, tol: float | None
+    split: Subordinated, classes: list[np.ndarray], method: str, tol: float | None
 ) -> tuple[np.ndarray, np.ndarray, Report] | None:
     """None if the embedded chain is better formed, or has to be."""
     if len(classes) > 1 or method not in ("auto", "iterative"):
         return None
     (members,) = classes
-    recurrent = layout if len(members) == len(layout) else layout.renumbered(members)
+    recurrent = split if len(members) == len(split) else split.renumbered(members)
     if not is_worth_iterating(recurrent):
         return None
-    time, rings = np.zeros((2, len(layout)))
+    time, expiries = np.zeros((2, len(split)))
     try:
-        time[members], rings[members], report = iterate(recurrent, tol)
+        time[members], expiries[members], report = iterate(recurrent, tol)
     except ToleranceNotMet:
         return None
-    return time, rings, report
+    return time, expiries, report
 
 
 def _by_embedding(
-    layout: Layout,
+    split: Subordinated,
     classes: list[np.ndarray],
     start: np.ndarray | None,
     method: str,
@@ -152,17 +154,17 @@ def _by_embedding(
 ) -> tuple[np.ndarray, np.ndarray, Report]:
     """Weight each sojourn by how often it begins, and scale each class to its probability."""
     recurrent = np.concatenate(classes)
-    class_of = np.full(len(layout), len(classes))
+    class_of = np.full(len(split), len(classes))
     class_of[recurrent] = np.repeat(np.arange(len(classes)), list(map(len, classes)))
     if start is None:
-        wanted = layout.entered_afresh & (class_of == 0)
+        wanted = split.entered_afresh & (class_of == 0)
     else:
-        wanted = layout.entered_afresh | (start > 0)
-    sojourns = follow_timers(layout, wanted)
+        wanted = split.entered_afresh | (start > 0)
+    sojourns = follow_timers(split, wanted)
     begun, report = _balance(sojourns.embedded_matrix(), np.flatnonzero(wanted), start, method, tol)
-    time, rings = sojourns.conversion.after(begun), sojourns.expiry.after(begun)
+    time, expiries = sojourns.conversion.after(begun), sojourns.expiry.after(begun)
     if not np.isfinite(time).all():
-        law = layout.laws[layout.timer_of[np.isinf(time).argmax()]]
+        law = split.laws[split.timer_of[np.isinf(time).argmax()]]
         raise InvalidChain(
             f"a timer with the law {law!r} has an infinite mean and may never be cancelled, so "
             "there is no steady state: use a law with a finite mean, or ask for a transient"
@@ -170,11 +172,11 @@ def _by_embedding(
     chance, total = (np.bincount(class_of, part)[class_of] for part in (begun, time))
     if chance[class_of == len(classes)].any():
         raise _underflow()
-    scale = np.divide(chance, total, out=np.zeros(len(layout)), where=total > 0)
-    time, rings, begun = time * scale, rings * scale, begun * scale
-    error = report.error + _error_of_sojourns(layout, begun, time, rings)
+    scale = np.divide(chance, total, out=np.zeros(len(split)), where=total > 0)
+    time, expiries, begun = time * scale, expiries * scale, begun * scale
+    error = report.error + _error_of_sojourns(split, begun, time, expiries)
     method = f"embedded chain, {report.method}"
-    return time, rings, dataclasses.replace(report, method=method, error=error)
+    return time, expiries, dataclasses.replace(report, method=method, error=error)
 
 
 def _balance(
@@ -199,18 +201,18 @@ def _balance(
 
 
 def _error_of_sojourns(
-    layout: Layout, begun: np.ndarray, time: np.ndarray, rings: np.ndarray
+    split: Subordinated, begun: np.ndarray, time: np.ndarray, expiries: np.ndarray
 ) -> float:
     """Estimate the effect of the rounding in the rows of the embedded chain.
 
     Their error shows in how far the timers that end fall short of those that begin. It is
     magnified by the number of moves that the chain needs to cross the states that hold the mass.
     """
-    timed = layout.timer_of >= 0
+    timed = split.timer_of >= 0
     starting = begun[timed].sum()
-    ending = rings.sum() + (time * row_sums(layout.drops))[timed].sum()
+    ending = expiries.sum() + (time * row_sums(split.preempting))[timed].sum()
     row_error = WEIGHT_ERROR + (abs(ending / starting - 1) if starting else 0.0)
-    positions, graph = np.arange(len(layout)), layout.graph
+    positions, graph = np.arange(len(split)), split.graph
     lengths = np.abs(graph.indices - row_of_entries(graph))
     stride = max(np.median(lengths), 1.0) if len(lengths) else 1.0
     return float(row_error * (1 + time @ np.abs(positions - time @ positions) / stride))

@@ -1,4 +1,4 @@
-"""A timed chain taken apart by what each move does to the timer."""
+"""The subordinated chains of a timed chain: its moves, split by what each does to the timer."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,27 +24,37 @@ class Clock(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The moves that keep a timer running, all other moves (`drops`), and the expiries."""
+class Subordinated:
+    """The moves of a timed chain in three kinds, and the chain subordinated to each timer.
 
-    keeps: sparse.csr_array
-    drops: sparse.csr_array
-    rings: sparse.csr_array
+    Attributes
+    ----------
+    non_preempting
+        The rates of the moves across which a timer keeps running.
+    preempting
+        The rates of all other moves, those from a state with no timer included.
+    expiries
+        The law of the next state, when the timer expires.
+    """
+
+    non_preempting: sparse.csr_array
+    preempting: sparse.csr_array
+    expiries: sparse.csr_array
     timer_of: np.ndarray
     laws: tuple[TimeLaw, ...]
 
     @classmethod
     def of(cls, chain: TimedChain, stopped: np.ndarray | None = None) -> Self:
         """Take `chain` apart. The states in the mask `stopped` are made absorbing."""
-        moves, rings = chain.moves, chain.rings
+        moves, expiries = chain.moves, chain.rings
         running = np.ones(len(chain), dtype=bool) if stopped is None else ~stopped
         timer_of = np.where(running, chain.timer_of, -1)
         sources = row_of_entries(moves)
         kept = (timer_of[sources] >= 0) & (timer_of[sources] == timer_of[moves.indices])
         return cls(
-            keeps=only(moves, kept),
-            drops=only(moves, ~kept & running[sources]),
-            rings=only(rings, running[row_of_entries(rings)]),
+            non_preempting=only(moves, kept),
+            preempting=only(moves, ~kept & running[sources]),
+            expiries=only(expiries, running[row_of_entries(expiries)]),
             timer_of=timer_of,
             laws=chain.timer_laws,
         )
@@ -53,24 +63,26 @@ class Layout:
         return len(self.timer_of)
 
     def renumbered(self, order: np.ndarray) -> Self:
-        """Return the layout whose state i is this one's ``order[i]``."""
-        keeps, drops, rings = (m[order][:, order] for m in (self.keeps, self.drops, self.rings))
-        return type(self)(keeps, drops, rings, self.timer_of[order], self.laws)
+        """Return the split whose state i is this one's ``order[i]``."""
+        non_preempting, preempting, expiries = (
+            m[order][:, order] for m in (self.non_preempting, self.preempting, self.expiries)
+        )
+        return type(self)(non_preempting, preempting, expiries, self.timer_of[order], self.laws)
 
     @property
     def graph(self) -> sparse.csr_array:
         """A nonzero wherever one state leads to another."""
-        return sparse.csr_array(self.keeps + self.drops + self.rings)
+        return sparse.csr_array(self.non_preempting + self.preempting + self.expiries)
 
     @cached_property
     def exit_rates(self) -> np.ndarray:
-        return row_sums(self.keeps) + row_sums(self.drops)
+        return row_sums(self.non_preempting) + row_sums(self.preempting)
 
     @cached_property
     def entered_afresh(self) -> np.ndarray:
         """The mask of states in which a sojourn can begin, other than at time 0."""
         mask = self.timer_of < 0
-        mask[self.drops.indices] = mask[self.rings.indices] = True
+        mask[self.preempting.indices] = mask[self.expiries.indices] = True
         return mask
 
     @cached_property
@@ -94,7 +106,7 @@ class Layout:
         for clock in self.clocks:
             rates[clock.members] = clock.rate
         stay = np.divide(rates - self.exit_rates, rates, out=np.zeros(len(self)), where=rates > 0)
-        steps = self.keeps.copy()
+        steps = self.non_preempting.copy()
         steps.data /= rates[row_of_entries(steps)]
         return sparse.csr_array(steps + sparse.diags_array(stay))
 
@@ -103,7 +115,7 @@ class Layout:
         """The mask of states on a cycle of moves that keep the timer."""
         from scipy.sparse.csgraph import connected_components
 
-        class_of = connected_components(self.keeps, connection="strong")[1]
+        class_of = connected_components(self.non_preempting, connection="strong")[1]
         return np.bincount(class_of)[class_of] > 1
 
 

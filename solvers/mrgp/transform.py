@@ -19,7 +19,7 @@ from chains.numerics.hashing import scrambled
 from solvers.elimination.graphs import reachable
 from solvers.mrgp import residuals
 from solvers.mrgp.residuals import SLOTS, step_tails
-from solvers.mrgp.subordinated import Layout, only
+from solvers.mrgp.subordinated import Subordinated, only
 
 WHAT = "the law of this passage time"
 _NEGLIGIBLE, _SETTLED = 1e-17, 1e-13
@@ -46,11 +46,13 @@ class Running(NamedTuple):
     columns: Array
 
 
-def uniformised(keeps: sparse.csr_array, exit_rates: Array, rate: float) -> sparse.csr_array:
+def uniformised(
+    non_preempting: sparse.csr_array, exit_rates: Array, rate: float
+) -> sparse.csr_array:
     """Return one step of the moves that keep a timer running."""
     if rate == SLOTS:
-        return keeps
-    return sparse.csr_array((keeps + sparse.diags_array(rate - exit_rates)) / rate)
+        return non_preempting
+    return sparse.csr_array((non_preempting + sparse.diags_array(rate - exit_rates)) / rate)
 
 
 def running(
@@ -113,15 +115,19 @@ class PassageTransform:
     """
 
     def __init__(
-        self, layout: Layout, fresh: Array, timers: Mapping[int, Running], slotted: bool = False
+        self,
+        split: Subordinated,
+        fresh: Array,
+        timers: Mapping[int, Running],
+        slotted: bool = False,
     ) -> None:
         from scipy.sparse.csgraph import connected_components
 
-        self._layout, self._fresh, self._slotted, size = layout, fresh, slotted, len(layout)
-        self._timers = [_followed(layout, number, run) for number, run in timers.items()]
-        states, moves = np.arange(size), layout.drops
-        moves = only(moves, layout.timer_of[row_of_entries(moves)] < 0)
-        holds = (layout.timer_of < 0) & (states > 0) & (not slotted)
+        self._split, self._fresh, self._slotted, size = split, fresh, slotted, len(split)
+        self._timers = [_followed(split, number, run) for number, run in timers.items()]
+        states, moves = np.arange(size), split.preempting
+        moves = only(moves, split.timer_of[row_of_entries(moves)] < 0)
+        holds = (split.timer_of < 0) & (states > 0) & (not slotted)
         # Each entry of the equations is a sum of multiples of 1, of s or exp(-s), and of weights.
         constant = sparse.diags_array(np.where(holds, row_sums(moves), 1.0))
         parts = (
@@ -164,15 +170,21 @@ class PassageTransform:
         With `any_age` it is an upper bound that holds however much is left of the timer: the value
         of choosing the best moment for its expiry, approached from above.
         """
-        fresh, layout = np.abs(self._from_fresh(s.astype(complex))[0]), self._layout
+        fresh, split = np.abs(self._from_fresh(s.astype(complex))[0]), self._split
         if not any_age:
             return np.asarray(fresh)
-        timed = (layout.timer_of >= 0)[:, None]
-        expiring, preempted = np.where(timed, layout.rings @ fresh, fresh), layout.drops @ fresh
-        stays = timed * np.exp(-s) if self._slotted else timed / (s + layout.exit_rates[:, None])
+        timed = (split.timer_of >= 0)[:, None]
+        expiring, preempted = (
+            np.where(timed, split.expiries @ fresh, fresh),
+            split.preempting @ fresh,
+        )
+        stays = timed * np.exp(-s) if self._slotted else timed / (s + split.exit_rates[:, None])
         best = np.ones_like(fresh)
-        for _ in range(_ROUNDS_A_STATE * len(layout)):
-            best, before = np.maximum(expiring, stays * (layout.keeps @ best + preempted)), best
+        for _ in range(_ROUNDS_A_STATE * len(split)):
+            best, before = (
+                np.maximum(expiring, stays * (split.non_preempting @ best + preempted)),
+                best,
+            )
             if (best >= 0.999 * before).all():
                 break
         return np.asarray(best)
@@ -239,12 +251,14 @@ class PassageTransform:
         return terms
 
 
-def _followed(layout: Layout, number: int, run: Running) -> _Timer:
+def _followed(split: Subordinated, number: int, run: Running) -> _Timer:
     """Take steps under a timer until they change nothing, or it has all but surely expired."""
-    members, law = np.flatnonzero(layout.timer_of == number), layout.laws[number]
-    step = uniformised(layout.keeps[members][:, members], layout.exit_rates[members], run.rate)
-    exits = [sparse.hstack([layout.rings[members], layout.drops[members]], format="csr")]
-    least = _NEGLIGIBLE * np.repeat([1.0, run.rate or 1.0], len(layout))
+    members, law = np.flatnonzero(split.timer_of == number), split.laws[number]
+    step = uniformised(
+        split.non_preempting[members][:, members], split.exit_rates[members], run.rate
+    )
+    exits = [sparse.hstack([split.expiries[members], split.preempting[members]], format="csr")]
+    least = _NEGLIGIBLE * np.repeat([1.0, run.rate or 1.0], len(split))
     while step_tails(law, run.rate, len(exits))[1][0, len(exits)] > _NEGLIGIBLE:
         later = step @ exits[-1]
         later = only(later, later.data > least[later.indices])
@@ -252,7 +266,7 @@ def _followed(layout: Layout, number: int, run: Running) -> _Timer:
             break
         exits.append(later)
         require(WHAT, steps=len(exits) * (_STEPS_A_PASS + 100 * later.nnz))
-    ways = [[m[:, : len(layout)] for m in exits], [m[:, len(layout) :] for m in exits]]
+    ways = [[m[:, : len(split)] for m in exits], [m[:, len(split) :] for m in exits]]
     used = np.nonzero([[m.nnz for m in way] for way in ways])
     kept = [ways[way][k] for way, k in zip(*used, strict=True)]
     return _Timer(

@@ -83,7 +83,7 @@ def test_propagate_goes_forwards_and_backwards(small):
     times = np.array([-1.0, 0.0, 0.3, 2.5])
     values = np.random.default_rng(1).normal(size=(len(kept), len(times)))
     plain = [column @ linalg.expm(kept * t) for column, t in zip(values.T, times, strict=True)]
-    propagate(packed.kept, values, packed.rate * times, 1e-16)
+    propagate(packed.steps, values, packed.rate * times, 1e-16)
     np.testing.assert_allclose(values.T, plain, rtol=0, atol=1e-14)
 
 
@@ -100,7 +100,7 @@ def test_add_delayed_with_more_sources_than_one_stack_holds():
 
 
 def test_solve_panel_meets_its_equations_from_any_guess(small):
-    packed, kept, drops, rings = small
+    packed, kept, preempting, expiries = small
     rng, shape = np.random.default_rng(3), (len(kept), ORDER + 1)
     own = rng.random((2, ORDER + 1, ORDER + 1)) / 50
     held, given = rng.random((2, len(kept)))
@@ -116,7 +116,9 @@ def test_solve_panel_meets_its_equations_from_any_guess(small):
     for law, (low, high) in enumerate(itertools.pairwise(packed.bounds)):
         older[low:high] += started[low:high] @ own[law]
     dwelling = (started - expired) @ dwell + np.outer(held, dwell[0])
-    caused = rings.T @ out_of_frame(expired) + drops.T @ out_of_frame(dwelling) / packed.rate
+    caused = (
+        expiries.T @ out_of_frame(expired) + preempting.T @ out_of_frame(dwelling) / packed.rate
+    )
     caused[:, 0] += given
     for found, plain in (expired, older), (out_of_frame(started), fresh), (fresh, caused):
         np.testing.assert_allclose(found, plain, rtol=0, atol=1e-13)

@@ -70,8 +70,8 @@ class QueueLength:
             start=jump(0, 0, 1.0),
             moves=jump(0, 0, rate),
             timer_of=np.array([-1, 0]),
-            keeps=jump(1, 1, rate),
-            rings=jump(1, -1, 1.0),
+            non_preempting=jump(1, 1, rate),
+            expiries=jump(1, -1, 1.0),
             laws=(self._queue.service,),
         )
         return SteadyLevels(process)

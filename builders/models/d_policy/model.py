@@ -9,6 +9,9 @@ from builders.measures.d_policy.times import Workload
 from builders.measures.d_policy.transient import DPolicySnapshot, DPolicyTrajectory, over_time
 from builders.models.base import ClosedForm, LawField
 from builders.models.d_policy.chain import fitted_step, work_chain
+from builders.models.d_policy.observed import DPolicy
+from builders.models.mg1 import MG1
+from builders.simulation import simulate
 from builders.simulation.d_policy import DPolicySampler, WorkSnapshot, WorkTrajectory
 from builders.simulation.queues import SimulatedDPolicy
 from builders.typing import SimulationOptions
@@ -72,7 +75,7 @@ class DPolicyMG1:
 
     discipline = "fcfs"
     closed_form = ClosedForm["DPolicyFormulas"]("d_policy.DPolicyFormulas")
-    _sampler, _simulated = DPolicySampler, SimulatedDPolicy
+    _sampler, _observed, _simulated = DPolicySampler, DPolicy, SimulatedDPolicy
 
     if TYPE_CHECKING:
 
@@ -221,8 +224,6 @@ class DPolicyMG1:
         >>> round(DPolicyMG1(arrival_rate=0.5, service=1, D=2.5).busy_period(3).mean(), 6)
         6.0
         """
-        from builders import MG1
-
         return MG1(self.arrival_rate, self.service).busy_period(customers, tol=tol)
 
     @overload
@@ -267,8 +268,6 @@ class DPolicyMG1:
         >>> runs.mean_work.covers(0.5, confidence=0.999)
         True
         """
-        from builders.simulation import simulate
-
         self._refuse_varying(options.get("varying"))
         return simulate(self, t, initial, **options)
 

@@ -19,7 +19,7 @@ from chains.numerics.hashing import scrambled
 from chains.states import States
 from chains.timed import TimerTable
 
-MOVE, RING = 0, 1  # a higher kind is a sample of a Batch, and stands for its law and its size
+MOVE, EXPIRY = 0, 1  # a higher kind is a sample of a Batch, and stands for its law and its size
 _LEAVERS = 2**32  # the number who leave along an edge is kept in the high bits of its kind
 _MOST_EDGES = 4_000_000
 
@@ -57,7 +57,9 @@ class Examiner:
         listed = cache(lambda: list(states))  # for the rules that take one state at a time
         edges = self._on_arrays(states, "moves", timer_of) or self._moves(listed())
         if model._defines("timer"):
-            edges += self._on_arrays(states, "timer", timer_of) or self._rings(listed(), timer_of)
+            edges += self._on_arrays(states, "timer", timer_of) or self._expiries(
+                listed(), timer_of
+            )
         joined = _Edges(*map(np.concatenate, zip(*edges, strict=True)))
         counts = np.zeros(len(states), np.uint64)
         for rule in self._rules:
@@ -94,7 +96,9 @@ class Examiner:
                     c.astype(str) if c.dtype == object else c for c in arrays.columns_of(states)
                 ]
             found = Evaluation(ArrayRules(alone, [states[0]]), [c.view() for c in columns])
-            parts = [(*jumps, MOVE) for jumps in found.moves] + [(*j, RING) for j in found.rings]
+            parts = [(*jumps, MOVE) for jumps in found.moves] + [
+                (*j, EXPIRY) for j in found.expiries
+            ]
             for jumps in found.batches:
                 for size, kind in self._samples(jumps.batch):
                     parts.append((jumps.source, found.after_batch(jumps, size), jumps.weight, kind))
@@ -151,7 +155,7 @@ class Examiner:
         ranks = sorted({min(rank, sizes.count - 1) for rank in (0, 1, 2, 2**24)})
         return [(sizes.value(rank), kind + k) for k, rank in enumerate(ranks)]
 
-    def _rings(self, states: Sequence[Any], timer_of: np.ndarray) -> list[_Edges]:
+    def _expiries(self, states: Sequence[Any], timer_of: np.ndarray) -> list[_Edges]:
         sources, targets, weights = [], [], []
         with on_trial():
             for source, state in enumerate(states):
@@ -161,7 +165,7 @@ class Examiner:
                         sources.append(source)
                         targets.append(following)
                         weights.append(chance)
-            return [self._listed(sources, targets, weights, [RING] * len(sources), states)]
+            return [self._listed(sources, targets, weights, [EXPIRY] * len(sources), states)]
 
     def _listed(
         self,
@@ -182,7 +186,7 @@ class Examiner:
 
 
 def plain_kind(kind: np.ndarray) -> np.ndarray:
-    """Return `MOVE`, `RING` or a higher number for each edge."""
+    """Return `MOVE`, `EXPIRY` or a higher number for each edge."""
     return kind % _LEAVERS
 
 

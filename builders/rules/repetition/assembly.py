@@ -7,7 +7,7 @@ import numpy as np
 
 from builders.rules import checks
 from builders.rules.batch import Batch
-from builders.rules.repetition.answers import MOVE, RING, Answers, plain_kind
+from builders.rules.repetition.answers import EXPIRY, MOVE, Answers, plain_kind
 from builders.rules.repetition.coding import positions
 from builders.rules.repetition.pattern import Pattern
 from builders.rules.space import Space
@@ -87,11 +87,11 @@ def assemble(
         numbering.jumps(space.graph.states, found, number, from_boundary=True),
         numbering.jumps(pattern.phases, own, len(boundary) + np.arange(len(pattern)), False),
     ]
-    moves, rings = (_joined(jumps) for jumps in zip(*parts, strict=True))
+    moves, expiries = (_joined(jumps) for jumps in zip(*parts, strict=True))
     timer_of = np.append(found.timer_of[boundary], own.timer_of)
-    moves, keeps = _by_timer(moves, timer_of, np.maximum(below, 0), len(boundary))
+    moves, non_preempting = _by_timer(moves, timer_of, np.maximum(below, 0), len(boundary))
     if examiner.model._slotted:
-        moves, keeps = _with_unit_rows(moves, keeps, len(timer_of))
+        moves, non_preempting = _with_unit_rows(moves, non_preempting, len(timer_of))
     targets, levels = numbering.of(examiner.coding.rows(list(starts)), from_boundary=True)
     process = Process(
         len(boundary),
@@ -99,8 +99,8 @@ def assemble(
         Jumps(0 * targets, targets, levels, np.array(list(starts.values()), float)),
         moves,
         timer_of,
-        keeps,
-        rings,
+        non_preempting,
+        expiries,
         tuple(examiner.timers.laws),
         examiner.model._slotted,
     )
@@ -132,20 +132,20 @@ class _Numbering:
     def jumps(
         self, states: States, answers: Answers, number: np.ndarray, from_boundary: bool
     ) -> tuple[Jumps, Jumps]:
-        """Return the moves and the rings of those `states` that have a `number`."""
+        """Return the moves and the expiries of those `states` that have a `number`."""
         source, rows, weight, kind = answers.edges
         kind, wanted = plain_kind(kind), number[source] >= 0
-        moves, rings = (
+        moves, expiries = (
             Jumps(number[source[chosen]], *self.of(rows[chosen], from_boundary), weight[chosen])
-            for chosen in (wanted & (kind == MOVE), wanted & (kind == RING))
+            for chosen in (wanted & (kind == MOVE), wanted & (kind == EXPIRY))
         )
         batches = [
             self._batch(states[at], int(number[at]), batch, rate, from_boundary)
-            for at in np.unique(source[wanted & (kind > RING)]).tolist()
+            for at in np.unique(source[wanted & (kind > EXPIRY)]).tolist()
             for batch, rate in checks.checked_moves(self.pattern.examiner.model, states[at])
             if isinstance(batch, Batch)
         ]
-        return _joined([moves, *batches]), rings
+        return _joined([moves, *batches]), expiries
 
     def _batch(
         self, state: Any, source: int, batch: Batch, rate: float, from_boundary: bool
@@ -209,15 +209,15 @@ def _by_timer(
     return ending, keeping
 
 
-def _with_unit_rows(moves: Jumps, keeps: Jumps, size: int) -> tuple[Jumps, Jumps]:
+def _with_unit_rows(moves: Jumps, non_preempting: Jumps, size: int) -> tuple[Jumps, Jumps]:
     """The checks let the probabilities of a slot miss 1 by rounding, which a timer adds up."""
-    totals = sum(np.bincount(s, w, size) for s, _, w in (moves.totals(), keeps.totals()))
+    totals = sum(np.bincount(s, w, size) for s, _, w in (moves.totals(), non_preempting.totals()))
     scale = np.where(np.abs(totals - 1) > 1e-14, totals, 1.0)
     ending, keeping = (
         jumps._replace(
             weight=jumps.weight / scale[jumps.source],
             spreads=tuple(s._replace(weight=s.weight / scale[s.source]) for s in jumps.spreads),
         )
-        for jumps in (moves, keeps)
+        for jumps in (moves, non_preempting)
     )
     return ending, keeping

@@ -1,6 +1,6 @@
 """A field of a slotted model that counts down the slots of a timer, taken for what it is.
 
-Its values from 2 up become one state with a timer, whose ring leads to the value 1. The number of
+Its values from 2 up become one state with a timer, whose expiry leads to the value 1. The number of
 states then no longer depends on how long the timer may run.
 """
 

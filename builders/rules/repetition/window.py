@@ -52,19 +52,27 @@ class Window:
 
         # A rule of its own may count departures in a move of random size, so each size is an edge.
         self._by_size = by_size or model._defines("departures")
-        (drops, keeps, rings), further = zip(
-            *(self._edges(process, j) for j in (process.moves, process.keeps, process.rings)),
+        (preempting, non_preempting, expiries), further = zip(
+            *(
+                self._edges(process, j)
+                for j in (process.moves, process.non_preempting, process.expiries)
+            ),
             strict=True,
         )
-        moves, self.further = Edges(*map(np.append, drops, keeps)), np.concatenate(further)
-        ends = np.union1d(np.arange(low + 2 * size), np.append(moves.target, rings.target))
-        moves, rings = (e._replace(target=np.searchsorted(ends, e.target)) for e in (moves, rings))
+        moves, self.further = (
+            Edges(*map(np.append, preempting, non_preempting)),
+            np.concatenate(further),
+        )
+        ends = np.union1d(np.arange(low + 2 * size), np.append(moves.target, expiries.target))
+        moves, expiries = (
+            e._replace(target=np.searchsorted(ends, e.target)) for e in (moves, expiries)
+        )
         self.places, (level, phase) = ends, np.divmod(ends[low:] - low, size)
         graph = Graph(
             raw.with_boundary(level, phase),
             np.append(heights[0], heights[1][phase] + pattern.step * level),
             moves,
-            rings,
+            expiries,
             np.append(process.timer_of[:low], process.timer_of[low + phase]),
             pattern.examiner.timers,
             cut_levels=np.zeros(0),
@@ -73,17 +81,19 @@ class Window:
 
         rows, padding = np.vstack(steady.table(1, 0)), np.zeros(len(ends) - low - 2 * size)
         time = np.concatenate([steady.time, rows[:, :size].ravel(), padding])
-        # In slots a ring only marks the last slot of a countdown: nothing happens in it.
+        # In slots an expiry only marks the last slot of a countdown: nothing happens in it.
         expiry_rates = np.append(steady.expiry_rates, rows[:, size:]) * (not process.slotted)
         self.distribution = Distribution(time, space.states, steady.report)
         self.flows = Edges(
-            np.append(moves.source, rings.source),
-            np.append(moves.target, rings.target),
-            np.append(time[moves.source] * moves.weight, expiry_rates[rings.source] * rings.weight),
+            np.append(moves.source, expiries.source),
+            np.append(moves.target, expiries.target),
+            np.append(
+                time[moves.source] * moves.weight, expiry_rates[expiries.source] * expiries.weight
+            ),
         )
         self._top = low + size
-        self._rates = np.append(moves.weight, rings.weight * (not process.slotted))
-        self._columns = np.append(moves.source, rings.source + size) - self._top
+        self._rates = np.append(moves.weight, expiries.weight * (not process.slotted))
+        self._columns = np.append(moves.source, expiries.source + size) - self._top
         derived = (
             {"customers": self.slope}
             if "customers" in set(space.states.fields) - set(phases.fields)
@@ -121,7 +131,7 @@ class Window:
     def at_events(self, counts: np.ndarray, shares: np.ndarray) -> Law:
         """Return the law of a count that is given for each edge, as is its share of the events."""
         process, flows = self.exact.repetition.process, self.flows
-        spreads = process.moves.spreads + process.keeps.spreads
+        spreads = process.moves.spreads + process.non_preempting.spreads
         if self._by_size and any(s.law.sf(s.first + _MOST_SIZES) > NEGLIGIBLE for s in spreads):
             raise ToleranceNotMet(
                 "this law counts the customers of a Batch with a long tail, in the very move in "

@@ -25,7 +25,7 @@ class Budget:
     def __init__(self, space: Space) -> None:
         self.level, levels = max(space.max_level, 1.0), space.levels
         quarter, lower = np.searchsorted(levels, self.level / np.array([4, 2]), "right")
-        edges = [e.where(e.target != CUT) for e in (space.moves, space.rings)]
+        edges = [e.where(e.target != CUT) for e in (space.moves, space.expiries)]
         count = sum(len(e.source) for e in edges)
         below = sum(int(((e.source < lower) & (e.target < lower)).sum()) for e in edges)
         self.long_tailed = [law for law in space.timers.laws if _is_long_tailed(law)]

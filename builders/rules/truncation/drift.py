@@ -80,10 +80,10 @@ class _Unaskable(Exception):
 
 
 class _Row(NamedTuple):
-    """The ways out of a state: (state, weight, change of level) for its moves and its rings."""
+    """The ways out of a state: (state, weight, change of level) for its moves and its expiries."""
 
     moves: list[tuple[Any, float, float]]
-    rings: list[tuple[Any, float, float]]
+    expiries: list[tuple[Any, float, float]]
     timer: int
 
 
@@ -137,7 +137,7 @@ class _Prober:
 
     def _unplaced(self, row: _Row) -> tuple[Any, ...]:
         """A row in a form that is equal at probes where the rules are the same."""
-        edges = row.moves + row.rings
+        edges = row.moves + row.expiries
         return row.timer, [(self._placed(to, self.base), *rest) for to, *rest in edges]
 
     def _probe(self, level: float, starts: list[Any], values: list[Any]) -> tuple[Probe, int]:
@@ -167,23 +167,23 @@ class _Prober:
                         numbers[following] = len(states)
                         states.append(following)
                     listed.append((source, numbers.get(following, source), weight, change))
-        moves, rings = (np.array(listed, dtype=float).reshape(-1, 4) for listed in edges)
-        changes = np.append(moves[:, 3], rings[:, 3])
+        moves, expiries = (np.array(listed, dtype=float).reshape(-1, 4) for listed in edges)
+        changes = np.append(moves[:, 3], expiries[:, 3])
         worst = min(
-            (_trend(flows, changes) for flows in self._flows(moves, rings, np.array(timer_of))),
+            (_trend(flows, changes) for flows in self._flows(moves, expiries, np.array(timer_of))),
             key=lambda trend: trend[1],
         )
         return Probe(level, *worst, can_rise=bool((changes > 0).any())), len(states)
 
-    def _flows(self, moves: np.ndarray, rings: np.ndarray, timer_of: np.ndarray) -> list[Any]:
+    def _flows(self, moves: np.ndarray, expiries: np.ndarray, timer_of: np.ndarray) -> list[Any]:
         """How often each edge is taken, for each closed class of phases."""
         count = len(timer_of)
         if count == 1:
-            rate = 1 / self.timers.laws[timer_of[0]].mean() if len(rings) else 0.0
-            return [np.append(moves[:, 2], rate * rings[:, 2])]
+            rate = 1 / self.timers.laws[timer_of[0]].mean() if len(expiries) else 0.0
+            return [np.append(moves[:, 2], rate * expiries[:, 2])]
         moving, ringing = (
             Edges(table[:, 0].astype(np.int32), table[:, 1].astype(np.int32), table[:, 2])
-            for table in (moves, rings)
+            for table in (moves, expiries)
         )
         states, levels = NumberedStates(count), np.zeros(count)
         graph = Graph(states, levels, moving, ringing, timer_of, self.timers, np.zeros(0))
@@ -196,7 +196,7 @@ class _Prober:
     def _row(self, state: Any, values: list[Any], fold: int) -> _Row:
         began, model = time.thread_time(), self.model
         moves = checks.checked_moves(model, state)
-        timer, rings = checks.checked_timer(model, state, self.timers)
+        timer, expiries = checks.checked_timer(model, state, self.timers)
         # A rule whose work grows with the level must not be asked at a billion.
         is_slow = time.thread_time() - began > _SLOW_RULE and abs(values[0]) > 64 * self.size
         if is_slow or len(moves) > max(_MOST_MOVES, 8 * self.size):
@@ -221,7 +221,7 @@ class _Prober:
                     ways.append(way(after, weight * chance))
             else:
                 ways.append(way(following, weight))
-        return _Row(ways, [way(*ring) for ring in rings], timer)
+        return _Row(ways, [way(*expiry) for expiry in expiries], timer)
 
 
 def _trend(flows: np.ndarray, changes: np.ndarray) -> tuple[float, float]:

@@ -186,14 +186,17 @@ class Evidence:
         upper = (space.levels > self._top / 2) & (space.levels <= self._top - self._width)
         for number, law in enumerate(space.timers.laws):
             runs = space.timer_of == number
-            keeps = is_move & runs[source] & (runs[target] | self._is_cut)
-            ends_it = runs[source] & ~keeps
+            non_preempting = is_move & runs[source] & (runs[target] | self._is_cut)
+            ends_it = runs[source] & ~non_preempting
             if (mass := self.mass[runs & upper].sum()) > _UNDERFLOW:
                 seen = flow * upper[source] / mass
-                speed, dropping = (seen * keeps) @ self._changes, seen @ (ends_it & is_move)
+                speed, preempted = (
+                    (seen * non_preempting) @ self._changes,
+                    seen @ (ends_it & is_move),
+                )
                 if speed > 0:
                     times = self._ends[:-1] / speed
-                    lasting = law.sf(times) * np.exp(-dropping * times / 2)
+                    lasting = law.sf(times) * np.exp(-preempted * times / 2)
                     cells += (flow @ ends_it) * lasting * (1 / speed + 1 / drain)
         return np.asarray(cells * np.diff(self._ends))
 

@@ -56,10 +56,10 @@ class GrowingSpace:
             graph = self._latest = self._explored(model)
         self._found_at += [time] * (len(self._states) - len(self._found_at))
         self._keep_edges(graph)
-        moves, rings = (Edges(e[0] + 1, e[1] + 1, e[2]) for e in (graph.moves, graph.rings))
+        moves, expiries = (Edges(e[0] + 1, e[1] + 1, e[2]) for e in (graph.moves, graph.expiries))
         moves = Edges(*map(np.append, moves, (0, 0, 1.0)))
         space = Space(model, graph, self._region.max_level)
-        return space._assemble(moves, rings, np.append(-1, graph.timer_of), None)
+        return space._assemble(moves, expiries, np.append(-1, graph.timer_of), None)
 
     def whole(self) -> tuple[Graph, np.ndarray, np.ndarray]:
         """Return all the states by level, the number of each, and the time when it was found.
@@ -68,12 +68,15 @@ class GrowingSpace:
         """
         cuts, busiest = list(self._cuts.values()), self._busiest
         moves = [busiest.moves.where(busiest.moves.target != CUT), *(g.moves for g in cuts)]
-        rings = [busiest.rings.where(busiest.rings.target != CUT), *(g.rings for g in cuts)]
+        expiries = [
+            busiest.expiries.where(busiest.expiries.target != CUT),
+            *(g.expiries for g in cuts),
+        ]
         ends = [g.cut_levels[: len(g.moves.source)] for g in cuts]
         ends += [g.cut_levels[len(g.moves.source) :] for g in cuts]
         graph = self._latest._replace(
             moves=concatenated(moves),
-            rings=concatenated(rings),
+            expiries=concatenated(expiries),
             cut_levels=np.concatenate([np.zeros(0), *ends]),
         )
         order = np.argsort(graph.levels, kind="stable")
@@ -104,8 +107,10 @@ class GrowingSpace:
     def _keep_edges(self, graph: Graph) -> None:
         if len(graph.moves.source) > len(self._busiest.moves.source):
             self._busiest = graph
-        moves, rings = (e.where(e.target == CUT) for e in (graph.moves, graph.rings))
-        key = b"|".join(part.tobytes() for part in (moves.source, rings.source, graph.cut_levels))
+        moves, expiries = (e.where(e.target == CUT) for e in (graph.moves, graph.expiries))
+        key = b"|".join(
+            part.tobytes() for part in (moves.source, expiries.source, graph.cut_levels)
+        )
         if key in self._cuts:
             moves = moves._replace(weight=np.maximum(moves.weight, self._cuts[key].moves.weight))
-        self._cuts[key] = graph._replace(moves=moves, rings=rings)
+        self._cuts[key] = graph._replace(moves=moves, expiries=expiries)

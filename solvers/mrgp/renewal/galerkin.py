@@ -115,7 +115,7 @@ class Galerkin:
 
     def _out_of_frame(self, columns: np.ndarray, times: np.ndarray) -> np.ndarray:
         propagate(
-            self._packed.kept, columns, self._packed.rate * (times - self._frame), self._floor
+            self._packed.steps, columns, self._packed.rate * (times - self._frame), self._floor
         )
         return columns
 

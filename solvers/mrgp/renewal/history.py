@@ -44,7 +44,7 @@ class History:
         spend: Callable[[float], None],
     ) -> None:
         self._delay, self._reach, self._spend = delay, delay.reach, spend
-        self._kept, self._states = packed.kept_under(law), slice(*packed.bounds[law : law + 2])
+        self._steps, self._states = packed.steps_under(law), slice(*packed.bounds[law : law + 2])
         self._rules = gauss_rule(order), gauss_rule(2 * order), gauss_rule(order + PIECE_ORDER // 2)
         # On a panel this much narrower than a piece, a polynomial of the order has the accuracy.
         self._smooth = min(1.0, 4 * accuracy ** (1 / order))
@@ -97,7 +97,7 @@ class History:
             legs = int(spans.max() / LONGEST_SPAN) + 1
             floor = self._floor * len(part) / (len(self._frames) * legs)
             for _ in range(legs):
-                propagate(self._kept, by_state, spans / legs, floor)
+                propagate(self._steps, by_state, spans / legs, floor)
                 self._spend(by_state.size * (40 + 6 * spans.max() / legs))
             self._starts[part] = by_state.T.reshape(-1, points, states)
         self._frames[panels] = self._frame

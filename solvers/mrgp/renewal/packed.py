@@ -8,7 +8,7 @@ from scipy import sparse
 from chains import TimedChain
 from chains.ingest import row_of_entries
 from chains.laws import TimeLaw
-from solvers.mrgp.subordinated import Layout, only
+from solvers.mrgp.subordinated import Subordinated, only
 
 
 class Runs(NamedTuple):
@@ -38,9 +38,9 @@ class PackedChain(NamedTuple):
 
     Attributes
     ----------
-    kept
+    steps
         One uniformised step of the moves that keep the timer; other moves leak from it.
-    drops
+    preempting
         The chances, in such a step, of the moves that preempt the timer.
     expiries
         The law of the state after an expiry.
@@ -50,25 +50,25 @@ class PackedChain(NamedTuple):
         The rate of uniformisation.
     """
 
-    kept: Runs
-    drops: Runs
-    rings: Runs
+    steps: Runs
+    preempting: Runs
+    expiries: Runs
     bounds: np.ndarray
     rate: float
 
-    def kept_under(self, law: int) -> Runs:
-        """Return the part of `kept` for the states of one law."""
+    def steps_under(self, law: int) -> Runs:
+        """Return the part of `steps` for the states of one law."""
         low, high = self.bounds[law : law + 2].tolist()
-        sources, targets, lengths = np.array(self.kept[:3], dtype=np.int64)
+        sources, targets, lengths = np.array(self.steps[:3], dtype=np.int64)
         before = np.maximum(low - sources, 0)  # a run on the main diagonal may span several laws
         lengths = np.minimum(lengths, high - sources) - before
         cut = np.array([sources + before - low, targets + before - low, lengths])[:, lengths > 0]
         sources, targets, counts = np.ascontiguousarray(cut, dtype=np.uint64)
-        return Runs(sources, targets, counts, self.kept.entries[lengths > 0])
+        return Runs(sources, targets, counts, self.steps.entries[lengths > 0])
 
     def without_preemption(self) -> "PackedChain":
         """Return the same, but a move that preempts a timer leaves the chain."""
-        return self._replace(drops=runs_of(sparse.coo_array((1, 1))))
+        return self._replace(preempting=runs_of(sparse.coo_array((1, 1))))
 
 
 def pack(chain: TimedChain) -> tuple[PackedChain, list[TimeLaw], np.ndarray]:
@@ -81,14 +81,14 @@ def pack(chain: TimedChain) -> tuple[PackedChain, list[TimeLaw], np.ndarray]:
     # The states of one timer stay together, which lengthens the runs.
     order = np.lexsort((chain.timer_of, law_of))
     bounds = np.searchsorted(law_of[order], np.arange(len(numbers) + 1))
-    layout, rate = Layout.of(chain), float(chain.exit_rates.max())
+    split, rate = Subordinated.of(chain), float(chain.exit_rates.max())
     # Here the states with no timer count as one more timer, which never expires.
-    leaving, untimed, unit = layout.drops, chain.timer_of < 0, rate or 1.0
+    leaving, untimed, unit = split.preempting, chain.timer_of < 0, rate or 1.0
     stays_untimed = untimed[row_of_entries(leaving)] & untimed[leaving.indices]
-    step = (layout.keeps + only(leaving, stays_untimed)) / unit
+    step = (split.non_preempting + only(leaving, stays_untimed)) / unit
     step += sparse.diags_array(1 - chain.exit_rates / unit)
-    kept, drops, rings = (
+    steps, preempting, expiries = (
         runs_of(sparse.csr_array(matrix)[order][:, order])
-        for matrix in (step, only(leaving, ~stays_untimed) / unit, layout.rings)
+        for matrix in (step, only(leaving, ~stays_untimed) / unit, split.expiries)
     )
-    return PackedChain(kept, drops, rings, bounds, rate), [*numbers], order
+    return PackedChain(steps, preempting, expiries, bounds, rate), [*numbers], order

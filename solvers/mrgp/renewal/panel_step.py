@@ -13,7 +13,7 @@ from solvers.mrgp.renewal.packed import PackedChain, Runs
 STACK = 2**14  # numbers, to stay in the cache
 
 
-def propagate(kept: Runs, values: np.ndarray, spans: np.ndarray, floor: float) -> None:
+def propagate(steps: Runs, values: np.ndarray, spans: np.ndarray, floor: float) -> None:
     """Carry column q of `values` through ``spans[q]`` uniformised steps, in place.
 
     A span may be negative. The series is cut where its terms fall below `floor`.
@@ -24,7 +24,7 @@ def propagate(kept: Runs, values: np.ndarray, spans: np.ndarray, floor: float) -
         terms += 1
         left_out *= longest / (terms + 1)
     if terms:
-        sum_series(*kept, flat, spans, np.exp(-spans), np.empty((3, len(flat))), terms)
+        sum_series(*steps, flat, spans, np.exp(-spans), np.empty((3, len(flat))), terms)
 
 
 def add_delayed(
@@ -82,28 +82,28 @@ def solve_panel(
     """
     columns, back, both = len(spans), -spans, np.concatenate([spans, spans])
     by_law = list(zip(own, pairwise(packed.bounds.tolist()), strict=True))
-    step, rings, left = fresh.copy(), expired.copy(), 0.0
+    step, expiries, left = fresh.copy(), expired.copy(), 0.0
     started[:] = expired[:] = 0.0
     for turn in range(rounds):
-        propagate(packed.kept, step, back, floor)
+        propagate(packed.steps, step, back, floor)
         for weights, (low, high) in by_law:
-            rings[low:high] += step[low:high] @ weights
+            expiries[low:high] += step[low:high] @ weights
         started += step
-        expired += rings
-        step -= rings
+        expired += expiries
+        step -= expiries
         if turn == 0:
             step[:, 0] += held
-        leaving = np.concatenate([rings, step @ dwell], axis=1)
-        propagate(packed.kept, leaving, both, floor)
+        leaving = np.concatenate([expiries, step @ dwell], axis=1)
+        propagate(packed.steps, leaving, both, floor)
         step = np.zeros(fresh.shape)
         if turn == 0:
             step -= fresh
             step[:, 0] += given
-        add_flow(*packed.rings, leaving[:, :columns].ravel(), step.ravel(), columns)
-        add_flow(*packed.drops, leaving[:, columns:].ravel(), step.ravel(), columns)
+        add_flow(*packed.expiries, leaving[:, :columns].ravel(), step.ravel(), columns)
+        add_flow(*packed.preempting, leaving[:, columns:].ravel(), step.ravel(), columns)
         left = np.abs(step).sum()
         if left <= floor:
             break
         fresh += step
-        rings[:] = 0.0
+        expiries[:] = 0.0
     return float(left)

@@ -53,17 +53,17 @@ class Problem:
         self._packed, laws, self._order = pack(chain)
         self._start, self._times, self._tol = start[self._order], times, tol
         self._horizon = max(last * (1 + NARROWEST), SHORTEST)  # the last time lies inside a panel
-        self._rings = 2 * panels  # about as many as a path can have
+        self._expiries = 2 * panels  # about as many as a path can have
         nearest = min(times[times > 0].min(initial=self._horizon), self._widest)
         if any(law.discrete or len(law.kinks()) for law in laws):
             nearest *= SAME_INSTANT  # a time may lie just after a breakpoint
-        accuracy = max(1e-4 * tol / self._rings, 1e-18)
+        accuracy = max(1e-4 * tol / self._expiries, 1e-18)
         self._delays = [tabulate(law, self._horizon, nearest, accuracy) for law in laws]
         self._finest = min((delay.finest for delay in self._delays), default=math.inf)
         atoms = np.concatenate([NOTHING, *(delay.atoms for delay in self._delays)])
         self._atoms = distinct(atoms[atoms > 0])
         self._kinks = distinct(np.concatenate([NOTHING, *(delay.kinks for delay in self._delays)]))
-        self._few = int(4 * self._rings) + MANY_PANELS
+        self._few = int(4 * self._expiries) + MANY_PANELS
         # With few values and no grading a panel is cheap, and holding every jump is exact.
         cheap = len(self._atoms) <= FEW_VALUES and not self._is_singular
         self._first_jumps = find_breakpoints(
@@ -137,7 +137,7 @@ class Problem:
             if orders == WIDE_ORDERS:  # the difference is then the lower order's own error
                 roughness = other.roughness
         errors += np.append(unseen, 0.0)[local]
-        errors += self._rings * sum(delay.defect for delay in self._delays)
+        errors += self._expiries * sum(delay.defect for delay in self._delays)
         errors += self._tol / 200 + np.finfo(float).eps * (20 + 2 * panels)  # series and rounding
         errors += np.abs(found.sum(axis=1) - self._start.sum())
         # A probability is an inflow less an outflow, so its error may take it out of [0, 1].
@@ -205,8 +205,8 @@ def _widest_panel(chain: TimedChain, horizon: float) -> float:
     """A width with few moves in it, and few expiries of timers that start one another for ever."""
     rate = float(chain.exit_rates.max())
     widest = min(FRAME_STEPS / rate if rate else math.inf, horizon)
-    rings, count = chain.rings.tocoo(), len(chain.timer_laws)
-    before, after = chain.timer_of[rings.row], chain.timer_of[rings.col]
+    expiries, count = chain.rings.tocoo(), len(chain.timer_laws)
+    before, after = chain.timer_of[expiries.row], chain.timer_of[expiries.col]
     before, after = before[after >= 0], after[after >= 0]
     follows = sparse.csr_array((np.ones(len(before)), (before, after)), shape=(count, count))
     _, cycle_of = csgraph.connected_components(follows, connection="strong")

@@ -10,7 +10,7 @@ from chains.errors import ChainError
 from chains.limits import require
 from chains.report import GRID_TOL, Report, Tolerance
 from solvers.mrgp.phase_expansion import Phases, in_phases
-from solvers.mrgp.subordinated import Layout
+from solvers.mrgp.subordinated import Subordinated
 from solvers.transients.process import Functional
 from solvers.transients.readings import markov_readings
 
@@ -55,7 +55,7 @@ def timed_transient(
     require(f"the distributions at {len(times):,} times", memory=56 * len(times) * len(chain))
     start = np.asarray(start, dtype=float)
     ordered, rows = np.unique(np.asarray(times, dtype=float), return_inverse=True)
-    if phases := in_phases(Layout.of(chain), _MOST_PHASES, most_states=0):
+    if phases := in_phases(Subordinated.of(chain), _MOST_PHASES, most_states=0):
         probabilities, report = _phase_transient(phases, start, ordered, tol)
     else:
         from solvers.mrgp.renewal.projection import projected_transient  # brings in numba

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, Unpack, overload
 
 import numpy as np
 
+from builders.measures.varying import VaryingTrajectory
 from builders.results import QueueTrajectory, Snapshot, SteadyState
 from builders.rules import checks, misreadings
 from builders.rules.busy_period import BusyPeriod
@@ -21,7 +22,7 @@ from builders.rules.truncation.budget import LARGE
 from builders.rules.truncation.driver import growing_spaces
 from builders.rules.varying.evolving import solve_varying
 from builders.rules.varying.schedule import Schedule
-from builders.rules.varying.trajectory import VaryingTrajectory
+from builders.simulation import simulate
 from builders.typing import SimulatesTo, SimulationOptions, SolvesTo, TransientOptions
 from chains.chain import Chain
 from chains.distribution import Distribution
@@ -352,8 +353,6 @@ class Builder:
         >>> run.utilization.covers(0.5, confidence=0.999)
         True
         """
-        from builders.simulation import simulate
-
         return simulate(self, t, initial, **options)
 
     @property
