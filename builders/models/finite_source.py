@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from builders.measures.departure_chain import at_departures, counted, steady_state
 from builders.measures.one_server import FiniteSourceSteadyState
@@ -74,7 +75,7 @@ class FiniteSourceMG1(OneServer):
         return self.sources * self.arrival_rate * self.service.mean()
 
     @on_arrays
-    def moves(self, s: State) -> Iterator[tuple[State, Any]]:
+    def moves(self, s: State) -> Iterator[tuple[State, ArrayLike]]:
         """A job from one of the sources that are thinking."""
         thinking = np.maximum(self.sources - s.customers, 0)
         yield State(s.customers + 1, True), self.arrival_rate * thinking

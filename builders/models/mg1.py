@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from builders.measures.one_server import MG1SteadyState
 from builders.models.base import ClosedForm, LawField
@@ -82,7 +84,7 @@ class MG1(OneServer):
         return self.capacity or 2
 
     @on_arrays
-    def moves(self, s: State) -> Iterator[tuple[State, Any]]:
+    def moves(self, s: State) -> Iterator[tuple[State, ArrayLike]]:
         """An arrival, if there is room."""
         yield State(s.customers + 1, True), self.arrival_rate * (s.customers < self._room)
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from builders.measures.one_server import NPolicySteadyState
 from builders.models.base import ClosedForm, LawField
@@ -75,7 +77,7 @@ class NPolicyMG1(OneServer):
         return max(self.N, 2)
 
     @on_arrays
-    def moves(self, s: State) -> Iterator[tuple[State, Any]]:
+    def moves(self, s: State) -> Iterator[tuple[State, ArrayLike]]:
         """An arrival, which starts the server if it is the N-th."""
         present = s.customers + 1
         yield State(present, s.busy | (present >= self.N)), self.arrival_rate

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from builders.measures.one_server import VacationSteadyState
 from builders.models.base import ClosedForm, LawField
@@ -74,7 +76,7 @@ class VacationMM1(OneServer):
         return self.arrival_rate / self.service_rate
 
     @on_arrays
-    def moves(self, s: State) -> Iterator[tuple[State, Any]]:
+    def moves(self, s: State) -> Iterator[tuple[State, ArrayLike]]:
         """An arrival, and a departure if the server is busy; the last one begins a vacation."""
         yield State(s.customers + 1, s.busy), self.arrival_rate
         yield State(s.customers - 1, s.customers > 1), self.service_rate * s.busy

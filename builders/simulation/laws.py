@@ -62,7 +62,7 @@ class EstimatedLaw:
     def pmf(self, x: Number) -> Estimate[float]: ...
     @overload
     def pmf(self, x: Numbers) -> Estimate[np.ndarray]: ...
-    def pmf(self, x: Number | Numbers) -> Estimate[Any]:
+    def pmf(self, x: Number | Numbers) -> Estimate[float] | Estimate[np.ndarray]:
         """P(X = x)."""
         return self._batches.probability(self._up_to(x, "right") - self._up_to(x, "left"))
 
@@ -70,7 +70,7 @@ class EstimatedLaw:
     def cdf(self, x: Number) -> Estimate[float]: ...
     @overload
     def cdf(self, x: Numbers) -> Estimate[np.ndarray]: ...
-    def cdf(self, x: Number | Numbers) -> Estimate[Any]:
+    def cdf(self, x: Number | Numbers) -> Estimate[float] | Estimate[np.ndarray]:
         """P(X <= x)."""
         return self._batches.probability(self._up_to(x, "right"))
 
@@ -78,7 +78,7 @@ class EstimatedLaw:
     def sf(self, x: Number) -> Estimate[float]: ...
     @overload
     def sf(self, x: Numbers) -> Estimate[np.ndarray]: ...
-    def sf(self, x: Number | Numbers) -> Estimate[Any]:
+    def sf(self, x: Number | Numbers) -> Estimate[float] | Estimate[np.ndarray]:
         """P(X > x)."""
         return self._batches.probability((self._batches.sizes - self._up_to(x, "right").T).T)
 
@@ -86,7 +86,7 @@ class EstimatedLaw:
     def ppf(self, q: Number) -> Estimate[float]: ...
     @overload
     def ppf(self, q: Numbers) -> Estimate[np.ndarray]: ...
-    def ppf(self, q: Number | Numbers) -> Estimate[Any]:
+    def ppf(self, q: Number | Numbers) -> Estimate[float] | Estimate[np.ndarray]:
         """The least x with P(X <= x) >= q. Its interval comes from inverting that of `cdf`."""
         q = np.asarray(q, dtype=float)
         if not np.all((q >= 0) & (q <= 1)):

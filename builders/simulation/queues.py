@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class SimulatedRoom(SimulatedSteadyState):
     def service_level(self, x: Number) -> Estimate[float]: ...
     @overload
     def service_level(self, x: Numbers) -> Estimate[np.ndarray]: ...
-    def service_level(self, x: Number | Numbers) -> Estimate[Any]:
+    def service_level(self, x: Number | Numbers) -> Estimate[float] | Estimate[np.ndarray]:
         """The share of all arrivals who start service within `x`, a time or several."""
         comes, waits = self._starts_of_service
         limits = np.ravel(x) + np.minimum(self._resolution, 1e-6 * np.abs(np.ravel(x)))

@@ -101,7 +101,7 @@ class SimulatedSteadyState(SimulatedSnapshot):
     def service_level(self, x: Number) -> Estimate[float]: ...
     @overload
     def service_level(self, x: Numbers) -> Estimate[np.ndarray]: ...
-    def service_level(self, x: Number | Numbers) -> Estimate[Any]:
+    def service_level(self, x: Number | Numbers) -> Estimate[float] | Estimate[np.ndarray]:
         """The share of the arrivals who start service within `x`, a time or several."""
         return self.waiting_time.cdf(x)
 

@@ -108,10 +108,10 @@ class Schedule:
         shown = ", ".join(f"{name}={self._value(name, time)!r}" for name in self._courses)
         return InvalidAtTime(f"at t={time:.10g}, where varying gives {shown}: {error}")
 
-    def _course(self, name: str, given: Any) -> Callable[[float], Any]:
+    def _course(self, name: str, given: Any) -> Steps | Callable[[float], Any]:
         if not hasattr(given, "items"):
             if callable(given):
-                return given  # type: ignore[no-any-return]
+                return given
             raise InvalidModel(
                 f"varying[{name!r}] is {given!r}: give a function of time, or steps as a mapping "
                 "from time to value, such as {0: 2.0, 8: 5.0}"
