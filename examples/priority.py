@@ -7,8 +7,7 @@ The queue as a whole is not first come, first served, but the ordinary class is.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from builders import RateBuilder, compare
-from chains import Exponential, Timer
+from queuechains import Exponential, LawLike, RateBuilder, Timer, compare
 
 URGENT_ROOM = 12  # so large that next to nobody is turned away
 
@@ -23,7 +22,7 @@ class State(NamedTuple):
 class OrdinaryClass(RateBuilder):
     arrival_rate: float
     urgent_rate: float
-    service: object
+    service: LawLike
     start = State(0, 0, "")
     discipline = "fcfs"
 
@@ -49,7 +48,7 @@ class OrdinaryClass(RateBuilder):
 
 if __name__ == "__main__":
     queue = OrdinaryClass(arrival_rate=0.4, urgent_rate=0.2, service=Exponential(1.0))
-    comparison = compare(queue, seed=1)
+    comparison = compare(queue, simulate={"events": 100_000}, seed=1)
     steady = comparison.chain
     print(comparison)
     print("99% of the ordinary customers wait less than", steady.waiting_time.ppf(0.99))
