@@ -85,10 +85,13 @@ class Line:
         shifts = size * np.arange(count - 1)[:, None]
         # A row of the table holds the time in each phase, and then the expiries in each.
         column = upper.source - low - size + size * (upper.kind == EXPIRY)
+        weight, kind, departures = (np.tile(values, count - 1) for values in upper[2:5])
         upper = Events(
             (upper.source + shifts).ravel(),
             capped(upper.target + shifts).ravel(),
-            *(np.tile(values, count - 1) for values in upper[2:5]),
+            weight,
+            kind,
+            departures,
             (window.tail.table(count, 0)[0][1:, column] * upper.weight).ravel(),
         )
         customers = base.customers[like] + np.append(np.zeros(low, int), period * level)

@@ -55,7 +55,8 @@ class Places:
 
         depth = max(int(line.events.departures.max(initial=0)), 1)
         regular = max(line.settled, int(self._taken.max())) + line.period + depth
-        parts, repeats = [], 0
+        parts: list[tuple[Array, ...]] = []
+        repeats = 0
         while len(parts) < count and repeats < max(depth, line.period):
             parts.append(self._lumped(place := len(parts)))
             repeats = repeats + 1 if place >= regular and self._repeats(place) else 0

@@ -65,7 +65,8 @@ def running(
     entries = entries[:, columns := np.unique(entries.indices)]
     useful = reachable(steps.T.tocsr(), np.diff(entries.indptr) > 0)
     forward, entering = (sparse.csr_array(m.T) for m in (steps[useful][:, useful], entries[useful]))
-    present, rows, entered, most = begun[useful], [], 0.0, row_sums(entries).max(initial=0)
+    rows: list[Array] = []
+    present, entered, most = begun[useful], 0.0, row_sums(entries).max(initial=0)
     while True:
         tails = step_tails(law, rate, len(rows) + 2)[1]
         if min(tails[1, len(rows)], 1e12) * present.sum() * most <= _NEGLIGIBLE * entered:

@@ -13,7 +13,7 @@ from builders.rules.repetition.search import Exact
 from builders.rules.space import Space
 from chains.distribution import Distribution
 from chains.errors import ToleranceNotMet
-from chains.laws import Law, Tabulated
+from chains.laws import Law, Tabulated, TimeLaw
 from chains.levels import LevelStates
 from chains.states import ColumnStates, States
 from chains.tail import NEGLIGIBLE, Tail, Terms
@@ -172,6 +172,7 @@ class Window:
         rises = spread.rise + spread.slope * steps
         last, further = spread.first + count, np.zeros(count + 1)
         if beyond := law.sf(last):
+            assert isinstance(law, TimeLaw)  # the sizes of a table are all listed
             further[-1] = spread.slope * (law.partial_moment(1, last) - last * beyond) / chances[-1]
         source, target = (np.full(count + 1, end) for end in (spread.source, spread.target))
         return source, target, rises, spread.weight * chances, further
