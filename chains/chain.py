@@ -70,7 +70,7 @@ class Chain:
 
     @cached_property
     def bandwidth(self) -> tuple[int, int]:
-        """The longest step down and the longest step up, in positions."""
+        """The lower and the upper bandwidth of the matrix."""
         return bandwidth_of(self.moves)
 
     @property
@@ -97,7 +97,19 @@ class Chain:
         return graph
 
     def plot(self, ax: Axes | None = None, kind: str = "auto") -> Axes:
-        """Draw the state diagram or the sparsity pattern, and return the axes."""
+        """Draw the state diagram, or the sparsity pattern of the matrix.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+        kind
+            ``"diagram"``, ``"sparsity"``, or ``"auto"`` to choose by the size of the chain.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from chains.plots import plot_chain
 
         return plot_chain(self, ax, kind)

@@ -206,7 +206,19 @@ class Distribution:
         return pandas.Series(self.probabilities, _index(self.states), name="probability")
 
     def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
-        """Draw the probability of each state, and return the axes."""
+        """Draw the probability of each state.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+        log
+            Whether the axis of the probabilities is logarithmic.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from chains.plots import plot_distribution
 
         return plot_distribution(self, ax, log)
@@ -242,8 +254,10 @@ class Trajectory:
         The times, in the order that they were asked for.
     probabilities
         One row for each time.
-    states, report
-        As for `Distribution`. The error holds at every time.
+    states
+        The chain's states.
+    report
+        The method, the number of states, and an error that holds at every time.
 
     Examples
     --------
@@ -277,7 +291,21 @@ class Trajectory:
         return pandas.DataFrame(self.probabilities, times, _index(self.states))
 
     def plot(self, field: str | None = None, ax: Axes | None = None, kind: str = "auto") -> Axes:
-        """Draw the states, or one field, over time as curves or a heat map; return the axes."""
+        """Draw the distribution over time.
+
+        Parameters
+        ----------
+        field
+            The name of a field to draw in place of the states.
+        ax
+            The axes to draw on. By default a new figure is made.
+        kind
+            ``"curves"``, ``"heatmap"``, or ``"auto"`` to choose by the number of values.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from chains.plots import plot_trajectory
 
         return plot_trajectory(self, field, ax, kind)

@@ -30,8 +30,8 @@ class SamplePath(NamedTuple):
     (['up', 'down'], 2)
     """
 
-    times: np.ndarray
-    states: list[Any]
+    times: np.ndarray  #: The times of the jumps, starting with 0.
+    states: list[Any]  #: The state that is entered at each of them.
 
 
 def random_generator(seed: Any) -> np.random.Generator:

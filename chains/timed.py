@@ -141,8 +141,10 @@ class TimedChain(Chain):
     ----------
     timer_of
         The number of the timer in each state; -1 where there is none.
-    timer_names, timer_laws
-        The name and the law of each timer, by number.
+    timer_names
+        The name of each timer, by number.
+    timer_laws
+        The law of each timer, by number.
     rings
         Row i is the law of the next state when the timer expires in state i.
 

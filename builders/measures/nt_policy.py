@@ -58,7 +58,7 @@ class NTPolicySteadyState(SteadyState):
 
     @cached_property
     def response_time(self) -> Law:
-        """The law of the delay: the slots after that of the arrival, up to the departure."""
+        """The law of the delay: the slots from the end of the arrival slot to the departure."""
         return self._delay(self._arrivals, service=1)
 
     @cached_property

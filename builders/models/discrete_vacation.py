@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from builders.builder import SlotBuilder
 from builders.measures.slotted_vacations import DiscreteVacationSteadyState
@@ -110,7 +111,7 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
 
     @property
     def countdown(self) -> str | None:
-        """The residual, which the steady state sums out where it would make too many states."""
+        """The field ``residual`` if keeping it would make too many states, and otherwise None."""
         longest, slack = _longest(self.vacation), max(1 - self.load, 1e-300)
         levels = self.arrival_prob * max(longest, 40 * self.vacation.mean()) + 40 / slack
         return "residual" if longest * levels > _MOST_COMBINATIONS else None
@@ -121,7 +122,7 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
         return dict(_fresh_vacation(self.vacation))
 
     @on_arrays
-    def moves(self, s: State) -> Iterator[tuple[Any, Any]]:
+    def moves(self, s: State) -> Iterator[tuple[object, ArrayLike]]:
         """A busy slot holds an arrival, a departure or nothing; a vacation slot counts down."""
         up, down, leaves = self.arrival_prob, self.service_prob, _next_vacation(self.vacation)
         yield State(s.customers + 1, 0, True), up * s.busy
@@ -139,7 +140,7 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
         yield leaves, (1 - up) * ends * (s.customers == 0)
 
     @on_arrays
-    def level(self, s: State) -> Any:
+    def level(self, s: State) -> ArrayLike:
         """The number of customers."""
         return s.customers
 

@@ -80,7 +80,7 @@ class MG1(OneServer):
 
     @property
     def repeats_from(self) -> int:
-        """The level from which a departure leaves the server busy, or else the capacity."""
+        """The level from which the rules repeat: 2, or the capacity if there is one."""
         return self.capacity or 2
 
     @on_arrays

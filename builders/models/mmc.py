@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from builders.builder import RateBuilder
 from builders.measures.many_servers import ErlangASteadyState, MMcSteadyState
@@ -99,13 +100,13 @@ class MMc(BuiltIn, RateBuilder):
 
     @property
     def repeats_from(self) -> int | None:
-        """The number of servers, unless they are so many that nobody ever needs them all."""
+        """The number of servers; None if customers give up, or many servers are never needed."""
         if self._patience_rate:  # the longer the line, the faster it is left
             return None
         return self.servers if self.servers * (1 - 2 * self.load) < 10_000 else None
 
     @on_arrays
-    def moves(self, s: State) -> Iterator[tuple[State, Any]]:
+    def moves(self, s: State) -> Iterator[tuple[State, ArrayLike]]:
         """An arrival if there is room, and a departure from any server in use or from the line."""
         serving = np.minimum(s.customers, self.servers)
         giving_up = (self._patience_rate or 0.0) * (s.customers - serving)
@@ -113,17 +114,17 @@ class MMc(BuiltIn, RateBuilder):
         yield State(s.customers - 1), self.service_rate * serving + giving_up
 
     @on_arrays
-    def level(self, s: State) -> Any:
+    def level(self, s: State) -> ArrayLike:
         """The number of customers, unless the capacity already limits it."""
         return s.customers if self.capacity is None else 0
 
     @on_arrays
-    def busy(self, s: State) -> Any:
+    def busy(self, s: State) -> ArrayLike:
         """The number of servers in use."""
         return np.minimum(s.customers, self.servers)
 
     @on_arrays
-    def in_use(self, s: State) -> Any:
+    def in_use(self, s: State) -> ArrayLike:
         """The share of the servers that is at work."""
         return np.minimum(self.busy(s) / self.servers, 1.0)
 

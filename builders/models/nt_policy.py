@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from builders.builder import SlotBuilder
 from builders.measures.nt_policy import ACCUMULATING, EMPTY, SERVING, NTPolicySteadyState
@@ -88,7 +89,7 @@ class NTPolicyQueue(BuiltIn, SlotBuilder):
         return self.arrival_prob
 
     @on_arrays
-    def moves(self, s: State) -> Iterator[tuple[State, Any]]:
+    def moves(self, s: State) -> Iterator[tuple[State, ArrayLike]]:
         """The slot without an arrival, and the slot with one."""
         serving = s.phase == SERVING
         for arrivals, chance in (0, 1 - self.arrival_prob), (1, self.arrival_prob):
@@ -99,12 +100,12 @@ class NTPolicyQueue(BuiltIn, SlotBuilder):
             yield State(phase, np.where(ages, s.age + 1, 0), customers), chance
 
     @on_arrays
-    def busy(self, s: State) -> Any:
+    def busy(self, s: State) -> ArrayLike:
         """Whether the phase is the serving one."""
         return s.phase == SERVING
 
     @on_arrays
-    def departures(self, s: State, following: State) -> Any:
+    def departures(self, s: State, following: State) -> ArrayLike:
         """One customer leaves in each serving slot, whether or not another arrives."""
         return 1 * (s.phase == SERVING)
 

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from numpy.typing import ArrayLike
+
 from builders.builder import RateBuilder
 from builders.models.base import BuiltIn
 from builders.rules.arrays import on_arrays
@@ -24,7 +26,7 @@ class OneServer(BuiltIn, RateBuilder):
     start: Any = State(0, False)  # a subclass may have its own kind of state
 
     @on_arrays
-    def level(self, s: State) -> Any:
+    def level(self, s: State) -> ArrayLike:
         """The number of customers."""
         return s.customers
 

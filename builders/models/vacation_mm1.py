@@ -77,7 +77,7 @@ class VacationMM1(OneServer):
 
     @on_arrays
     def moves(self, s: State) -> Iterator[tuple[State, ArrayLike]]:
-        """An arrival, and a departure if the server is busy; the last one begins a vacation."""
+        """An arrival, and a departure if the server is busy; a vacation begins if it empties."""
         yield State(s.customers + 1, s.busy), self.arrival_rate
         yield State(s.customers - 1, s.customers > 1), self.service_rate * s.busy
 

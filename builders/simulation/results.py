@@ -91,7 +91,7 @@ class Simulated(ABC, Generic[Value]):
 
     @cached_property
     def utilization(self) -> Estimate[Value]:
-        """The probability that the server is busy; for several, the share that is in use."""
+        """The mean share of the servers at work; for one server, the chance that it is busy."""
         return self._batches.probability(self._sums(self._by_state(lambda space: space.in_use)))
 
     def _typical_size(self, by_state: np.ndarray) -> Any:

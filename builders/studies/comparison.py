@@ -200,8 +200,12 @@ class Comparison(StudyTable):
 
     Attributes
     ----------
-    chain, closed_form, simulation
-        The result of each route, or None for a route that did not run.
+    chain
+        The result of the chain.
+    closed_form
+        The result of the formulas, or None if there are none.
+    simulation
+        The result of the simulation, or None if it was not asked for.
 
     Examples
     --------
@@ -246,7 +250,7 @@ class Comparison(StudyTable):
     def plot(
         self, measure: str | None = None, *, log: bool = False, ax: Axes | None = None
     ) -> Axes:
-        """Draw the routes over one another.
+        """Draw the results of the chain, the closed form and the simulation on the same axes.
 
         In the steady state `measure` names a law, by default ``"queue_length"``. Over time it
         names a row of the table, by default the first.

@@ -177,7 +177,7 @@ class Optimum:
         return self.parameters[name]
 
     def plot(self, *, x: str | None = None, ax: Axes | None = None) -> Axes:
-        """Draw the cost against the parameter ``x``, with any others at their best for each."""
+        """Draw the cost against the parameter ``x``, minimised over the other parameters."""
         from builders.studies.plots import plot_optimum
 
         return plot_optimum(self, x, ax)

@@ -133,8 +133,10 @@ class Sweep(StudyTable):
 
     Attributes
     ----------
-    parameters, measures : tuple of str
-        The names of the columns. The last column, ``"error"``, says why a point failed.
+    parameters : tuple of str
+        The names of the first columns.
+    measures : tuple of str
+        The names of the next columns. A last column, ``"error"``, says why a point failed.
 
     Examples
     --------

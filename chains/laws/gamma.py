@@ -51,7 +51,7 @@ class Gamma(DensityLaw):
 
     @property
     def origin_power(self) -> float:
-        """The a with cdf(x) ~ x^a near 0."""
+        """The power a in cdf(x) ~ x^a near 0."""
         return self.shape
 
     def var(self) -> float:

@@ -150,7 +150,7 @@ class Weibull(DensityLaw):
 
     @property
     def origin_power(self) -> float:
-        """The a with cdf(x) ~ x^a near 0."""
+        """The power a in cdf(x) ~ x^a near 0."""
         return self.shape
 
     def phase_type(self) -> tuple[Array, Array] | None:

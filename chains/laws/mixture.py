@@ -40,7 +40,7 @@ class Mixture(TimeLaw):
 
     @property
     def origin_power(self) -> float | None:
-        """The a with cdf(x) ~ x^a near 0: inf if the cdf is flat there, None if a is unknown."""
+        """The power a in cdf(x) ~ x^a near 0: inf if the cdf is flat there, None if unknown."""
         known = [part.origin_power for part in self.parts if part.origin_power is not None]
         return min(known) if len(known) == len(self.parts) else None
 

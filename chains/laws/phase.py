@@ -68,7 +68,7 @@ class PhaseType(DensityLaw):
 
     @cached_property
     def origin_power(self) -> float:
-        """The a with cdf(x) ~ x^a near 0: the fewest phases on a way through."""
+        """The power a in cdf(x) ~ x^a near 0: the fewest phases on a path to absorption."""
         phases, reached = 1.0, self.alpha > 0
         while not self._exits[reached].any():
             phases, reached = phases + 1, reached @ self._moves > 0

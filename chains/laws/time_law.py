@@ -56,7 +56,7 @@ class TimeLaw(Law):
 
     @property
     def origin_power(self) -> float | None:
-        """The a with cdf(x) ~ x^a near 0: inf if the cdf is flat there, None if a is unknown."""
+        """The power a in cdf(x) ~ x^a near 0: inf if the cdf is flat there, None if unknown."""
         if self.discrete:
             return 0.0 if self.pmf(0) > 0 else math.inf
         return math.inf if self.support()[0] > 0 else None

@@ -46,7 +46,7 @@ class Uniform(DensityLaw):
 
     @property
     def origin_power(self) -> float:
-        """The a with cdf(x) ~ x^a near 0: inf if the cdf is flat there."""
+        """The power a in cdf(x) ~ x^a near 0: inf if the cdf is flat there."""
         return math.inf if self.low else 1.0
 
     @property

@@ -208,5 +208,5 @@ def _factorised(matrix: sparse.csc_array) -> Callable[[np.ndarray], np.ndarray]:
 
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
     if _width(matrix) <= _WIDEST_EXACT:
-        return splu(matrix, **options).solve  # type: ignore[no-any-return]
-    return spilu(matrix, drop_tol=1e-2, fill_factor=10, **options).solve  # type: ignore[no-any-return]
+        return splu(matrix, **options).solve
+    return spilu(matrix, drop_tol=1e-2, fill_factor=10, **options).solve

@@ -40,7 +40,7 @@ class _WithoutCustomers:
 
     @property
     def mean_queue_length(self) -> NoReturn:
-        """Not known; see `simulate`."""
+        """Not available over time: estimate it with `DPolicyMG1.simulate`."""
         raise MissingMeasure(
             "over time the D-policy has utilization, work and mean_work, but no queue length: "
             "estimate that with simulate(t)"
@@ -54,8 +54,10 @@ class DPolicySnapshot(_WithoutCustomers):
 
     Attributes
     ----------
-    utilization, mean_work
-        The probability that the server is busy, and the mean of the unfinished work.
+    utilization
+        The probability that the server is busy.
+    mean_work
+        The mean of the unfinished work.
 
     Examples
     --------

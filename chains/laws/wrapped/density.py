@@ -47,7 +47,7 @@ class WrappedDensity(Wrapped, DensityLaw):
 
     @cached_property
     def origin_power(self) -> float | None:
-        """The a with cdf(x) ~ x^a near 0: inf if the cdf is flat there, None if a is unknown."""
+        """The power a in cdf(x) ~ x^a near 0: inf if the cdf is flat there, None if unknown."""
         for depth in (100, 40, 12):
             density = self.pdf(self._median * 10.0 ** -(depth + np.arange(3)))
             if np.isfinite(density).all() and density.min() > 1e-300:
