@@ -10,25 +10,21 @@ import numpy as np
 
 from builders.measures.varying import VaryingTrajectory
 from builders.results import QueueTrajectory, Snapshot, SteadyState
-from builders.rules import checks, misreadings
 from builders.rules.busy_period import BusyPeriod
 from builders.rules.declarations import stated
 from builders.rules.evolving import solve_transient
 from builders.rules.repetition.search import declared_level
 from builders.rules.repetition.solve import solve_rules
 from builders.rules.space import explore
+from builders.rules.starts import starting_states, state_with
 from builders.rules.steady import solve_stationary, stationary_space
-from builders.rules.truncation.budget import LARGE
-from builders.rules.truncation.driver import growing_spaces
 from builders.rules.varying.evolving import solve_varying
 from builders.rules.varying.schedule import Schedule
 from builders.simulation import simulate
 from builders.typing import SimulatesTo, SimulationOptions, SolvesTo, TransientOptions
 from chains.chain import Chain
-from chains.distribution import Distribution
 from chains.errors import InvalidModel, NoClosedForm
 from chains.laws import Law
-from chains.laws.parameters import whole
 from chains.limits import require
 from chains.numerics.times import checked_times
 from chains.timed import Timer
@@ -373,48 +369,11 @@ class Builder:
         self, initial: Any = None, customers: int | None = None, busy: bool | None = None
     ) -> dict[Any, float]:
         """Return the states at time 0 with their probabilities."""
-        name = type(self).__name__
-        misreadings.warn_of_near_misses(self)
-        if self._slotted and self._defines("timer"):
-            raise InvalidModel(
-                f"{name} is a SlotBuilder with a timer: count the slots in a field of the state"
-            )
-        if customers is not None or busy is not None:
-            if initial is not None:
-                raise InvalidModel("give either initial, or customers and busy, but not both")
-            if busy not in (None, True, False):
-                raise InvalidModel(f"busy={busy!r} must be True or False")
-            count = int(bool(busy)) if customers is None else whole("customers", customers, 0)
-            initial = self._initial(count, count > 0 if busy is None else bool(busy))
-        elif initial is None:
-            if not hasattr(self, "start"):
-                raise InvalidModel(f"{name} has no start: set `start` to its first state")
-            initial = self.start
-        if isinstance(initial, Distribution):
-            starts = {state: p for state, p in initial.items() if p}
-            misreadings.warn_of_restarted_timers(self, starts)
-            return starts
-        if isinstance(initial, Mapping) and all(isinstance(p, Real) for p in initial.values()):
-            return {state: p for state, p in initial.items() if p} or {self.start: 0.0}
-        checks.require_hashable(initial)
-        return {initial: 1.0}
+        return starting_states(self, initial, customers, busy)
 
     def _initial(self, customers: int, busy: bool) -> Any:
         """Return the one state with this many customers and this server state."""
-        for space in growing_spaces(self, list(self._starts()), customers, LARGE):
-            fits = space.customers == customers
-            if space.knows("busy"):
-                fits &= (space.serving > 0) == busy
-            if fits.any():
-                break
-        states = [space.states[i] for i in np.flatnonzero(fits)[:3]]
-        if len(states) != 1:
-            found = f"several, such as {states[0]!r} and {states[1]!r}" if states else "none"
-            raise InvalidModel(
-                f"a start needs exactly one state with customers={customers} and busy={busy}, "
-                f"but {type(self).__name__} has {found}: name the state with initial="
-            )
-        return states[0]
+        return state_with(self, customers, busy)
 
 
 class RateBuilder(Builder):

@@ -11,7 +11,7 @@ import numpy as np
 from builders.rules.evolving import Evolved
 from builders.rules.graph import CUT, Edges
 from builders.rules.misreadings import warn_of_group_service
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.steady import Solved
 from builders.rules.truncation.measures import Truncation
 from builders.waits.discipline import require_fcfs
@@ -42,7 +42,7 @@ class Snapshot(Distribution):
     def __init__(
         self,
         probabilities: np.ndarray,
-        space: Space,
+        space: StateSpace,
         report: Report,
         truncation: Truncation[Any] | None = None,
     ) -> None:
@@ -304,7 +304,7 @@ class QueueTrajectory(Trajectory):
         self,
         times: np.ndarray,
         probabilities: np.ndarray,
-        space: Space,
+        space: StateSpace,
         report: Report,
         evolved: Evolved | None = None,
     ) -> None:

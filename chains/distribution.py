@@ -144,7 +144,7 @@ class Distribution:
         tail = self._tail
         if tail is not None and isinstance(f, str):
             slope = tail.states.slope(f)
-            return self._up_to(0).expect(f) + (slope * tail.excess(1) if slope else 0.0)
+            return self._up_to(0).expect(f) + (slope * tail.stop_loss(1) if slope else 0.0)
         if tail is not None and callable(f):
             return tail.mean(lambda states: state_values(states, f))
         if tail is not None and isinstance(f, Mapping):

@@ -111,7 +111,7 @@ class Tail:
         rows = self.table(self.reaching(max((level for level, _ in places), default=0)), 0)[0]
         return float(sum(below) + sum(rows[place] for place in places if place[0] < len(rows)))
 
-    def excess(self, first: int) -> float:
+    def stop_loss(self, first: int) -> float:
         """Return the mean number of levels by which the chain is above the level `first`."""
         return float(self.table(first, 1)[1][1, : self._size].sum())
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from builders.results import QueueTrajectory, Snapshot
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.varying.evolving import VaryingEvolved
 from chains.distribution import state_values
 from chains.typing import RewardLike, TargetsLike
@@ -39,7 +39,7 @@ class VaryingTrajectory(QueueTrajectory):
             return self._means(lambda space: state_values(space.states, f))
         return super().expect(f)
 
-    def _means(self, values_of: Callable[[Space], np.ndarray]) -> np.ndarray:
+    def _means(self, values_of: Callable[[StateSpace], np.ndarray]) -> np.ndarray:
         rows = zip(self.times.tolist(), self.probabilities, strict=True)
         return np.array([row @ values_of(self._evolved.spaces[time]) for time, row in rows])
 

@@ -12,7 +12,7 @@ from builders.rules.evolving import Evolved, solve_transient
 from builders.rules.repetition.search import Exact
 from builders.rules.repetition.solve import find_repetition, idle_states
 from builders.rules.snapshot import snapshot
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.steady import SteadyQuestion
 from builders.rules.truncation.budget import LARGE
 from builders.rules.truncation.driver import CEILING, grow, growing_spaces
@@ -161,7 +161,7 @@ class _Moment(SteadyQuestion):
 
     order: int = 1
 
-    def solve(self, space: Space) -> Evidence:
+    def solve(self, space: StateSpace) -> Evidence:
         evidence = super().solve(space)
         return _Cycles(evidence.solved, evidence.initial)
 
@@ -180,5 +180,5 @@ class _Moment(SteadyQuestion):
             return tail.forecast(weights * (1 + answer.moment(1)) / moment)
 
 
-def _idle(space: Space) -> np.ndarray:
+def _idle(space: StateSpace) -> np.ndarray:
     return space.serving == 0

@@ -12,7 +12,7 @@ from scipy import sparse
 import solvers
 from builders.rules.graph import CUT
 from builders.rules.snapshot import snapshot
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.truncation.driver import CEILING, Question, grow, reported
 from builders.rules.truncation.measures import Truncation
 from builders.rules.truncation.tail import Forecast, Tail, far_levels
@@ -28,7 +28,7 @@ class Evolved:
     """The distributions of a truncation over time."""
 
     question: "TransientQuestion"
-    space: Space
+    space: StateSpace
     times: np.ndarray
     probabilities: np.ndarray  # one row for each time
     lost: np.ndarray  # the probability of having passed the truncation, by time
@@ -73,9 +73,9 @@ class TransientQuestion(Question[Evolved]):
     """The distribution at each of some `times`. The states that `stop` marks absorb."""
 
     times: np.ndarray
-    stop: Callable[[Space], np.ndarray] | None = None
+    stop: Callable[[StateSpace], np.ndarray] | None = None
 
-    def solve(self, space: Space) -> Evolved:
+    def solve(self, space: StateSpace) -> Evolved:
         chain = space.chain_with_sink(None if self.stop is None else self.stop(space))
         if space.is_cut and self.max_level is None:
             # A small truncation would be solved at any horizon, only to be found too small.
@@ -117,7 +117,7 @@ def solve_transient(
     t: Any,
     tol: float | None,
     max_level: float | None = None,
-    stop: Callable[[Space], np.ndarray] | None = None,
+    stop: Callable[[StateSpace], np.ndarray] | None = None,
 ) -> tuple[Evolved, Report]:
     """Return the distribution at each time in `t`, and a report that covers the truncation."""
     times = np.atleast_1d(checked_times(t, "slots" if model._slotted else None))

@@ -12,7 +12,7 @@ import numpy as np
 
 from builders.rules import checks
 from builders.rules.graph import Edges
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from chains.errors import ChainWarning, InvalidModel
 from chains.timed import TimerTable
 
@@ -45,7 +45,7 @@ def warn_of_restarted_timers(model: Any, starts: Iterable[Any]) -> None:
             return
 
 
-def warn_of_group_service(space: Space, flows: Edges, departures: np.ndarray) -> None:
+def warn_of_group_service(space: StateSpace, flows: Edges, departures: np.ndarray) -> None:
     """Warn if more customers leave at once than `busy` says are being served."""
     if space.stated_in_service is not None:
         return

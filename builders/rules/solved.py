@@ -6,7 +6,7 @@ import numpy as np
 
 import solvers
 from builders.rules.graph import Edges
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from chains.distribution import Distribution
 from chains.timed import TimedChain
 from solvers.mrgp.steady import timed_steady_state
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 class Solved(NamedTuple):
     """What a steady-state result is made from."""
 
-    space: Space
+    space: StateSpace
     distribution: Distribution
     flows: Edges  # how often each move and each expiry happens, a unit of time
     tol: float | None = None  # what the user asked for
@@ -28,7 +28,7 @@ class Solved(NamedTuple):
 
 
 def solve_space(
-    space: Space, initial: np.ndarray, method: str = "auto", tol: float | None = None
+    space: StateSpace, initial: np.ndarray, method: str = "auto", tol: float | None = None
 ) -> Solved:
     """Return the steady state of the chain of `space`."""
     chain, expiry_rates = space.chain(), np.zeros(len(space))

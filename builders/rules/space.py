@@ -24,7 +24,7 @@ from chains.states import States, as_column
 from chains.timed import TimedChain
 
 
-def explore(model: Any, starts: Sequence[Any], max_level: float) -> "Space":
+def explore(model: Any, starts: Sequence[Any], max_level: float) -> "StateSpace":
     """Return the states that `model` reaches from `starts` without passing `max_level`."""
     return Explorer(model, starts).within(Region(max_level))
 
@@ -48,7 +48,7 @@ class Explorer:
         """The level of the highest start."""
         return checks.checked_level(self.model, self._highest)
 
-    def within(self, region: Region) -> "Space":
+    def within(self, region: Region) -> "StateSpace":
         """Return the states that can be reached without leaving `region`."""
         if self.start_level > region.max_level:
             raise InvalidModel(
@@ -61,10 +61,10 @@ class Explorer:
             except Unsuited:
                 self._searches.pop()
             else:
-                return Space(self.model, _by_level(graph), region.max_level, region.outline)
+                return StateSpace(self.model, _by_level(graph), region.max_level, region.outline)
 
 
-class Space:
+class StateSpace:
     """The states of a model, sorted by level so that its chain is as near banded as can be."""
 
     def __init__(

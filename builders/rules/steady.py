@@ -13,7 +13,7 @@ from builders.rules.graph import CUT
 from builders.rules.region import Outline
 from builders.rules.snapshot import snapshot
 from builders.rules.solved import Solved, solve_space
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.truncation.budget import LARGE, Budget
 from builders.rules.truncation.driver import CEILING, OutOfReach, Question, grow, reported
 from builders.rules.truncation.measures import Truncation
@@ -36,14 +36,14 @@ def solve_stationary(
     tol: float | None,
     max_level: float | None,
     method: str,
-    shortcut: Callable[[Space], Solved | None] | None = None,
+    shortcut: Callable[[StateSpace], Solved | None] | None = None,
 ) -> Solved:
     """Solve the truncation at `max_level`, or else the first one that meets `tol`.
 
     A `shortcut` sees each small truncation before it is solved, and may answer in its place.
     """
 
-    def inspect(space: Space) -> None:
+    def inspect(space: StateSpace) -> None:
         is_small = space.is_cut and len(space) < _STATES_FOR_A_SHORTCUT
         if shortcut is not None and is_small and (solved := shortcut(space)) is not None:
             raise _Answered(solved)
@@ -70,10 +70,10 @@ def solve_stationary(
     return solved._replace(distribution=distribution, truncation=Truncation(question, answer))
 
 
-def stationary_space(model: Any) -> Space:
+def stationary_space(model: Any) -> StateSpace:
     """Return all the states if they are few, and otherwise those that `solve_stationary` takes."""
 
-    def inspect(space: Space) -> None:
+    def inspect(space: StateSpace) -> None:
         if not space.is_cut:
             raise _Answered(space)
         model._require_stable()
@@ -82,7 +82,7 @@ def stationary_space(model: Any) -> Space:
     try:
         return grow(question, inspect=inspect)[0].space
     except _Answered as answered:
-        return cast(Space, answered.args[0])
+        return cast(StateSpace, answered.args[0])
 
 
 class _Answered(Exception):
@@ -95,7 +95,7 @@ class SteadyQuestion(Question[Evidence]):
 
     method: str = "auto"
 
-    def solve(self, space: Space) -> Evidence:
+    def solve(self, space: StateSpace) -> Evidence:
         initial, tol = initial_vector(space.states, self.starts), self.tolerance.given
         share = None if tol is None else max(tol / 2, SMALLEST_TOL)
         # In three dimensions elimination soon takes seconds, and its digits are cut off anyway.
@@ -206,7 +206,7 @@ def _queue_measures(solved: Solved) -> Iterator[tuple[np.ndarray, float]]:
             yield space.waiting, unit
 
 
-def _speeds_up(space: Space) -> bool:
+def _speeds_up(space: StateSpace) -> bool:
     """Whether the moves down are faster at the top than halfway there."""
     source, target, weight = space.moves.where(space.moves.target != CUT)
     levels = space.levels
@@ -216,6 +216,6 @@ def _speeds_up(space: Space) -> bool:
     return bool(speeds.max() > 1.001 * speeds[levels <= space.max_level / 2].max(initial=0))
 
 
-def _a_cut_move(space: Space) -> str:
+def _a_cut_move(space: StateSpace) -> str:
     state = space.states[space.cut_from.max()]
     return f"{state!r} to {max(checks.successors(space.model, state), key=space.model.level)!r}"

@@ -9,7 +9,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.simulation.estimates import Batches
 from builders.simulation.samplers import Sampler, Visit
 from chains.errors import InvalidModel, ToleranceNotMet, UnstableModel
@@ -38,7 +38,7 @@ class Path:
     Batch ``b`` holds the visits from ``edges[b]`` up to ``edges[b + 1]``.
     """
 
-    space: Space
+    space: StateSpace
     states: np.ndarray
     times: np.ndarray
     edges: np.ndarray
@@ -123,7 +123,7 @@ def _judged(
     return Path(space, states, times, edges, batches, len(visits)), doubt
 
 
-def _watched(space: Space) -> dict[str, np.ndarray]:
+def _watched(space: StateSpace) -> dict[str, np.ndarray]:
     """The numbers whose slowest changes set the pace at which the path forgets."""
     states = space.states
     columns = {f"the field {name!r}": states.column(name) for name in states.fields}

@@ -11,17 +11,14 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.simulation.estimates import Estimate
 from builders.simulation.laws import EstimatedLaw
-from builders.simulation.replications import replicate
+from builders.simulation.replications import ROUNDING, replicate
 from builders.simulation.results import SimulatedSnapshot, SimulatedTrajectory
 from builders.simulation.samplers import Sampler, Visit, draws
 from chains.errors import InvalidModel
 from chains.limits import require
-from chains.numerics.lattice import SAME_INSTANT
-
-_ROUNDING = 1 + 10 * SAME_INSTANT  # three services of 0.1 make D = 0.3, and do not exceed it
 
 
 class State(NamedTuple):
@@ -43,7 +40,7 @@ class DPolicySampler(Sampler):
     ) -> WorkTrajectory:
         """Simulate independent runs, and read the work of each as well as its state."""
         order = np.argsort(times)
-        self._readings = [*(times[order] * _ROUNDING).tolist(), math.inf]
+        self._readings = [*(times[order] * ROUNDING).tolist(), math.inf]
         seen = replicate(self, start, times, runs)
         work = np.frombuffer(self._work).reshape(seen.shape)[:, np.argsort(order)]
         return WorkTrajectory(self.space(), times, seen, confidence, work)
@@ -55,7 +52,8 @@ class DPolicySampler(Sampler):
                 "with busy=True and at least one customer"
             )
         require("the start", memory=40 * state.customers)
-        gap, threshold = 1 / self._queue.arrival_rate, self._queue.D * _ROUNDING
+        # Three services of 0.1 make D = 0.3, and do not exceed it.
+        gap, threshold = 1 / self._queue.arrival_rate, self._queue.D * ROUNDING
         exponential, service, known = self._exponential, self._service, self._numbers.get
         services = deque(service() for _ in range(state.customers))
         busy, gathered = state.busy, 0.0
@@ -65,7 +63,7 @@ class DPolicySampler(Sampler):
         due = next(readings)
         while True:
             while due < departure and due < arrival:
-                self._work.append(max(cleared - due / _ROUNDING, 0.0) if busy else gathered)
+                self._work.append(max(cleared - due / ROUNDING, 0.0) if busy else gathered)
                 due = next(readings)
             number = known((len(services), busy)) or self._number(State(len(services), busy))
             if departure <= arrival:
@@ -95,7 +93,12 @@ class WorkTrajectory(SimulatedTrajectory):
     _shown = (*SimulatedTrajectory._shown, "mean_work")
 
     def __init__(
-        self, space: Space, times: np.ndarray, seen: np.ndarray, confidence: float, work: np.ndarray
+        self,
+        space: StateSpace,
+        times: np.ndarray,
+        seen: np.ndarray,
+        confidence: float,
+        work: np.ndarray,
     ) -> None:
         super().__init__(space, times, seen, confidence)
         self._work = work
@@ -121,7 +124,7 @@ class WorkTrajectory(SimulatedTrajectory):
         if seen.ndim > 1:
             return WorkTrajectory(self._space, times, seen, self.confidence, work)
         snapshot: Any = super().__getitem__(position)
-        rounding = (_ROUNDING - 1) * (times + work.max())
+        rounding = (ROUNDING - 1) * (times + work.max())
         snapshot.work = EstimatedLaw(work, np.ones(len(work)), self._edges, self._batches, rounding)
         snapshot.mean_work = snapshot.work.mean()
         return snapshot

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, overload
 import numpy as np
 from scipy import sparse
 
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.simulation.estimates import Batches, Estimate, Value
 from builders.simulation.laws import EstimatedLaw
 from chains.distribution import state_values
@@ -41,7 +41,7 @@ class Simulated(ABC, Generic[Value]):
 
     _shown: tuple[str, ...] = ("mean_queue_length", "utilization")
 
-    def __init__(self, space: Space, batches: Batches, how: str) -> None:
+    def __init__(self, space: StateSpace, batches: Batches, how: str) -> None:
         self._space, self._batches = space, batches
         self.states = space.states
         self.confidence = batches.confidence
@@ -77,7 +77,7 @@ class Simulated(ABC, Generic[Value]):
             return self._mean(self._by_state(lambda space: state_values(space.states, f)))
         return self._mean(state_values(self.states, f))
 
-    def _by_state(self, values_of: Callable[[Space], np.ndarray]) -> np.ndarray:
+    def _by_state(self, values_of: Callable[[StateSpace], np.ndarray]) -> np.ndarray:
         """A value for each state, which may depend on the parameters."""
         return values_of(self._space)
 
@@ -122,7 +122,9 @@ class SimulatedSnapshot(Simulated[float]):
 
     __iter__ = None
 
-    def __init__(self, space: Space, weights: sparse.csr_array, batches: Batches, how: str) -> None:
+    def __init__(
+        self, space: StateSpace, weights: sparse.csr_array, batches: Batches, how: str
+    ) -> None:
         super().__init__(space, batches, how)
         self._weights = weights  # the time or the count of each batch, by state
 
@@ -173,7 +175,7 @@ class SimulatedTrajectory(Simulated[np.ndarray]):
     """
 
     def __init__(
-        self, space: Space, times: np.ndarray, seen: np.ndarray, confidence: float
+        self, space: StateSpace, times: np.ndarray, seen: np.ndarray, confidence: float
     ) -> None:
         runs = len(seen)
         self.times, self._seen, self._how = times, seen, f"{runs:,} independent runs"

@@ -14,7 +14,7 @@ import numpy as np
 from builders.rules import checks
 from builders.rules.batch import Batch, forget_sizes
 from builders.rules.graph import Edges, Graph
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from chains.errors import InvalidModel, TooLarge
 from chains.laws import Law
 from chains.limits import current_limits, require
@@ -45,12 +45,12 @@ class Sampler(ABC):
     def visits(self, state: Any) -> Iterator[Visit]:
         """A path from `state` at time 0. It ends only in a state that is never left."""
 
-    def space(self) -> Space:
+    def space(self) -> StateSpace:
         """The states seen so far, for reading their fields and counts. It holds no moves."""
         no_edges = Edges(*np.empty((3, 0)))
         states, levels = from_labels(list(self.states)), np.array(self._levels)
         none, timers = np.empty(0), TimerTable(InvalidModel)
-        return Space(
+        return StateSpace(
             self.model, Graph(states, levels, no_edges, no_edges, none, timers, none), math.inf
         )
 

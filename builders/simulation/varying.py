@@ -18,9 +18,9 @@ import numpy as np
 
 from builders.rules import checks
 from builders.rules.batch import Batch
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.varying.schedule import Schedule
-from builders.rules.varying.spaces import SpaceAt
+from builders.rules.varying.spaces import StateSpaceAt
 from builders.simulation.replications import ROUNDING, replicate
 from builders.simulation.results import SimulatedTrajectory
 from builders.simulation.samplers import Sampler, Visit, categorical, draws
@@ -80,10 +80,10 @@ class VaryingSampler(Sampler):
     ) -> SimulatedTrajectory:
         """Return the estimates at some times, each with the parameters of that time."""
         seen = replicate(self, start, times, runs)
-        graph, spaces = self.space().graph, dict[float, Space]()
+        graph, spaces = self.space().graph, dict[float, StateSpace]()
         for time, states in zip(times.tolist(), seen.T, strict=True):
             present = np.bincount(states, minlength=len(self.states)) > 0
-            spaces[time] = SpaceAt(self._schedule.at(time), graph, math.inf, present)
+            spaces[time] = StateSpaceAt(self._schedule.at(time), graph, math.inf, present)
         return SimulatedVaryingTrajectory(spaces, times, seen, confidence)
 
     def visits(self, state: Any) -> Iterator[Visit]:
@@ -249,7 +249,11 @@ class SimulatedVaryingTrajectory(SimulatedTrajectory):
     """A simulated model at several times, each of which is measured in one of the `spaces`."""
 
     def __init__(
-        self, spaces: dict[float, Space], times: np.ndarray, seen: np.ndarray, confidence: float
+        self,
+        spaces: dict[float, StateSpace],
+        times: np.ndarray,
+        seen: np.ndarray,
+        confidence: float,
     ) -> None:
         super().__init__(next(iter(spaces.values())), times, seen, confidence)
         self._spaces = spaces
@@ -261,7 +265,7 @@ class SimulatedVaryingTrajectory(SimulatedTrajectory):
         one = SimulatedTrajectory(self._spaces[times], times[None], seen[:, None], self.confidence)
         return one[0]
 
-    def _by_state(self, values_of: Callable[[Space], np.ndarray]) -> np.ndarray:
+    def _by_state(self, values_of: Callable[[StateSpace], np.ndarray]) -> np.ndarray:
         return np.array([values_of(self._spaces[time]) for time in self.times.tolist()])
 
     def _sums(self, by_state: np.ndarray) -> np.ndarray:

@@ -4,13 +4,13 @@ import numpy as np
 
 from builders.rules.declarations import is_varied, stated
 from builders.rules.graph import CUT, Edges
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from chains.errors import MissingMeasure
 
 _LIKE = 1e-9  # rates of service that differ by less are the same
 
 
-def require_fcfs(space: Space, edges: Edges, departures: np.ndarray) -> None:
+def require_fcfs(space: StateSpace, edges: Edges, departures: np.ndarray) -> None:
     """Refuse a model that does not state the discipline, or whose `edges` belie it."""
     model, name = space.model, type(space.model).__name__
     discipline = stated(model, "discipline")
@@ -51,7 +51,7 @@ def require_fcfs(space: Space, edges: Edges, departures: np.ndarray) -> None:
         )
 
 
-def service_rate(space: Space, held: np.ndarray) -> float | None:
+def service_rate(space: StateSpace, held: np.ndarray) -> float | None:
     """Return None if customers leave in order, or else the rate at which each one is served.
 
     Only the states in the mask `held` count. With several servers, the rules say how many leave
@@ -60,9 +60,8 @@ def service_rate(space: Space, held: np.ndarray) -> float | None:
     moves, expiries = (
         e.where((e.target != CUT) & held[e.source]) for e in (space.moves, space.expiries)
     )
-    expiries = expiries.where(
-        np.full(len(expiries.source), not space.model._slotted)
-    )  # a countdown
+    # In slots an expiry only marks the end of a countdown.
+    expiries = expiries.where(np.full(len(expiries.source), not space.model._slotted))
     serving, leaving = space.in_service, [space.departures(e) for e in (moves, expiries)]
     overtaking = [
         (0 < gone) & (gone < serving[e.source])

@@ -10,15 +10,14 @@ import numpy as np
 from builders.rules.graph import CUT, Edges
 from builders.rules.misreadings import is_exponential
 from builders.rules.repetition.window import Window
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
 
 WHAT = "following a customer through the queue"
-PREEMPTING, NON_PREEMPTING, EXPIRY = range(
-    3
-)  # what an event does to the timer; with none running, it counts as preempting
+# What an event does to the timer; with none running, it counts as preempting.
+PREEMPTING, NON_PREEMPTING, EXPIRY = range(3)
 
 
 class Events(NamedTuple):
@@ -56,7 +55,7 @@ class Line:
     phases: int = 0
 
     @classmethod
-    def of(cls, space: Space, flows: Edges) -> "Line":
+    def of(cls, space: StateSpace, flows: Edges) -> "Line":
         """Return the line of a finite space. An edge that is cut leaves the state as it is."""
         return _unsorted(space, flows)._sorted()
 
@@ -128,7 +127,7 @@ class Line:
         )
 
 
-def _unsorted(space: Space, flows: Edges) -> Line:
+def _unsorted(space: StateSpace, flows: Edges) -> Line:
     source, cut = flows.source.astype(np.int64), flows.target == CUT
     target, timer = np.where(cut, source, flows.target), space.timer_of[source]
     kind = np.where((timer >= 0) & (timer == space.timer_of[target]), NON_PREEMPTING, PREEMPTING)

@@ -27,7 +27,7 @@ _PASS_OVER_AN_ENTRY = 1 / 20
 VISITS_A_STEP = 10  # what counts as one step against the limit
 
 
-class Plan(NamedTuple):
+class StridePlan(NamedTuple):
     """The states that the rows can reach, the terms in a stride, and the cost in visits."""
 
     members: np.ndarray
@@ -35,23 +35,26 @@ class Plan(NamedTuple):
     cost: float
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array, starts: np.ndarray, terms: int) -> "Plan":
+    def of(cls, matrix: sparse.csr_array, starts: np.ndarray, terms: int) -> "StridePlan":
         """Return the plan for about so many `terms`. It costs inf if the memory is short."""
         from scipy.sparse.csgraph import connected_components
 
         piece_of = connected_components(matrix, connection="weak")[1]
         members = np.flatnonzero(np.isin(piece_of, piece_of[starts]))
         size, degree = len(members), np.diff(matrix.indptr)[members].mean()
-        leap = size * _MULTIPLICATION + 12 * _PASS_OVER_AN_ENTRY
+        giant_step = size * _MULTIPLICATION + 12 * _PASS_OVER_AN_ENTRY
         step = (2 + size / len(starts)) * (degree + 1) * _PASS_OVER_AN_ENTRY
-        stride = max(round(math.sqrt(terms * leap / step)), 2)
+        stride = max(round(math.sqrt(terms * giant_step / step)), 2)
         cost = size * len(starts) * (2 * stride * step + 4 * terms * _MULTIPLICATION)
         fits = _memory(size, 2 * terms // stride) <= current_limits().memory / 2
         return cls(members, stride, cost if fits else math.inf)
 
 
 def paterson_stockmeyer_rows(
-    matrix: sparse.csr_array, starts: np.ndarray, weights_for: Callable[[int], Weights], plan: Plan
+    matrix: sparse.csr_array,
+    starts: np.ndarray,
+    weights_for: Callable[[int], Weights],
+    plan: StridePlan,
 ) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
     """Yield some of `starts`, their ``values[row, member, series]``, and the terms they took.
 
@@ -60,13 +63,13 @@ def paterson_stockmeyer_rows(
     members, stride, cost = plan
     require(WHAT, steps=cost / VISITS_A_STEP)
     step = sparse.csr_array(matrix[members][:, members].T)
-    leap = np.empty(step.shape)
+    giant_step = np.empty(step.shape)
     for begin in range(0, len(members), _ROWS_AT_ONCE):
         chosen = slice(begin, begin + _ROWS_AT_ONCE)
         mass = _SCALE * _unit_columns(members, members[chosen])
         for _ in range(stride):
             mass = step @ mass
-        leap[:, chosen] = _scaled_back(mass)
+        giant_step[:, chosen] = _scaled_back(mass)
     weights = weights_for(1)
     for begin in range(0, len(starts), _ROWS_AT_ONCE):
         rows = starts[begin : begin + _ROWS_AT_ONCE]
@@ -79,7 +82,7 @@ def paterson_stockmeyer_rows(
                 weights = weights_for(max(terms, 2 * len(weights.each)))
             later = weights.later[min(terms, len(weights.later)) - 1]
             least += np.multiply.outer(weights.each[terms - stride], masses[-1])
-            following = _scaled_back(leap @ masses[-1])
+            following = _scaled_back(giant_step @ masses[-1])
             if _has_settled(masses[-1], following, least, later * (len(masses) + 1), stride):
                 break
             masses.append(following)

@@ -8,7 +8,12 @@ from scipy import sparse
 
 from chains.limits import require
 from chains.progress import progress
-from solvers.mrgp.paterson_stockmeyer import VISITS_A_STEP, WHAT, Plan, paterson_stockmeyer_rows
+from solvers.mrgp.paterson_stockmeyer import (
+    VISITS_A_STEP,
+    WHAT,
+    StridePlan,
+    paterson_stockmeyer_rows,
+)
 from solvers.mrgp.weights import Weights
 
 _VISITS_AT_ONCE = 10_000_000
@@ -79,7 +84,7 @@ def series_rows(
             require(WHAT, nonzeros=entries * scale, memory=entries * scale * _BYTES_AN_ENTRY)
             advance(count)
             if count and not starved and done < len(starts):
-                plan = plan or Plan.of(matrix, starts, power + 1)
+                plan = plan or StridePlan.of(matrix, starts, power + 1)
                 if 2 * plan.cost < visits * (scale - 1):
                     break
             # Until there is a plan, the other rows may still turn out cheap.

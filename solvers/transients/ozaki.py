@@ -70,9 +70,8 @@ class Precision:
 
     def multiply(self, a: Digits, b: Digits, product: Callable[..., Any] = np.matmul) -> Digits:
         """Return the matrix product, or another `product` that is linear in each factor."""
-        digits: list[Any] = [
-            np.zeros(1)
-        ]  # level l is in units of digit l + 1, so the first is all carry
+        # Level l is in units of digit l + 1, so the first is all carry.
+        digits: list[Any] = [np.zeros(1)]
         for level in range(self.places - 1):
             digits.append(sum(product(a[i], b[level - i]) for i in range(level + 1)))
         finest: Any = sum(product(a[i], b[self.places - 1 - i]) for i in range(self.places))

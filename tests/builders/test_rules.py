@@ -10,7 +10,7 @@ from builders import MMc, NPolicyMG1, RateBuilder, SlotBuilder, Timer, on_arrays
 from builders.rules.box import BoxSearch
 from builders.rules.frontier import FrontierSearch
 from builders.rules.region import Region
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.vectorised import ArrayRules
 from chains import (
     CTMC,
@@ -203,7 +203,7 @@ def test_rules_on_arrays_build_the_same_chain(fast, plain, search):
     growing.within(Region(7))
     found = growing.within(Region(20))
     assert found.highest_cut == 21
-    assert edges(Space(fast, found, 20).chain()) == edges(plain.build(20))
+    assert edges(StateSpace(fast, found, 20).chain()) == edges(plain.build(20))
 
 
 def test_two_dimensions():

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 import chains
 from solvers.kernels.power_series import sum_backwards
 from solvers.kernels.thinning import thin_rows
-from solvers.mrgp.paterson_stockmeyer import Plan, paterson_stockmeyer_rows
+from solvers.mrgp.paterson_stockmeyer import StridePlan, paterson_stockmeyer_rows
 from solvers.mrgp.series import finite, series_rows
 from solvers.mrgp.streaming import balance_by_streaming, totals_by_streaming
 from solvers.mrgp.toeplitz import BlockToeplitz, Run
@@ -121,11 +121,11 @@ def test_strides_give_what_single_steps_give(law, leak, monkeypatch):
     matrix = sparse.diags_array([down, stay, up], offsets=[-1, 0, 1], format="csr")
     weights_for = partial(timer_weights, chains.laws.as_law(law, "law"), 5.0, 0)
     states = np.arange(70)
-    plan = Plan.of(matrix, states, 300)
+    plan = StridePlan.of(matrix, states, 300)
     got = np.vstack(
         [block for _, block, _ in paterson_stockmeyer_rows(matrix, states, weights_for, plan)]
     )
-    monkeypatch.setattr(Plan, "of", lambda *_: plan._replace(cost=math.inf))
+    monkeypatch.setattr(StridePlan, "of", lambda *_: plan._replace(cost=math.inf))
     want = series_rows(matrix, states[::23], weights_for)
     for kind in range(2):
         rows = want.matrix(kind, 70).toarray()[::23]

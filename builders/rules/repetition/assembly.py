@@ -10,7 +10,7 @@ from builders.rules.batch import Batch
 from builders.rules.repetition.answers import EXPIRY, MOVE, Answers, plain_kind
 from builders.rules.repetition.coding import positions
 from builders.rules.repetition.pattern import Pattern
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from chains.laws.results import FiniteLaw
 from chains.states import States
 from solvers.mg1_type.process import NO_JUMPS, Jumps, NotMG1Type, Process, Spread
@@ -33,7 +33,7 @@ class OddLevel(Exception):
 class Repetition(NamedTuple):
     """A model as a `Process`, whose level 0 is the block `bottom` of the pattern."""
 
-    space: Space
+    space: StateSpace
     pattern: Pattern
     bottom: int
     boundary: np.ndarray  # the positions in `space` of the boundary states
@@ -41,7 +41,7 @@ class Repetition(NamedTuple):
 
 
 def assemble(
-    space: Space, rows: np.ndarray, pattern: Pattern, starts: Mapping[Any, float]
+    space: StateSpace, rows: np.ndarray, pattern: Pattern, starts: Mapping[Any, float]
 ) -> Repetition:
     """Return the repetition with the smallest boundary; `rows` are the coded states of `space`."""
     examiner = pattern.examiner

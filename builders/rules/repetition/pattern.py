@@ -8,7 +8,7 @@ import numpy as np
 
 from builders.rules.repetition.answers import Examiner
 from builders.rules.repetition.coding import positions
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from chains.levels import LevelStates
 from chains.numerics.hashing import scrambled
 from chains.states import States
@@ -37,7 +37,7 @@ class Pattern:
 
     @classmethod
     def of(
-        cls, space: Space, examiner: Examiner, rows: np.ndarray, middle: float
+        cls, space: StateSpace, examiner: Examiner, rows: np.ndarray, middle: float
     ) -> "Pattern | None":
         """Return the fewest levels from `middle` on whose first level comes again, shifted."""
         levels = space.levels

@@ -21,7 +21,7 @@ from builders.rules.repetition.answers import Examiner
 from builders.rules.repetition.assembly import NotClosed, OddLevel, Repetition, assemble
 from builders.rules.repetition.coding import Coding
 from builders.rules.repetition.pattern import LONGEST_PERIOD, Pattern
-from builders.rules.space import Explorer, Space
+from builders.rules.space import Explorer, StateSpace
 from builders.rules.vectorised import Unsuited
 from chains.errors import InvalidModel, TooLarge, UnstableModel
 from chains.limits import current_limits
@@ -71,13 +71,13 @@ class Search:
         within_reach = declared is not None and declared < current_limits().rule_states
         self._declared = declared if within_reach else None
 
-    def as_declared(self) -> Exact | Space | None:
+    def as_declared(self) -> Exact | StateSpace | None:
         """Follow the model's `repeats_from`."""
         if self._declared is None or self._hopeless:
             return None
         return self._from(self._declared, margin=2)
 
-    def at(self, space: Space) -> Exact | Space | None:
+    def at(self, space: StateSpace) -> Exact | StateSpace | None:
         """Look at the states of a truncation."""
         if self._hopeless:
             return None
@@ -94,7 +94,7 @@ class Search:
             near = states <= min(max(self._budget / 10, 4 * len(space)), 2 * self._budget)
             return self._from(odd.level, margin=16) if near else None
 
-    def _from(self, level: float, margin: float) -> Exact | Space | None:
+    def _from(self, level: float, margin: float) -> Exact | StateSpace | None:
         """Explore past `level`, from which the rules seem to repeat."""
         self._explorer = self._explorer or Explorer(self._model, list(self._starts))
         level, first, top = max(level, self._explorer.start_level), 0, 0.0
@@ -117,7 +117,7 @@ class Search:
             self._hopeless = True
         return None
 
-    def _attempt(self, space: Space, level: float) -> Exact | None:
+    def _attempt(self, space: StateSpace, level: float) -> Exact | None:
         """Take the pattern half way between `level` and the cut."""
         states = space.graph.states
         examiner = Examiner(self._model, states[-1])
@@ -141,12 +141,12 @@ class Search:
             self._hopeless = True
             return None
 
-    def _can_wait(self, phases: int, space: Space) -> bool:
+    def _can_wait(self, phases: int, space: StateSpace) -> bool:
         """Whether the blocks are so large that a small truncation is worth trying first."""
         many = phases > (_MANY_TIMED_PHASES if space.timers.names else _MANY_PHASES)
         return many and self._declared is None and len(space) < _SMALL_TRUNCATION
 
-    def _probed(self, pattern: Pattern, space: Space, widened: bool = False) -> Pattern | None:
+    def _probed(self, pattern: Pattern, space: StateSpace, widened: bool = False) -> Pattern | None:
         """Return the pattern, widened to the period of the rules, if far blocks agree with it."""
         probes = _PROBED_STATES / len(pattern) / (1 if self._declared is None else 4)
         ratio = max(1.1 if self._declared is None else 2.0, _NEAR_BLOCKS ** (1 / max(probes, 3)))
@@ -215,7 +215,7 @@ class Search:
         return f"{first}: compared up to level {every:,.0f}, then {probed}, and assumed elsewhere"
 
 
-def _growing_fields(space: Space) -> int:
+def _growing_fields(space: StateSpace) -> int:
     """How many fields end elsewhere in the top quarter of the levels: they grow, or are cut."""
     rows = np.abs(Coding(space.graph.states[-1]).rows(space.graph.states))
     top = space.levels > 0.75 * space.max_level

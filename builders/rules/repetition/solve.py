@@ -11,7 +11,7 @@ from builders.rules.repetition.search import Exact, Search, declared_level
 from builders.rules.repetition.window import Window
 from builders.rules.snapshot import snapshot
 from builders.rules.solved import Solved, solve_space
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.steady import solve_stationary
 from builders.rules.truncation.driver import growing_spaces
 from chains.distribution import initial_vector
@@ -24,7 +24,7 @@ def solve_rules(model: Any, tol: float | None) -> Solved:
     """Return the steady state by the matrix-analytic solver if that applies, or else truncated."""
     model, starts, tolerance = snapshot(model), model._starts(), Tolerance.of(tol)
 
-    def solved(found: Exact | Space | None, hidden: str | None = None) -> Solved | None:
+    def solved(found: Exact | StateSpace | None, hidden: str | None = None) -> Solved | None:
         if isinstance(found, Exact):
             window = Window(model, found, hidden)
             return Solved(window.space, window.distribution, window.flows, tol, window=window)

@@ -10,7 +10,7 @@ import numpy as np
 
 from builders.rules.graph import Edges, Graph
 from builders.rules.repetition.search import Exact
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from chains.distribution import Distribution
 from chains.errors import ToleranceNotMet
 from chains.laws import Law, Tabulated, TimeLaw
@@ -77,7 +77,7 @@ class Window:
             pattern.examiner.timers,
             cut_levels=np.zeros(0),
         )
-        self.space = space = Space(model, graph, float(graph.levels.max()))
+        self.space = space = StateSpace(model, graph, float(graph.levels.max()))
 
         rows, padding = np.vstack(steady.table(1, 0)), np.zeros(len(ends) - low - 2 * size)
         time = np.concatenate([steady.time, rows[:, :size].ravel(), padding])
@@ -117,7 +117,7 @@ class Window:
     @property
     def customers_above(self) -> float:
         """What the mean number of customers is more than on the window."""
-        return self.slope * self.tail.excess(1) if self.slope else 0.0
+        return self.slope * self.tail.stop_loss(1) if self.slope else 0.0
 
     def in_time(self) -> Law:
         """Return the law of the number of customers at an arbitrary time."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from builders.rules.graph import CUT
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from chains.laws import TimeLaw
 from chains.limits import current_limits
 
@@ -22,7 +22,7 @@ AFFORDABLE = 0.9
 class Budget:
     """The share of `limits(rule_states=...)` that a truncation takes, and that a larger would."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: StateSpace) -> None:
         self.level, levels = max(space.max_level, 1.0), space.levels
         quarter, lower = np.searchsorted(levels, self.level / np.array([4, 2]), "right")
         edges = [e.where(e.target != CUT) for e in (space.moves, space.expiries)]
@@ -61,7 +61,7 @@ class Budget:
         """The level at which the work would have grown by this `factor`."""
         return float(self.level * factor ** (1 / max(power for _, power in self._costs)))
 
-    def _cost_of_a_state(self, space: Space) -> float:
+    def _cost_of_a_state(self, space: StateSpace) -> float:
         """Timers cost more: far more if their rows are long, or differ from level to level."""
         if not space.timers.names:
             return 1.0

@@ -16,7 +16,7 @@ from builders.rules import checks
 from builders.rules.batch import Batch, typical_sizes
 from builders.rules.graph import Edges, Graph
 from builders.rules.solved import solve_space
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.truncation.fields import Fields
 from chains.errors import ChainError, InvalidModel
 from chains.states import NumberedStates
@@ -187,7 +187,7 @@ class _Prober:
         )
         states, levels = NumberedStates(count), np.zeros(count)
         graph = Graph(states, levels, moving, ringing, timer_of, self.timers, np.zeros(0))
-        space = Space(self.model, graph, 0)
+        space = StateSpace(self.model, graph, 0)
         space.states = graph.states  # mere numbers, of which no rule may be asked
         flows = solve_space(space, np.full(count, 1 / count)).flows
         classes = closed_classes(space.chain()._graph)

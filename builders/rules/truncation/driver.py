@@ -9,7 +9,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from builders.rules.region import Outline, Region
-from builders.rules.space import Explorer, Space
+from builders.rules.space import Explorer, StateSpace
 from builders.rules.truncation.budget import AFFORDABLE, COMFORTABLE, GENEROUS, LARGE, Budget
 from builders.rules.truncation.tail import Forecast, Tail
 from chains.errors import ToleranceNotMet, TooLarge
@@ -29,7 +29,7 @@ class Answer(Protocol):
     """What solving one truncation gives. The `report` is the solver's, without the cut's error."""
 
     @property
-    def space(self) -> Space: ...
+    def space(self) -> StateSpace: ...
     @property
     def report(self) -> Report: ...
     @property
@@ -54,7 +54,7 @@ class Question(ABC, Generic[A]):
     max_level: float | None
 
     @abstractmethod
-    def solve(self, space: Space) -> A:
+    def solve(self, space: StateSpace) -> A:
         """Return the answer on one truncation."""
 
     @abstractmethod
@@ -86,7 +86,9 @@ def _first_level(explorer: Explorer) -> int:
     return math.ceil(explorer.start_level) + _HEADROOM
 
 
-def growing_spaces(model: Any, starts: list[Any], least: float, share: float) -> Iterator[Space]:
+def growing_spaces(
+    model: Any, starts: list[Any], least: float, share: float
+) -> Iterator[StateSpace]:
     """Yield truncations from `least` above the first, until one takes a `share` of the limits."""
     explorer = Explorer(model, starts)
     level = _first_level(explorer) + least
@@ -97,7 +99,9 @@ def growing_spaces(model: Any, starts: list[Any], least: float, share: float) ->
         level = _next_level(space, budget)
 
 
-def _next_level(space: Space, budget: Budget, needed: float = math.inf, most: float = 4) -> int:
+def _next_level(
+    space: StateSpace, budget: Budget, needed: float = math.inf, most: float = 4
+) -> int:
     """Return the level to try next: the one `needed`, but for at `most` so many times the work."""
     highest = budget.level_grown(most)
     if needed <= budget.level_grown(2 * most) and budget.level_at(COMFORTABLE) < 2 * needed:
@@ -115,7 +119,7 @@ def grow(
     forecast: Callable[[A, Tail], Forecast] | None = None,
     tolerance: Tolerance | None = None,
     answer: A | None = None,
-    inspect: Callable[[Space], None] = lambda space: None,
+    inspect: Callable[[StateSpace], None] = lambda space: None,
 ) -> tuple[A, float]:
     """Return the first answer that is good enough, and the error that its truncation causes.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from builders.rules import arrays
 from builders.rules.region import Outline, grows
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 
 _MOST_CELLS = 8e6
 _LEAST_SAVING = 0.3
@@ -27,7 +27,7 @@ class Fields:
         The places of the numeric fields that grow with the level.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: StateSpace) -> None:
         self.space, states = space, space.graph.states
         if dataclasses.is_dataclass(states[0]):
             self.columns = [states.column(name) for name in states.fields]

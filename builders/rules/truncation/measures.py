@@ -7,7 +7,7 @@ from typing import Any, Generic, Protocol
 
 import numpy as np
 
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.truncation.budget import COMFORTABLE, Budget
 from builders.rules.truncation.driver import A, Answer, Question, grow
 from builders.rules.truncation.tail import Forecast, Tail
@@ -17,7 +17,7 @@ from chains.laws.base import Array
 from chains.laws.results import require_resolved
 from chains.report import Report, Tolerance
 
-Values = Callable[[Space], np.ndarray]  # a number for each state
+Values = Callable[[StateSpace], np.ndarray]  # a number for each state
 Weights = Callable[[Any], np.ndarray]  # from an answer: a probability for each state
 
 _QUANTILE_TARGET, _QUANTILE_CEILING = 1e-4, 0.1  # as shares of the probability beyond it
@@ -39,9 +39,9 @@ class Truncation(Generic[A]):
 
     def mean(self, result: Result, values_of: Values) -> float:
         """Return the mean of a function of the state, within the error of the `result`."""
-        seen: dict[Space, np.ndarray] = {}
+        seen: dict[StateSpace, np.ndarray] = {}
 
-        def values_in(space: Space) -> np.ndarray:
+        def values_in(space: StateSpace) -> np.ndarray:
             return seen[space] if space in seen else seen.setdefault(space, values_of(space))
 
         def forecast(answer: A, tail: Tail) -> Forecast:
@@ -102,7 +102,7 @@ class _WithTail(Tabulated):
     """The law on one truncation, with the size of its values in the tail."""
 
     def __init__(
-        self, space: Space, tail: Tail, values: Array, weights: Array, mass: Array
+        self, space: StateSpace, tail: Tail, values: Array, weights: Array, mass: Array
     ) -> None:
         seen = slice(None) if weights is mass else weights > 0
         super().__init__(values[seen], weights[seen])

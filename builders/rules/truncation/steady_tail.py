@@ -145,9 +145,8 @@ class Evidence:
             steps = (rising - decay[:, None] * slowed) * widths
             start = np.log(np.maximum(densities, _UNDERFLOW))[:, None]
             logs = np.cumsum(np.hstack([start, steps]), axis=1)
-            logs -= np.maximum.accumulate(
-                np.maximum(logs, 0), axis=1
-            )  # a probability stays below 1
+            # A probability stays below 1.
+            logs -= np.maximum.accumulate(np.maximum(logs, 0), axis=1)
             return np.asarray(np.exp(np.maximum(logs[:, :-1], logs[:, 1:])).sum(axis=0) * widths)
 
         # A fall that is slowing down may be a power law.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 
 _POINTS_AN_OCTAVE, _OCTAVES = 4, 48
 _BLOCK = 4 * _POINTS_AN_OCTAVE
@@ -78,7 +78,7 @@ class Tail:
         placed, unplaced = (_terms(mass, harm) for mass in (self.placed, self.unplaced))
         return Forecast(self.levels, placed, float(unplaced.sum()))
 
-    def extended(self, space: Space, values: np.ndarray) -> np.ndarray:
+    def extended(self, space: StateSpace, values: np.ndarray) -> np.ndarray:
         """Return how large a function of the state may be in each cell, if it grows as a power."""
         sizes, levels = np.abs(values).astype(float), space.levels
         top = max(levels[-1], 1.0)
@@ -90,7 +90,7 @@ class Tail:
             return np.asarray(largest * (self.levels / top) ** power)
 
     def forecast_of_mean(
-        self, space: Space, values: np.ndarray, mean: float, unit: float = 1.0
+        self, space: StateSpace, values: np.ndarray, mean: float, unit: float = 1.0
     ) -> Forecast:
         """Return the error of the `mean` of `values`, relative to it or else to `unit`."""
         with np.errstate(over="ignore"):

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from builders.rules.evolving import Evolved, TransientQuestion, transient_tolerance
-from builders.rules.space import Space
+from builders.rules.space import StateSpace
 from builders.rules.truncation.driver import CEILING, grow, reported
 from builders.rules.truncation.measures import Truncation
 from builders.rules.varying.schedule import Schedule
-from builders.rules.varying.spaces import GrowingSpace, SpaceAt
+from builders.rules.varying.spaces import GrowingSpace, StateSpaceAt
 from chains.distribution import initial_vector
 from chains.report import GRID_TOL, Report, Tolerance
 from solvers.inhomogeneous.propagator import Propagator
@@ -24,7 +24,7 @@ _HOPELESS_LOSS = 0.3
 class VaryingEvolved(Evolved):
     """The distributions over time, with the `spaces` in which each time is measured."""
 
-    spaces: dict[float, Space]
+    spaces: dict[float, StateSpace]
 
     def truncation_at(self, time: float) -> Truncation[Evolved]:
         truncation = super().truncation_at(time)
@@ -37,7 +37,7 @@ class VaryingQuestion(TransientQuestion):
 
     schedule: Schedule | None = None
 
-    def solve(self, space: Space) -> VaryingEvolved:
+    def solve(self, space: StateSpace) -> VaryingEvolved:
         assert self.schedule is not None
         times, row_of = np.unique(self.times, return_inverse=True)
         pieces = self.schedule.up_to(max(times.tolist(), default=0))
@@ -60,19 +60,24 @@ class VaryingQuestion(TransientQuestion):
         # A state may hold probability between the start of a piece and the node that showed it.
         for time, row in zip(times, rows, strict=True):
             found_at[(row[order + 1] > 0) & (found_at > time)] = time
-        whole = Space(self.model, graph, space.max_level)
+        whole = StateSpace(self.model, graph, space.max_level)
         return self._answer(whole, found_at, kept, lost, propagator.report)
 
     def _answer(
-        self, space: Space, found_at: np.ndarray, kept: np.ndarray, lost: np.ndarray, report: Report
+        self,
+        space: StateSpace,
+        found_at: np.ndarray,
+        kept: np.ndarray,
+        lost: np.ndarray,
+        report: Report,
     ) -> VaryingEvolved:
         assert self.schedule is not None
-        spaces: dict[float, Space] = {}
+        spaces: dict[float, StateSpace] = {}
         latest_first, model = sorted(self.times.tolist(), reverse=True) or [0], None
         for time in latest_first:  # equal parameters in a row share one space
             if (current := self.schedule.at(time)) is not model:
                 model = current
-                shared = SpaceAt(model, space.graph, space.max_level, found_at <= time)
+                shared = StateSpaceAt(model, space.graph, space.max_level, found_at <= time)
             spaces[time] = shared
         return VaryingEvolved(self, spaces[latest_first[0]], self.times, kept, lost, report, spaces)
 

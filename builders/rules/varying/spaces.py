@@ -8,7 +8,7 @@ from builders.rules import arrays
 from builders.rules.frontier import FrontierSearch
 from builders.rules.graph import CUT, Edges, Graph, concatenated
 from builders.rules.region import Region
-from builders.rules.space import Explorer, Space, _by_level
+from builders.rules.space import Explorer, StateSpace, _by_level
 from builders.rules.varying.schedule import Schedule
 from builders.rules.vectorised import ArrayRules, Columns, Unsuited, as_columns
 from builders.rules.walk import Walk
@@ -17,7 +17,7 @@ from chains.chain import Chain
 _NO_NEW_STATES = Region(-1)
 
 
-class SpaceAt(Space):
+class StateSpaceAt(StateSpace):
     """The states of all times, with the parameters of one.
 
     Rules are asked only about the states that are `present`, since the others may make no sense
@@ -42,7 +42,7 @@ class GrowingSpace:
     A state keeps its number, and new ones are added at the end.
     """
 
-    def __init__(self, schedule: Schedule, first: Space) -> None:
+    def __init__(self, schedule: Schedule, first: StateSpace) -> None:
         self._schedule, self._region = schedule, Region(first.max_level)
         self._states, self._found_at = list(first.graph.states), [0.0] * len(first)
         self._latest = self._busiest = first.graph
@@ -58,7 +58,7 @@ class GrowingSpace:
         self._keep_edges(graph)
         moves, expiries = (Edges(e[0] + 1, e[1] + 1, e[2]) for e in (graph.moves, graph.expiries))
         moves = Edges(*map(np.append, moves, (0, 0, 1.0)))
-        space = Space(model, graph, self._region.max_level)
+        space = StateSpace(model, graph, self._region.max_level)
         return space._assemble(moves, expiries, np.append(-1, graph.timer_of), None)
 
     def whole(self) -> tuple[Graph, np.ndarray, np.ndarray]:
