@@ -34,7 +34,6 @@ autosummary_generate = False
 autodoc_typehints = "none"  # it would spell out each alias; api_pages adds the types instead
 autodoc_use_type_comments = False  # there are none, and looking for them is slow
 napoleon_google_docstring = False
-napoleon_use_rtype = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 

@@ -4,7 +4,9 @@ import ast
 import inspect
 import re
 import textwrap
+from functools import cached_property
 from pathlib import Path
+from types import FunctionType
 
 from generated import directive, heading, replace_folder
 from sphinx.application import Sphinx
@@ -18,7 +20,7 @@ PAGES = {
     "chains": ("Chains and files", ["chains"]),
     "laws": ("Laws", ["chains.laws"]),
     "solvers": ("Solvers", ["solvers"]),
-    "policies": ("Policies", ["builders.rules"]),
+    "policies": ("Policies", ["builders.builder", "builders.rules"]),
     "models": ("Built-in models", ["builders.models"]),
     "results": ("Results", ["builders.results", "chains.distribution", "chains.report"]),
     "model-results": ("Results of the built-in models", ["builders"]),
@@ -38,9 +40,11 @@ def page_of(thing: object) -> str:
     return starts[max(filter(module.startswith, starts), key=len)]
 
 
-def depth(thing: object) -> int:
-    """The number of public classes in its ancestry, so that a base comes before its subclasses."""
-    return sum(each in CLASSES for each in getattr(thing, "__mro__", ()))
+def position(name: str) -> tuple[bool, bool, str]:
+    """Functions come first, then the classes that others derive from, and then the rest."""
+    thing = PUBLIC[name]
+    is_base = any(thing in each.__mro__[1:] for each in CLASSES)
+    return inspect.isclass(thing), not is_base, name.lower()
 
 
 def is_ours(cls: type) -> bool:
@@ -48,17 +52,17 @@ def is_ours(cls: type) -> bool:
 
 
 def members(cls: type, parent: type | None) -> list[str]:
-    """The public members of `cls`, except those that `parent` already describes."""
-
-    def says_more(name: str, member: object) -> bool:
-        if isinstance(member, classmethod | staticmethod):
-            member = member.__func__
-        described = hasattr(member, "__get__") and not inspect.ismemberdescriptor(member)
-        return described and (not hasattr(parent, name) or bool(member.__doc__))
-
+    """The public members that have a docstring in `cls`, or in a base that `parent` lacks."""
     own = [each for each in cls.__mro__ if is_ours(each) and not issubclass(parent or object, each)]
-    found = [name for each in own for name, member in vars(each).items() if says_more(name, member)]
-    return sorted({name for name in found if not name.startswith("_")})
+    kinds = FunctionType, classmethod, staticmethod, property, cached_property
+    return sorted(
+        {
+            name
+            for each in own
+            for name, member in vars(each).items()
+            if isinstance(member, kinds) and member.__doc__ and not name.startswith("_")
+        }
+    )
 
 
 def entry(name: str) -> str:
@@ -70,7 +74,7 @@ def entry(name: str) -> str:
     parent = next((each for each in thing.__mro__[1:] if each in CLASSES), None)
     lines = []
     if shown := members(thing, parent):
-        lines += [f":members: {', '.join(shown)}", ":inherited-members:", ":undoc-members:"]
+        lines += [f":members: {', '.join(shown)}"]
     if parent:
         lines += ["", f"Derived from `{CLASSES[parent]}`, and has its members too."]
     return directive("autoclass", name, *lines)
@@ -82,7 +86,7 @@ def write_pages(app: Sphinx) -> None:
     files: dict[str, str | bytes] = {}
     for page, (title, _) in PAGES.items():
         names = [name for name, thing in PUBLIC.items() if page_of(thing) == page]
-        names.sort(key=lambda name: (depth(PUBLIC[name]), name.lower()))
+        names.sort(key=position)
         files[f"{page}.rst"] = "\n".join([heading(title), module, *map(entry, names)])
         index += [heading(title, "-"), directive("autosummary", "", ":nosignatures:", "", *names)]
     files["index.rst"] = "\n".join([*index, directive("toctree", "", ":hidden:", "", *PAGES)])
@@ -116,6 +120,15 @@ def adapt_docstring(
     lines[:] = adapted
 
 
+def adapt_signature(
+    app: Sphinx, kind: str, name: str, thing: object, *details: object
+) -> tuple[str, None] | None:
+    """Hide the constructor of a class that users do not call, such as that of a result."""
+    is_private = inspect.isclass(thing) and "Parameters\n" not in (thing.__doc__ or "")
+    return ("", None) if is_private else None
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-signature", adapt_signature)
     app.connect("autodoc-process-docstring", adapt_docstring, priority=600)  # after napoleon
     app.connect("builder-inited", write_pages)
