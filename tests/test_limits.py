@@ -23,7 +23,7 @@ for call in [
     "NPolicyMG1(0.5, 1.0, 3).transient(1e300)",
     "NPolicyMG1(near_one, 1.0, 3).stationary()",
     "MG1(near_one, 1.0).stationary()",
-    "MG1(0.5, 1.0, 10**12).stationary()",
+    "MG1(0.5, 1.0, 10**12).build()",
     "MMc(near_one, 1, 1).stationary()",
     "MMc(0.5, 1, 1).transient(1e300)",
     "MMc(0.5, 1, 1).build(max_level=10**12)",

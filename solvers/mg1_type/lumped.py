@@ -22,7 +22,7 @@ WHAT = "the repeating levels of this chain"
 _FEW_TERMS, _CHUNK = 6, 128
 _PASCAL = binomials(np.arange(256), 7)
 _ENTRIES_AT_ONCE = 2**22
-_PRODUCTS_A_STEP = 2000  # what counts as one step against the limit
+_PRODUCTS_A_STEP = 400  # what counts as one step against the limit
 
 
 @dataclass(frozen=True)

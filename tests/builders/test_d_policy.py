@@ -275,7 +275,7 @@ def test_models_and_results_can_be_pickled_and_not_changed():
             "only from an empty",
         ),
         (lambda: DPolicyMG1(0.5, 1, 1e300).stationary(), TooLarge, "D = 1e"),
-        (lambda: DPolicyMG1(0.5, 1, 1e5).stationary().queue_length, TooLarge, "large a D"),
+        (lambda: DPolicyMG1(0.5, 1, 1e5).stationary().queue_length, TooLarge, "large D"),
         (lambda: DPolicyMG1(1 - 1e-15, 1, 1).stationary(), TooLarge, "load"),
         (lambda: DPolicyMG1(0.5, 1, 1).build(1e12), TooLarge, "states"),
         (lambda: DPolicyMG1(0.5, 1, 1).stationary(tol=1e-15), ToleranceNotMet, "rounding"),

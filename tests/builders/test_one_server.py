@@ -178,8 +178,9 @@ def test_a_heavy_tail_is_known_beyond_the_stored_levels():
     far = 2 * top / 0.5
     assert_close(law.sf(2 * top), PARETO.partial_moment(1, far) - far * PARETO.sf(far), rel=2e-3)
     assert_close(steady.expect(lambda s: 3 * s.customers + s.busy), 3 * law.mean() + 0.5)
+    assert_close(steady.prob(lambda s: s.customers > top + 50), law.sf(top + 50))
     with pytest.raises(chains.ToleranceNotMet, match="queue_length"):
-        steady.prob(lambda s: s.customers > 3 * top)
+        steady.expect(lambda s: s.customers**0.5)
 
 
 def test_higher_moments_and_small_probabilities_of_mm1():

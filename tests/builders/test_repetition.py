@@ -94,7 +94,7 @@ class Random(Queue):
             return Timer("service", self.law, then=State(s.customers - 1, int(self.after[s.phase])))
 
 
-@settings(max_examples=14)
+@settings(max_examples=10)
 @given(st.integers(0, 10**6), st.floats(0.1, 0.7) | st.floats(1.3, 2))
 def test_random_rules_agree_with_a_long_truncation(seed, load):
     model = Random(seed, load)

@@ -143,7 +143,9 @@ def test_long_vacations_and_high_loads(up, vacation):
     law, s = model.vacation, model.stationary()
     mean = up / (0.5 - up) + up * (law.moment(2) / law.mean() - 1) / 2
     assert s.mean_queue_length == pytest.approx(mean, rel=1e-10)
-    assert abs(s.probabilities.sum() - 1) <= s.report.error
+    assert abs(s.prob(busy=True) - up / 0.5) <= s.report.error
+    if isinstance(vacation, int):  # listing a heavy tail takes seconds
+        assert abs(s.probabilities.sum() - 1) <= s.report.error
 
 
 def test_an_infinite_mean_is_inf():

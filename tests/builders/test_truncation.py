@@ -310,3 +310,14 @@ def test_two_growing_fields_that_cannot_succeed(small_limits):
         Tandem(1.1).stationary()
     with pytest.raises(ToleranceNotMet, match="very near 1"):
         Tandem(0.999).stationary()
+
+
+def test_a_phase_that_is_entered_above_the_cut_and_never_left():
+    class Upgraded(Queue):
+        def moves(self, s):
+            n, mode = s
+            yield State(n + 1, int(mode or n >= 70)), 1.0 + mode
+            yield State(max(n - 1, 0), mode), 1.0 * n
+
+    steady = Upgraded().stationary()
+    assert [steady.prob(mode=1), steady.mean_queue_length] == pytest.approx([1, 2], rel=1e-11)

@@ -41,6 +41,7 @@ class Probe(NamedTuple):
     drift: float  # the mean change of the level in a unit of time
     decay: float  # roughly how fast the logarithm of the probability falls with the level
     can_rise: bool
+    has_new_phase: bool  # one that no state below the cut has
 
 
 class Ray(NamedTuple):
@@ -173,7 +174,8 @@ class _Prober:
             (_trend(flows, changes) for flows in self._flows(moves, expiries, np.array(timer_of))),
             key=lambda trend: trend[1],
         )
-        return Probe(level, *worst, can_rise=bool((changes > 0).any())), len(states)
+        is_new = any(map(self.fields.is_unseen, states))
+        return Probe(level, *worst, bool((changes > 0).any()), is_new), len(states)
 
     def _flows(self, moves: np.ndarray, expiries: np.ndarray, timer_of: np.ndarray) -> list[Any]:
         """How often each edge is taken, for each closed class of phases."""

@@ -14,6 +14,7 @@ from builders.rules.region import Outline, grows
 from builders.rules.space import StateSpace
 
 _MOST_CELLS = 8e6
+_MOST_STATES_SEARCHED = 100_000
 _LEAST_SAVING = 0.3
 _CONTOUR_MARGIN = 1e-2
 
@@ -56,6 +57,23 @@ class Fields:
                 if codes.max(initial=0) < len(positions) / 8:  # else it grows, but is no number
                     phase = _codes(phase * (codes.max(initial=0) + 1) + codes)
         return phase
+
+    def is_unseen(self, state: Any) -> bool:
+        """Whether the bounded fields of a state from further up occur nowhere below the cut."""
+        known = self._seen_phases
+        return known is not None and tuple(self.values(state, self._bounded)) not in known
+
+    @property
+    def _bounded(self) -> list[int]:
+        return [k for k in range(len(self.columns)) if k not in self.growing]
+
+    @cached_property
+    def _seen_phases(self) -> set[tuple[Any, ...]] | None:
+        """None where the other fields take so many values that new ones are to be expected."""
+        if len(self.growing) != 1 or len(self.space) > _MOST_STATES_SEARCHED:
+            return None
+        seen = set(zip(*(self.columns[k].tolist() for k in self._bounded), strict=True))
+        return seen if 0 < len(seen) < len(self.space) / 8 else None
 
     def fits(self, state: Any) -> bool:
         """Whether a state from further up has these fields, with numbers where they grow."""

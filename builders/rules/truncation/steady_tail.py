@@ -16,6 +16,7 @@ from chains.structure import closed_classes
 
 _SAFETY = 2.0
 _UNDERFLOW = 1e-290  # less than this says nothing of a trend
+_STATES_FOR_A_NEW_PHASE = 20_000
 _LONGEST_PLATEAU = 2.0**38
 
 
@@ -102,6 +103,10 @@ class Evidence:
                 placed[out_of_reach] = unplaced[out_of_reach] = 0
             if any(ray.escapes for ray in rays):
                 unplaced[-1] += 1.0
+            # However rarely a new phase is entered, the chain may never come back from it.
+            near = self._top * _STATES_FOR_A_NEW_PHASE / len(self.space)
+            if any(p.has_new_phase and p.level <= near for ray in rays for p in ray.probes):
+                unplaced[0] += 1.0
         unplaced[0] += escape
         return Tail(self._ends[1:], _SAFETY * placed, _SAFETY * unplaced)
 
@@ -217,7 +222,7 @@ def _profile(rays: list[Ray], levels: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """At each level: the share that is left of the decay at the cut, and the rate of any rise."""
     slowing, rising = np.ones(len(levels)), np.zeros(len(levels))
     for ray in rays:
-        at, _, decay, _ = np.array(ray.probes).T
+        at, _, decay, *_ = np.array(ray.probes).T
         shares = np.clip(decay / decay[0], 1e-300, 1) if decay[0] > 0 else np.ones(len(at))
         logs, places = np.log(shares), np.log(np.maximum(at, 1e-300))
         slope = np.clip((logs[-1] - logs[-2]) / (places[-1] - places[-2]), -1, 0)
