@@ -3,6 +3,8 @@
 Every public name of `chains`, `solvers` and `builders` is here too.
 """
 
+from typing import TYPE_CHECKING
+
 from _queuechains_guard import require_own
 
 require_own("chains", "solvers", "builders")
@@ -15,4 +17,5 @@ from chains import *
 from solvers import *
 
 __version__ = "0.2.0"
-__all__ = sorted({*chains.__all__, *solvers.__all__, *builders.__all__})
+if not TYPE_CHECKING:  # a type checker would read a computed list as empty
+    __all__ = sorted({*chains.__all__, *solvers.__all__, *builders.__all__})

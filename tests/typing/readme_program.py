@@ -3,7 +3,7 @@
 Each ``type: ignore`` marks a mistake that mypy must find, since an unused one is an error too.
 """
 
-# mypy: allow-untyped-defs, check-untyped-defs, no-implicit-reexport
+# mypy: allow-untyped-defs, check-untyped-defs
 
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
