@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
-from types import SimpleNamespace
+from types import GeneratorType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,7 +125,9 @@ class Examiner:
         moves, ends, targets, weights = self.model.moves, [], [], []
         with on_trial():
             for state in states:
-                for following, weight in islice(checks.as_pairs(moves(state)), _MOST_EDGES):
+                if type(answer := moves(state)) is not GeneratorType:
+                    answer = checks.as_pairs(answer)
+                for following, weight in islice(answer, _MOST_EDGES):
                     if weight:
                         targets.append(following)
                         weights.append(weight)
@@ -156,15 +158,24 @@ class Examiner:
         return [(sizes.value(rank), kind + k) for k, rank in enumerate(ranks)]
 
     def _expiries(self, states: Sequence[Any], timer_of: np.ndarray) -> list[_Edges]:
-        sources, targets, weights = [], [], []
+        sources, targets, weights, rule = [], [], [], self.model.timer
+        name, law, number, kind = None, None, -1, type(states[0])
         with on_trial():
             for source, state in enumerate(states):
-                if (timer := self.model.timer(state)) is not None:
-                    timer_of[source] = self.timers.number(timer, state)
-                    for following, chance in self.timers.outcomes(timer, state):
-                        sources.append(source)
-                        targets.append(following)
-                        weights.append(chance)
+                if (timer := rule(state)) is None:
+                    continue
+                if (
+                    timer.law is not law or timer.name != name
+                ):  # mostly it is that of the last state
+                    name, law, number = timer.name, timer.law, self.timers.number(timer, state)
+                timer_of[source] = number
+                is_plain = type(timer.then) is kind
+                for to, chance in (
+                    [(timer.then, 1.0)] if is_plain else self.timers.outcomes(timer, state)
+                ):
+                    sources.append(source)
+                    targets.append(to)
+                    weights.append(chance)
             return [self._listed(sources, targets, weights, [EXPIRY] * len(sources), states)]
 
     def _listed(

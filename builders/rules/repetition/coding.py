@@ -33,6 +33,8 @@ class Coding:
         width = len(self.counted) - 1
         if isinstance(states, ColumnStates):
             columns: Sequence[Any] = columns_of(states)
+        elif self._kind is int and set(map(type, states)) == {int}:
+            columns = [np.array(list(states))]
         elif all(issubclass(kind, self._kind) for kind in set(map(type, states))):
             fields = states if self._kind is tuple else list(map(fields_of, states))
             columns = list(zip(*fields, strict=True)) if set(map(len, fields)) == {width} else ()
