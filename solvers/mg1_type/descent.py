@@ -46,30 +46,37 @@ def inverse(rates: Array, exits: Array) -> Array:
         return work[:, size + 1 :] / np.array(pivots)[:, None]
     across, back = rates[:half, half:], rates[half:, :half]
     first = inverse(rates[:half, :half], exits[:half] + across.sum(axis=1))
-    transitions, returning = first @ across, back @ first
-    second = inverse(
-        rates[half:, half:] + back @ transitions, exits[half:] + returning @ exits[:half]
-    )
+    onward, returning = first @ across, back @ first
+    second = inverse(rates[half:, half:] + back @ onward, exits[half:] + returning @ exits[:half])
     lower = second @ returning
     result = np.empty((size, size))
-    result[:half, :half], result[:half, half:] = first + transitions @ lower, transitions @ second
+    result[:half, :half], result[:half, half:] = first + onward @ lower, onward @ second
     result[half:, :half], result[half:, half:] = lower, second
     return result
 
 
 class Descent:
-    """G, held by its nonzero `columns`, and what a series of jumps becomes after the way down."""
+    """G, held by its nonzero `columns`, and what a series of jumps becomes after the way down.
+
+    Attributes
+    ----------
+    staying
+        The visits to each phase of a level, from each, before the first passage to the level below.
+    """
 
     def __init__(self, transitions: LumpedSeries) -> None:
         blocks = _with_lump(transitions)
         self.columns = np.flatnonzero(blocks[0].any(axis=0))
         if len(self.columns) == 1:
-            matrix = np.ones((transitions.shape[0], 1))
-        elif (found := _by_iteration(blocks, self.columns)) is not None:
-            matrix = found
+            self._powers = [np.ones((transitions.shape[0], 1))]
+        elif found := _by_iteration(blocks, self.columns):
+            self._powers, self.staying = [found[0]], found[1]
+            return
         else:
-            matrix = _by_cyclic_reduction(blocks)[:, self.columns]
-        self._powers = [matrix]
+            self._powers = [_by_cyclic_reduction(blocks)[:, self.columns]]
+        falls = blocks[0].sum(axis=1)
+        returns = self._suffix_sums(blocks[1:])[0] if len(blocks) > 1 else 0 * blocks[0]
+        self.staying = inverse(returns, falls)
 
     def suffices(self, series: LumpedSeries, cut: int) -> bool:
         """Whether `series` reaches so far past `cut` that its lump can be folded as one."""
@@ -144,10 +151,11 @@ def _stochastic(matrix: Array) -> Array:
     return (matrix >= SMALLEST) * matrix / sums[:, None]
 
 
-def _by_iteration(blocks: Array, columns: Array) -> Array | None:
+def _by_iteration(blocks: Array, columns: Array) -> tuple[Array, Array] | None:
     """Iterate G = sum(A[l] G^l) among stochastic matrices; None if cyclic reduction is quicker.
 
-    The rate is set by the second eigenvalue of G, so a drift near 0 does not slow it.
+    It gives G and `Descent.staying`. The rate is set by the second eigenvalue of G, so a drift
+    near 0 does not slow it.
     """
     size, rises = blocks.shape[1], max(len(blocks) - 2, 1)
     if size * rises <= _FEW_PHASES or len(blocks) < 3:
@@ -172,7 +180,10 @@ def _by_iteration(blocks: Array, columns: Array) -> Array | None:
                 slack = _NEARLY_SETTLED if check_at is None else _SETTLED
                 close = (np.abs(matrix - before) <= slack * matrix).all()
                 if close and check_at is not None:
-                    return matrix
+                    # Returns from above land in `columns` alone, so a small inverse counts them.
+                    returns = up @ np.vstack([matrix, powers])[: rises * size]
+                    again = inverse(returns[columns], down[columns].sum(axis=1))
+                    return matrix, staying + returns @ (again @ staying[columns])
                 check_at = 2 * done if close or check_at else None
             if not done % 100:
                 require(WHAT, steps=done * work / _PRODUCTS_A_STEP)

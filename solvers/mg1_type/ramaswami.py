@@ -20,7 +20,7 @@ from chains.chain import CTMC
 from chains.errors import ToleranceNotMet, TooLarge, UnstableModel
 from chains.laws.base import Array
 from chains.numerics.moments import product
-from solvers.mg1_type.descent import Descent, inverse
+from solvers.mg1_type.descent import Descent
 from solvers.mg1_type.drift import require_downward_drift
 from solvers.mg1_type.embedded import Embedded
 from solvers.mg1_type.lumped import SMALLEST, LumpedSeries, convolve, no_tail
@@ -59,9 +59,8 @@ class Ramaswami:
         require_downward_drift(self.embedded, transitions)
         while not (descent := Descent(transitions)).suffices(transitions, 2):
             transitions = self.embedded.transitions(2 + self._lengthen(), 2)
-        self.descent, self._folded = descent, descent.folded(transitions, 2)
-        self._staying = inverse(self._folded.terms(2)[1], transitions.terms(1)[0].sum(axis=1))
-        self._renewal = self._renewal_of(self._folded)
+        self.descent = descent
+        self._renewal = self._renewal_of(descent.folded(transitions, 2))
         if self._renewal.has_tail and np.isinf(self._renewal.tail[0]).any():
             raise UnstableModel(INFINITE_EXCURSION)
 
@@ -143,7 +142,7 @@ class Ramaswami:
         return LumpedSeries(upwards.head, upwards.low + 1, upwards.cut + 1, upwards.tail)
 
     def _times_staying(self, terms: Array) -> Array:
-        return product(terms, self._staying)
+        return product(terms, self.descent.staying)
 
     def _fold(self, exits: Exits, cut: int, order: int) -> LumpedSeries:
         while not self.descent.suffices(series := exits(cut + self._lead, order + 1), cut):
