@@ -124,7 +124,7 @@ def adapt_signature(
     app: Sphinx, kind: str, name: str, thing: object, *details: object
 ) -> tuple[str, None] | None:
     """Hide the constructor of a class that users do not call, such as that of a result."""
-    is_private = inspect.isclass(thing) and "Parameters\n" not in (thing.__doc__ or "")
+    is_private = kind == "class" and "Parameters\n" not in (thing.__doc__ or "")
     return ("", None) if is_private else None
 
 
