@@ -121,11 +121,11 @@ def adapt_docstring(
 
 
 def adapt_signature(
-    app: Sphinx, kind: str, name: str, thing: object, *details: object
+    app: Sphinx, kind: str, name: str, thing: object, options: object, signature: str, _: str
 ) -> tuple[str, None] | None:
     """Hide the constructor of a class that users do not call, such as that of a result."""
     is_private = kind == "class" and "Parameters\n" not in (thing.__doc__ or "")
-    return ("", None) if is_private else None
+    return ("", None) if is_private and signature else None
 
 
 def setup(app: Sphinx) -> None:
