@@ -11,6 +11,7 @@ the same operations in the same order, so no result changes by a bit.
 
 import functools
 import math
+from collections.abc import Iterator
 from types import ModuleType
 from typing import NamedTuple
 
@@ -18,11 +19,14 @@ import numpy as np
 from scipy import sparse
 
 from chains.ingest import SMALL_STATES, row_of_entries
+from chains.limits import thread_count
 from chains.warmup import Warmup
 from solvers.elimination.scaled import normalised
+from solvers.elimination.threads import ThreadPool
 from solvers.kernels.shared import PADDING, TINY
 
 _PANEL = 32
+_WORTH_THREADS = 4e6  # the matrices of a stack, times the cube of their size
 _DRIFT = 2.0**300
 _WHOLE = np.array([0])
 _WARMUP = Warmup(seconds=0.15)
@@ -101,9 +105,22 @@ def compiled_laws(stack: np.ndarray, slack: float) -> np.ndarray | None:
     if _WARMUP.allows(count * seconds_for(size, size)):
         return None
     weights = np.empty((count, size))
-    _kernels().weigh_each(stack, slack, *_space(size, size), weights)
+    if count == 1 or count * size**3 < _WORTH_THREADS or (threads := thread_count()) == 1:
+        _kernels().weigh_each(stack, slack, *_space(size, size), weights)
+    else:
+        parts = zip(
+            *(np.array_split(whole, 2 * threads) for whole in (stack, weights)), strict=True
+        )
+        with ThreadPool(threads) as pool:
+            pool.run([_weighed(part, slack, into) for part, into in parts])
     weights /= np.add.reduceat(weights, _WHOLE, axis=1)
     return weights
+
+
+def _weighed(stack: np.ndarray, slack: float, weights: np.ndarray) -> Iterator[float]:
+    size = stack.shape[1]
+    _kernels().weigh_each(stack, slack, *_space(size, size), weights)
+    yield len(stack)
 
 
 def factorise(moves: sparse.csr_array, root: int) -> Factors | None:

@@ -13,6 +13,8 @@ from solvers.mrgp.steady import timed_steady_state
 from solvers.steady.irreducible import METHODS
 from solvers.steady.solve import markov_stationary
 
+_MARKOV = DTMC, CTMC
+
 
 def stationary(
     chain: Chain | RepeatingChain,
@@ -68,7 +70,7 @@ def stationary(
     >>> stationary(CTMC([[-3, 3], [1, -1]])).probabilities
     array([0.25, 0.75])
     """
-    if isinstance(chain, DTMC | CTMC):
+    if isinstance(chain, _MARKOV):
         return markov_stationary(chain, initial, method, tol)
     if not isinstance(chain, TimedChain | RepeatingChain):
         raise ChainError(
