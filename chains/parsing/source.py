@@ -24,7 +24,8 @@ _HELD_UNMEASURED = 2**26
 # Peak bytes of memory, while a file is parsed, for each of its bytes, lines and cells.
 _PER_BYTE, _PER_LINE, _PER_CELL, _PER_BYTE_OF_A_LINE = 8, 150, 40, 100
 
-_TINY = re.compile(r"-(?<=[eEdD]-)0*(?:[3-9]|[1-9]\d)\d\d|/ ?\d{300}")
+# Two patterns that each begin with one character are found far sooner than their union.
+_TINY = re.compile(r"-(?<=[eEdD]-)0*(?:[3-9]|[1-9]\d)\d\d"), re.compile(r"/ ?\d{300}")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -129,7 +130,7 @@ class Source:
     def may_underflow(self) -> bool:
         """Whether the text may hold a number too small for a float, which would parse as 0."""
         text = self.__dict__.get("text", "")
-        return "0" * 200 in text or _TINY.search(text) is not None
+        return "0" * 200 in text or any(pattern.search(text) for pattern in _TINY)
 
     def filled_lines(self, start: int = 0, comment: str = "#") -> Iterator[tuple[int, str]]:
         """Yield the number and the text of each line that holds more than a comment."""
