@@ -33,7 +33,8 @@ def require_downward_drift(embedded: Embedded, transitions: LumpedSeries) -> Non
     for members in dense_classes(total):
         law = _stationary(total if len(members) == len(total) else total[np.ix_(members, members)])
         rises, falls = float(product(law, up[members])), float(law @ down[members])
-        rounding = (4 * EPSILON + max((t.error for t in embedded.timers), default=0)) * falls
+        errors = [t.error for t in embedded.timers if np.isin(t.phases, members).any()]
+        rounding = (4 * EPSILON + max(errors, default=0)) * falls
         if rises < falls - rounding:
             slack = (falls - rises) / falls
             if 1 / slack > (limit := current_limits().states):
@@ -82,6 +83,8 @@ def _is_bounded(transitions: LumpedSeries, members: Array) -> bool:
 
 def _verdict(rises: float, falls: float, rounding: float, time: Array) -> str:
     if rises <= falls + rounding:
-        return "at high levels the chain has exactly no drift, so there is no steady state"
+        return (
+            "at high levels the chain has no drift, to within rounding, so there is no steady state"
+        )
     pace = f" by {(rises - falls) / time:.3g} steps in a unit of time" if time < np.inf else ""
     return f"at high levels the chain drifts upwards{pace}, so there is no steady state"

@@ -33,7 +33,7 @@ from chains import (
     UnstableModel,
     Weibull,
 )
-from solvers.kernels.poisson_sweep import sweep
+from solvers.kernels.poisson_sweep import poisson_sweep
 from solvers.renewal import sums
 
 TIMES = "work", "waiting_time", "response_time"
@@ -290,7 +290,7 @@ def test_the_sweep_against_a_plain_sum():
     rng = np.random.default_rng(0)
     points, visits, fits = np.sort(rng.uniform(0, 9, 20)), rng.random(20), rng.random((12, 20))
     times = np.array([0.0, points[4], 5.0, 30.0])
-    heads, last = sweep(points, visits, fits, 0.7, times)
+    heads, last = poisson_sweep(points, visits, fits, 0.7, times)
 
     def plain(t, i):
         arrivals = np.arange(12 - i)[:, None]

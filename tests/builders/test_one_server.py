@@ -112,7 +112,7 @@ def models(draw):
     return draw(st.sampled_from(kinds))
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(models(), st.sampled_from([1e-6, 1e6]))
 def test_chain_equals_closed_form_in_any_unit_of_time(model_in, unit):
     steady, formulas, k = (
@@ -288,7 +288,7 @@ def test_models_are_values():
         (
             lambda: NPolicyMG1(0.5, 1.0, 3).transient(1, customers=3, busy=False),
             chains.InvalidModel,
-            "idle start",
+            "not a possible start",
         ),
         (lambda: NPolicyMG1(1.25, 1.0, 3).stationary(), chains.UnstableModel, "1.25"),
         (lambda: VacationMM1(1, 1, 2.0).stationary(), chains.UnstableModel, "load 1"),

@@ -114,7 +114,7 @@ def test_each_closed_class_has_its_own_drift_and_share():
     assert_close(stationary(chain, {(7, 0): 0.25, (0, 1): 0.75}).expect("level"), 0.5)
     with pytest.raises(UnstableModel, match=r"upwards by 0\.5"):
         stationary(RepeatingChain(np.diag([2.0, 0.5]), np.zeros((2, 2)), np.eye(2)), (0, 0))
-    with pytest.raises(UnstableModel, match="exactly no drift"):
+    with pytest.raises(UnstableModel, match="no drift"):
         stationary(RepeatingChain(1.0, 0.0, 1.0))
     with pytest.raises(ChainError, match="infinitely many closed classes"):
         stationary(

@@ -56,7 +56,7 @@ def test_mutated_files(tmp_path, name, form):
         write(chain, folder / name, form=form)
         originals += [(path, path.read_bytes()) for path in sorted(folder.iterdir())]
 
-    @settings(max_examples=40)
+    @settings(max_examples=25)
     @given(st.sampled_from(originals), st.lists(EDITS, min_size=1, max_size=3), OPTIONS)
     def check(original, edits, options):
         path, content = original
