@@ -19,7 +19,6 @@ Function = Callable[..., Any]
 # False under NUMBA_DISABLE_JIT=1, where every kernel runs as plain Python.
 COMPILING = is_jitted(numba.njit(lambda: None))
 
-# No kernel raises these itself, so they come from the cache, before the kernel has started.
 _CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 
 
@@ -60,6 +59,19 @@ def _interpreted(function: Function) -> Function:
     return np.errstate(all="ignore")(function)
 
 
+def _is_cache_fault(error: Exception) -> bool:
+    """Whether numba raised this while loading or saving a kernel, and so before running it.
+
+    A caller's signal handler may raise the same types just as a kernel returns. Kernels work in
+    place, so a second call would then take their step twice.
+    """
+    if isinstance(error, TimeoutError) and error.errno is None:  # an alarm, not the file system
+        return False
+    called = error.__traceback__ and error.__traceback__.tb_next
+    module: str = called.tb_frame.f_globals.get("__name__", "") if called else ""
+    return module.startswith("numba.")
+
+
 class _Compiled:
     """A kernel as Python calls it: from the cache if that is sound, and else compiled anew."""
 
@@ -78,7 +90,9 @@ class _Compiled:
         passed = tuple(map(self._convert, arguments)) if self._convert else arguments
         try:
             result = self._dispatcher(*passed)
-        except _CACHE_FAULTS:
+        except _CACHE_FAULTS as error:
+            if not _is_cache_fault(error):
+                raise
             result = self._despite_the_cache(passed)
         if self.has_compiled and self._entry:
             self.has_compiled = False
@@ -94,7 +108,9 @@ class _Compiled:
     def _despite_the_cache(self, arguments: tuple[Any, ...]) -> Any:
         try:  # if only the saving failed, the code is there by now
             return self._dispatcher(*arguments)
-        except _CACHE_FAULTS:
+        except _CACHE_FAULTS as error:
+            if not _is_cache_fault(error):
+                raise
             self._dispatcher = self._jit(self._function.__name__, cache=False)
         return self._dispatcher(*arguments)
 

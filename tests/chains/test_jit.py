@@ -6,10 +6,12 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numba.core import event
 
 from chains import progress
+from chains.jit import kernel
 
 CALLER = """
 from typing import NamedTuple
@@ -138,3 +140,35 @@ def test_compiling_is_announced_once_and_only_on_a_terminal(toy, monkeypatch, ca
     assert not capsys.readouterr().err
     toy(factor=3), toy(factor=4)
     assert capsys.readouterr().err.count("compiling") == 1
+
+
+@pytest.mark.parametrize("fault", [TimeoutError, OSError, EOFError])
+def test_a_kernel_that_has_run_is_never_run_again(fault):
+    """A signal handler raises as the kernel returns, which looks like this to the caller."""
+
+    @kernel
+    def count(calls):
+        calls[0] += 1
+        if calls[0] == 1:
+            raise fault("the caller's alarm")
+
+    calls = np.zeros(1)
+    with pytest.raises(fault, match="alarm"):
+        count(calls)
+    assert calls[0] == 1
+
+
+def test_an_alarm_while_compiling_is_no_fault_of_the_cache(toy):
+    class Alarm(event.Listener):
+        has_rung = False
+
+        def on_start(self, started):
+            if not self.has_rung:
+                self.has_rung = True
+                raise TimeoutError("the caller's alarm")
+
+        def on_end(self, ended):
+            pass
+
+    with event.install_listener("numba:compile", Alarm()), pytest.raises(TimeoutError):
+        toy(factor=5)
