@@ -22,6 +22,16 @@ from chains.laws import Law, Tabulated
 from chains.report import Report
 from chains.typing import FieldLike, Floats, Number, Numbers, RewardLike
 
+# What the repr of a steady state shows, however it was computed.
+STEADY_MEASURES = (
+    "mean_queue_length",
+    "mean_waiting_time",
+    "mean_response_time",
+    "utilization",
+    "throughput",
+    "mean_cycle",
+)
+
 
 class Snapshot(Distribution):
     """The distribution of a model at one time.
@@ -111,14 +121,7 @@ class SteadyState(Snapshot):
     (1.0, 0.125)
     """
 
-    _shown = (
-        "mean_queue_length",
-        "mean_waiting_time",
-        "mean_response_time",
-        "utilization",
-        "throughput",
-        "mean_cycle",
-    )
+    _shown = STEADY_MEASURES
 
     def __init__(self, solved: Solved) -> None:
         super().__init__(

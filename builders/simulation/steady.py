@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
+from builders.results import STEADY_MEASURES
 from builders.rules.graph import Edges
 from builders.rules.space import explore
 from builders.simulation.batch_means import BATCHES, Path
@@ -44,14 +45,7 @@ class SimulatedSteadyState(SimulatedSnapshot):
     (0.5, 1.0)
     """
 
-    _shown = (
-        "mean_queue_length",
-        "mean_waiting_time",
-        "mean_response_time",
-        "utilization",
-        "throughput",
-        "mean_cycle",
-    )
+    _shown = STEADY_MEASURES
 
     def __init__(self, path: Path, rng: np.random.Generator) -> None:
         weights = tally(path.states, np.diff(path.times), path.edges, len(path.space))

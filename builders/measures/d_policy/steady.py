@@ -7,6 +7,7 @@ import numpy as np
 
 from builders.measures.d_policy.queue_length import QueueLength
 from builders.measures.d_policy.times import RESPONSE, WAIT, WORK, Workload
+from builders.results import STEADY_MEASURES
 from chains.distribution import Distribution, described
 from chains.laws import Law
 from chains.laws.base import Array
@@ -15,15 +16,6 @@ from chains.levels import LevelStates
 from chains.states import ColumnStates
 from chains.tail import Tail
 from chains.typing import Floats, Number, Numbers
-
-_SHOWN = (
-    "mean_queue_length",
-    "mean_waiting_time",
-    "mean_response_time",
-    "utilization",
-    "throughput",
-    "mean_cycle",
-)
 
 
 class DPolicySteadyState(Distribution):
@@ -158,4 +150,5 @@ class DPolicySteadyState(Distribution):
         return QueueLength(self._queue)
 
     def __repr__(self) -> str:
-        return described("SteadyState", self.report, [(n, getattr(self, n)) for n in _SHOWN])
+        rows = [(name, getattr(self, name)) for name in STEADY_MEASURES]
+        return described("SteadyState", self.report, rows)
