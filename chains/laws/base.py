@@ -68,6 +68,13 @@ def fill_where(values: Array, wanted: Array, function: ArrayFunction, x: Array) 
     return values
 
 
+def ppf_by_nearer_tail(ppf: ArrayFunction, isf: ArrayFunction, q: Array) -> Array:
+    """Return quantiles, from ``isf`` where the tail has more digits than the cdf."""
+    far = q > 0.999
+    points = fill_where(np.empty_like(q), far, isf, 1 - q)
+    return fill_where(points, ~far, ppf, q)
+
+
 def checked_order(n: Any) -> int:
     """The order of a moment, as an int."""
     if not (isinstance(n, Real) and 0 <= float(n) < math.inf and float(n).is_integer()):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from chains.laws.base import Array, fill_where
+from chains.laws.base import Array, ppf_by_nearer_tail
 from chains.laws.time_law import TimeLaw
 
 
@@ -61,9 +61,7 @@ class Mixture(TimeLaw):
         return np.minimum(self._mixed(lambda part: part.sf(x)), 1.0)
 
     def _ppf(self, q: Array) -> Array:
-        far = q > 0.999  # where the tail has more digits than the cdf
-        points = fill_where(np.empty_like(q), far, self._isf, 1 - q)
-        return fill_where(points, ~far, super()._ppf, q)
+        return ppf_by_nearer_tail(super()._ppf, self._isf, q)
 
     def _moment(self, n: int) -> float:
         return self._mixed(lambda part: part.moment(n))

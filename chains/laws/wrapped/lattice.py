@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from chains.errors import InvalidModel, ToleranceNotMet
-from chains.laws.base import Array, fill_where
+from chains.laws.base import Array, fill_where, ppf_by_nearer_tail
 from chains.laws.discrete import LatticeLaw
 from chains.laws.wrapped.lattice_sums import SHORTEST_SMOOTH, LatticeSums
 from chains.laws.wrapped.source import AGREEMENT, Source, Wrapped, quietly
@@ -96,9 +96,7 @@ class WrappedLattice(Wrapped, LatticeLaw):
         return fill_where(values, values > 0.9, lambda x: 1 - self._cdf(x), x)
 
     def _ppf(self, q: Array) -> Array:
-        far = q > 0.999  # where the tail has more digits than the cdf
-        points = fill_where(np.empty_like(q), far, self._isf, 1 - q)
-        return fill_where(points, ~far, super()._ppf, q)
+        return ppf_by_nearer_tail(super()._ppf, self._isf, q)
 
     @cached_property
     def _other_sums(self) -> LatticeSums:
