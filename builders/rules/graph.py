@@ -37,11 +37,6 @@ class Graph(NamedTuple):
     timers: TimerTable
     cut_levels: np.ndarray  # the level that each cut move leads to, and then each cut expiry
 
-    @property
-    def highest_cut(self) -> float:
-        """The highest level that a cut edge leads to; 0 if none is cut."""
-        return float(self.cut_levels.max(initial=0))
-
 
 def concatenated(parts: list[Edges]) -> Edges:
     """Return the edges of all the `parts`, in their order."""

@@ -202,7 +202,7 @@ def test_rules_on_arrays_build_the_same_chain(fast, plain, search):
     growing = search(ArrayRules(fast, [fast.start]))
     growing.within(Region(7))
     found = growing.within(Region(20))
-    assert found.highest_cut == 21
+    assert found.cut_levels.max() == 21
     assert edges(StateSpace(fast, found, 20).chain()) == edges(plain.build(20))
 
 
