@@ -12,6 +12,7 @@ from chains.errors import InvalidModel
 from chains.laws import parameters
 from chains.laws.base import Array
 from chains.laws.density import DensityLaw
+from chains.numerics.squaring import Exponentials
 
 _TAYLOR_TERMS = 20
 
@@ -84,26 +85,17 @@ class PhaseType(DensityLaw):
         return _sojourns(self._moves, self._exits)
 
     def _occupancy(self, x: Array) -> Array:
-        """The probability of each phase at each time, and in a last column that of having ended.
-
-        Uniformisation covers a fraction of one step, and squaring the whole steps. Neither
-        subtracts.
-        """
+        """The probability of each phase at each time, and in a last column that of having ended."""
         size, speed = len(self.T) + 1, -self.T.diagonal().min()
         jump = np.eye(size)
         jump[:-1] += np.column_stack([self.T, self._exits]) / speed
         with np.errstate(over="ignore"):
-            fraction, steps = np.modf(np.minimum(x * speed, 1e300))
-        rows = _uniformised(np.tile(np.append(self.alpha, 0.0), (len(x), 1)), jump, fraction)
-        power = _uniformised(np.eye(size), jump, np.ones(size))
-        while steps.any():
-            if not power[:, :-1].any():
-                rows[steps > 0] = power[-1]
-                break
-            steps, odd = np.divmod(steps, 2)
-            rows[odd > 0] = rows[odd > 0] @ power
-            power = power @ power
-            power /= power.sum(axis=1, keepdims=True)  # or rounding would double at each squaring
+            steps = np.minimum(x * speed, 1e300)
+        terms = min(size, 160) + _TAYLOR_TERMS  # a path may pass through every phase
+        start = np.append(self.alpha, 0.0)[None]
+        exponentials = Exponentials(jump, start, steps.max(initial=0), terms)
+        parts = np.array_split(np.minimum(steps, exponentials.end), len(x) // 2**13 + 1)
+        rows = np.concatenate([exponentials.at(part)[0, :, 0] for part in parts])
         return rows / rows.sum(axis=1, keepdims=True)
 
     def _pdf(self, x: Array) -> Array:
@@ -235,13 +227,3 @@ def _sojourns(moves: Array, exits: Array) -> Array:
         table[into] += np.outer(table[into, k], table[k])
         table[:, k] = 0.0
     return table[:, size + 1 :]
-
-
-def _uniformised(rows: Array, jump: Array, times: Array) -> Array:
-    """Each row after a Poisson number of jumps, with a mean of at most 1."""
-    term = rows * np.exp(-times)[:, None]
-    total = term.copy()
-    for k in range(1, min(len(jump), 160) + _TAYLOR_TERMS):
-        term = term @ jump * (times / k)[:, None]
-        total += term
-    return total
