@@ -16,10 +16,11 @@ from builders.rules.steady import Solved
 from builders.rules.truncation.measures import Truncation
 from builders.waits.discipline import require_fcfs
 from builders.waits.interface import time_law
-from chains.distribution import Distribution, Trajectory, described, state_values
+from chains.distribution import Distribution, described, state_values
 from chains.errors import ChainError, MissingMeasure
 from chains.laws import Law, Tabulated
 from chains.report import Report
+from chains.trajectory import Trajectory
 from chains.typing import FieldLike, Floats, Number, Numbers, RewardLike
 
 # What the repr of a steady state shows, however it was computed.

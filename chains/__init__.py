@@ -1,7 +1,7 @@
 """The data of queuechains: what a chain, a law and a result are; file formats; plots."""
 
 from chains.chain import CTMC, DTMC, Chain
-from chains.distribution import Distribution, Trajectory
+from chains.distribution import Distribution
 from chains.errors import (
     ChainError,
     ChainWarning,
@@ -37,6 +37,7 @@ from chains.report import Report
 from chains.sampling import SamplePath
 from chains.states import States
 from chains.timed import TimedChain, Timer
+from chains.trajectory import Trajectory
 from chains.typing import LawLike, RewardLike, StartLike, TargetsLike
 
 __all__ = [

@@ -1,11 +1,10 @@
-"""Results: a distribution over states, and distributions over time."""
+"""A distribution over the states of a chain."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -118,10 +117,10 @@ class Distribution:
         (0.25, 0.75)
         """
         if self._tail is not None and callable(event):
-            return self._tail.mean(lambda states: _selected(states, event, fields))
+            return self._tail.mean(lambda states: selected(states, event, fields))
         if self._tail is not None and (level := self._tail.states.top(event, fields)) is not None:
             return self._up_to(level).prob(event, **fields)
-        return float(self.probabilities[_selected(self.states, event, fields)].sum())
+        return float(self.probabilities[selected(self.states, event, fields)].sum())
 
     def expect(self, f: RewardLike) -> float:
         """Return the mean of a function of the state.
@@ -203,7 +202,7 @@ class Distribution:
         """Return the probabilities as a Series indexed by state."""
         import pandas
 
-        return pandas.Series(self.probabilities, _index(self.states), name="probability")
+        return pandas.Series(self.probabilities, pandas_index(self.states), name="probability")
 
     def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
         """Draw the probability of each state.
@@ -241,98 +240,6 @@ class Distribution:
             rest = np.delete(self.probabilities, likeliest)
             rows.append((f"the other {len(rest):,}", rest.sum()))
         return described(type(self).__name__, self.report, rows)
-
-
-class Trajectory:
-    """The distribution of a chain at each of several times.
-
-    ``[i]`` is the `Distribution` at ``times[i]``, and a slice is a shorter trajectory.
-
-    Attributes
-    ----------
-    times
-        The times, in the order that they were asked for.
-    probabilities
-        One row for each time.
-    states
-        The chain's states.
-    report
-        The method, the number of states, and an error that holds at every time.
-
-    Examples
-    --------
-    >>> from queuechains import DTMC, transient
-    >>> path = transient(DTMC([[0.5, 0.5], [0, 1]], states=["on", "off"]), "on", [0, 1, 2])
-    >>> path.prob("off").tolist(), path[-1]["on"]
-    ([0.0, 0.5, 0.75], 0.25)
-    """
-
-    def __init__(
-        self, times: np.ndarray, probabilities: np.ndarray, states: States, report: Report
-    ) -> None:
-        self.times = times
-        self.probabilities = probabilities
-        self.states = states
-        self.report = report
-
-    def prob(self, event: TargetsLike = None, /, **fields: object) -> np.ndarray:
-        """Return `Distribution.prob` at each time."""
-        return self.probabilities[:, _selected(self.states, event, fields)].sum(axis=1)
-
-    def expect(self, f: RewardLike) -> np.ndarray:
-        """Return `Distribution.expect` at each time."""
-        return self.probabilities @ state_values(self.states, f)
-
-    def to_pandas(self) -> pandas.DataFrame:
-        """Return a DataFrame with one row for each time and one column for each state."""
-        import pandas
-
-        times = pandas.Index(self.times, name="time")
-        return pandas.DataFrame(self.probabilities, times, _index(self.states))
-
-    def plot(self, field: str | None = None, ax: Axes | None = None, kind: str = "auto") -> Axes:
-        """Draw the distribution over time.
-
-        Parameters
-        ----------
-        field
-            The name of a field to draw in place of the states.
-        ax
-            The axes to draw on. By default a new figure is made.
-        kind
-            ``"curves"``, ``"heatmap"``, or ``"auto"`` to choose by the number of values.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        from chains.plots import plot_trajectory
-
-        return plot_trajectory(self, field, ax, kind)
-
-    def _at(self, position: int) -> Distribution:
-        return Distribution(self.probabilities[position], self.states, self.report)
-
-    @overload
-    def __getitem__(self, position: int) -> Distribution: ...
-    @overload
-    def __getitem__(self, position: slice) -> Self: ...
-    def __getitem__(self, position: int | slice) -> Distribution | Self:
-        if not isinstance(position, slice):
-            return self._at(position)
-        part = copy.copy(self)
-        part.times, part.probabilities = self.times[position], self.probabilities[position]
-        return part
-
-    def __iter__(self) -> Iterator[Distribution]:
-        return map(self._at, range(len(self)))
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __repr__(self) -> str:
-        span = f" from {min(self.times):g} to {max(self.times):g}" if len(self) else ""
-        return f"{type(self).__name__} at {len(self):,} times{span}: {self.report!r}"
 
 
 def described(title: str, report: Report, rows: list[tuple[str, Any]]) -> str:
@@ -414,12 +321,14 @@ def _column(states: States, field: Any) -> np.ndarray:
     return as_column(list(states if field is None else map(field, states)))
 
 
-def _selected(states: States, event: Any, fields: dict[str, Any]) -> np.ndarray:
+def selected(states: States, event: Any, fields: dict[str, Any]) -> np.ndarray:
+    """Return the mask of the states that are in `event` and have these `fields`."""
     mask = states.matching(**fields)
     return mask if event is None else mask & states.mask(event)
 
 
-def _index(states: States) -> Any:
+def pandas_index(states: States) -> pandas.Index:
+    """Return the states as an index, with a level for each field."""
     import pandas
 
     if states.fields:

@@ -14,7 +14,7 @@ ORDER = {
     "chains": """
         errors typing progress tables limits report warmup kernel_cache jit numerics labelled states
         levels ingest_kernels ingest structure validation counting parsing plots laws distribution
-        tail sampling chain timed repeating formats __init__
+        trajectory tail sampling chain timed repeating formats __init__
     """,
     "solvers": """
         kernels bicgstab elimination lumping steady transients passage mrgp absorbing mg1_type

@@ -20,7 +20,7 @@ from chains.plots.canvas import (
 from chains.plots.distribution import main_field, numeric_states, state_heading, visible_count
 
 if TYPE_CHECKING:
-    from chains.distribution import Trajectory
+    from chains.trajectory import Trajectory
 
 _MOST_CURVES = len(PALETTE)
 _MOST_NAMES, _MOST_ROWS, _MOST_MARKERS = 40, 600, 25

@@ -7,9 +7,10 @@ from typing import Any, overload
 import numpy as np
 
 from chains.chain import Chain
-from chains.distribution import Distribution, Trajectory, initial_vector
+from chains.distribution import Distribution, initial_vector
 from chains.report import Report
 from chains.timed import TimedChain
+from chains.trajectory import Trajectory
 from chains.typing import Number, Numbers, RewardLike, StartLike
 from solvers.mrgp.renewal.solve import timed_readings
 from solvers.transients.process import Functional
