@@ -184,3 +184,13 @@ def test_a_closed_pipe_is_quiet(run):
     process = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, check=False)
     os.close(writing)
     assert (process.returncode, process.stderr) == (141, b"")
+
+
+def test_the_released_address_still_runs_the_command(run, capsys):
+    from builders.cli import main as released_main
+
+    _, printed, _ = run("info weather.csv")
+    assert (released_main(["info", "weather.csv"]), capsys.readouterr().out) == (0, printed)
+    command = [sys.executable, "-m", "builders.cli", "info", "missing.csv"]
+    process = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (process.returncode, "missing.csv" in process.stderr) == (1, True)

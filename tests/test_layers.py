@@ -22,8 +22,11 @@ ORDER = {
     """,
     "builders": """
         typing closed_forms rules waits results measures simulation builder models studies __init__
+        cli
     """,
 }
+# The command's address in 0.1 forwards to the command. It comes last, so nothing imports it.
+RELEASED_COMMAND = ROOT / "builders/cli.py", "queuechains.cli"
 
 
 def imported(node, for_types=False):
@@ -81,6 +84,7 @@ def test_imports_go_down_and_the_routes_stay_apart(folder, forbidden):
     # A model names its formulas, for type checkers alone.
     found = list(imports(folder, for_types=folder != "builders/models"))
     assert found
+    found = [(path, name) for path, name in found if (path, name) != RELEASED_COMMAND]
     assert [(str(path), name) for path, name in found if re.match(forbidden, name)] == []
 
 
