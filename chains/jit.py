@@ -8,7 +8,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
 from numba.extending import intrinsic, is_jitted, overload
 
 from chains import kernel_cache
@@ -82,7 +81,7 @@ class _Compiled:
         self._options = {"nogil": True, **options}
         self._dispatcher: Any = None
         self._entry: kernel_cache.Entry | None = None
-        self.has_compiled = False
+        self._signatures_sealed = 0
 
     def __call__(self, *arguments: Any) -> Any:
         if self._dispatcher is None:
@@ -94,14 +93,16 @@ class _Compiled:
             if not _is_cache_fault(error):
                 raise
             result = self._despite_the_cache(passed)
-        if self.has_compiled and self._entry:
-            self.has_compiled = False
+        if (known := len(self._dispatcher.signatures)) != self._signatures_sealed and self._entry:
+            self._signatures_sealed = known
             self._entry.seal()
         return result
 
     def _open(self, arguments: tuple[Any, ...]) -> None:
         entry = kernel_cache.Entry(self._function, (self._options, self._convert), arguments)
         dispatcher = self._jit(entry.name, cache=entry.is_usable())
+        if not entry.is_stored:
+            announce("compiling kernels for this machine; later runs will reuse them")
         if self._dispatcher is None:  # another thread may have been quicker
             self._entry, self._dispatcher = entry, dispatcher
 
@@ -125,24 +126,7 @@ class _Compiled:
             original.__closure__,
         )
         copy.__qualname__ = name
-        vars(copy)["owner"] = self
         try:
             return numba.njit(cache=cache, **self._options)(copy)
         except (RuntimeError, OSError):  # numba has found no folder that it can write to
             return numba.njit(**self._options)(copy)
-
-
-class _CompileListener(event.Listener):
-    """Hears of each kernel that was not in the cache."""
-
-    def on_start(self, started: Any) -> None:
-        owner = getattr(started.data["dispatcher"].py_func, "owner", None)
-        if isinstance(owner, _Compiled):
-            owner.has_compiled = True
-            announce("compiling kernels for this machine; later runs will reuse them")
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileListener())

@@ -41,6 +41,7 @@ class Entry:
         inputs = _TOOLCHAIN, checks, self._source, function, options, list(_layouts(arguments))
         digest = hashlib.sha256("\0".join(_describe(inputs, {})).encode())
         self.name = f"{function.__name__}_queuechains_{digest.hexdigest()[:16]}"
+        self.is_stored = False  # whether `is_usable` has found sound files
 
     def is_usable(self) -> bool:
         """Delete the files if any is damaged, since it might be run. False if that fails."""
@@ -50,6 +51,7 @@ class Entry:
                 for file in files:
                     with suppress(OSError):
                         _seal_of(file).touch()  # the time of last use
+                self.is_stored = bool(files)
                 return True
         except OSError:
             pass
@@ -61,9 +63,9 @@ class Entry:
         return True
 
     def seal(self) -> None:
-        """Vouch for the files that numba has just written, and make room for them."""
+        """Vouch for the files that numba has just written, if any, and make room for them."""
         with suppress(OSError):
-            files = self._files()
+            files = [file for file in self._files() if not _seal_of(file).exists()]
             for file in files:
                 _seal_of(file).touch()
             for folder in {file.parent for file in files}:
