@@ -35,17 +35,17 @@ class PolynomialGenerator:
     def __init__(self, piece: Piece, samples: list[sparse.csr_array]) -> None:
         self.piece, size = piece, max(rates.shape[0] for rates in samples)
         diagonal = np.arange(size) * (size + 1)
-        places = [r.indices.astype(np.int64) * size + row_of_entries(r) for r in samples]
+        places = [row_of_entries(r).astype(np.int64) * size + r.indices for r in samples]
         pattern = np.unique(np.concatenate([diagonal, *places]))
-        targets, self._sources = np.divmod(pattern, size)
-        self._indptr = np.searchsorted(targets, np.arange(size + 1))
+        sources, self._targets = np.divmod(pattern, size)
+        self._indptr = np.searchsorted(sources, np.arange(size + 1))
         self._diagonal = np.searchsorted(pattern, diagonal)
         values = np.zeros((len(samples), len(pattern)))
         for row, place, rates in zip(values, places, samples, strict=True):
             row[np.searchsorted(pattern, place)] = rates.data
-            row[self._diagonal] = -np.bincount(self._sources, row, size)
+            row[self._diagonal] = -np.bincount(sources, row, size)
         self._series = series_through(values)
-        self._norms = np.array([np.bincount(self._sources, c).max() for c in np.abs(self._series)])
+        self._norms = np.array([np.bincount(sources, c).max() for c in np.abs(self._series)])
         self.pace = -float(values[:, self._diagonal].min())
         self.misfit = float(self._norms[-2:].sum())
         self.noise = 32 * _EPS * self.pace + 2 * piece.jitter * float(self._norms[1:].sum())
@@ -66,7 +66,7 @@ class PolynomialGenerator:
             norms[0] = max(-entries[self._diagonal, 0].min(), 0.0)
             entries[self._diagonal, 0] += norms[0]
             vector *= math.exp(-norms[0])
-            terms = sum_series(self._indptr, self._sources, entries, norms[:kept], vector)
+            terms = sum_series(self._indptr, self._targets, entries, norms[:kept], vector)
             error += 2 * _EPS * terms
             start = stop
         return error

@@ -318,16 +318,18 @@ def test_a_model_that_cannot_be_made_again_is_refused():
             model.transient(2, varying={"rate": {1: 2}})
 
 
-def test_the_kernel_sums_the_plain_recurrence():
+@pytest.mark.parametrize("size", [4, 60])  # in the longer line, far states come and go
+def test_the_kernel_sums_the_plain_recurrence(size):
     rng = np.random.default_rng(1)
-    matrices, start = rng.normal(size=(3, 4, 4)), rng.random(4)
-    terms = [start]
-    for k in range(1, 80):
+    sources, targets = np.nonzero(np.abs(np.subtract.outer(*[np.arange(size)] * 2)) <= 1)
+    entries, matrices = rng.normal(size=(len(sources), 3)), np.zeros((3, size, size))
+    matrices[:, sources, targets] = entries.T
+    terms = [np.eye(size)[1]]
+    for k in range(1, 120):
         terms.append(sum(y @ a for y, a in zip(terms[::-1], matrices, strict=False)) / k)
-    entries, norms = matrices.T.reshape(16, 3).copy(), np.abs(matrices).sum(axis=2).max(axis=1)
-    vector = start.copy()
-    sum_series(np.arange(0, 17, 4), np.tile(np.arange(4), 4), entries, norms, vector)
-    assert vector == pytest.approx(sum(terms), rel=1e-12)
+    norms, vector = np.abs(matrices).sum(axis=2).max(axis=1), terms[0].copy()
+    sum_series(np.searchsorted(sources, np.arange(size + 1)), targets, entries, norms, vector)
+    assert vector == pytest.approx(sum(terms), rel=1e-12, abs=1e-18)
 
 
 def test_where_varying_does_not_apply():
