@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import time
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
@@ -19,6 +20,7 @@ Function = Callable[..., Any]
 COMPILING = is_jitted(numba.njit(lambda: None))
 
 _CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
+_QUICKER_THAN_COMPILING = 1e-3  # seconds
 
 
 def kernel(
@@ -87,16 +89,21 @@ class _Compiled:
         if self._dispatcher is None:
             self._open(arguments)
         passed = tuple(map(self._convert, arguments)) if self._convert else arguments
+        began = time.perf_counter()
         try:
             result = self._dispatcher(*passed)
         except _CACHE_FAULTS as error:
             if not _is_cache_fault(error):
                 raise
             result = self._despite_the_cache(passed)
-        if (known := len(self._dispatcher.signatures)) != self._signatures_sealed and self._entry:
+        if time.perf_counter() - began > _QUICKER_THAN_COMPILING:
+            self._seal_new_code()
+        return result
+
+    def _seal_new_code(self) -> None:
+        if self._entry and (known := len(self._dispatcher.signatures)) != self._signatures_sealed:
             self._signatures_sealed = known
             self._entry.seal()
-        return result
 
     def _open(self, arguments: tuple[Any, ...]) -> None:
         entry = kernel_cache.Entry(self._function, (self._options, self._convert), arguments)
