@@ -1,6 +1,8 @@
 """From whatever a user calls a matrix to the engine's own copy of it."""
 
+import functools
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ from scipy import sparse
 
 from chains.errors import InvalidChain
 from chains.limits import require
+from chains.warmup import Warmup
 
 # Up to this many states a dense matrix is kept, and solved, as it is.
 SMALL_STATES = 128
@@ -19,6 +22,7 @@ _ROUNDINGS = 8
 _BALANCED = 1e-12
 # Sums of entries below this do not overflow.
 _HUGE = 1e280
+_SMALL_WARMUP = Warmup(seconds=0.02)
 TOO_SMALL = "is below 5e-324, the smallest float: write 0 if this move may be left out"
 
 
@@ -180,17 +184,34 @@ def _checked_copy(matrix: Any) -> Any:
 
 
 def _take_apart_small(matrix: np.ndarray) -> Parts | None:
-    """A few steps of NumPy, since a sparse matrix takes longer to make than this one to solve."""
+    """Keep it dense, since a sparse matrix takes longer to make than this one to solve."""
     rates = np.array(matrix, dtype=float, order="C")
+    diagonal, exit_rates = np.empty(len(rates)), np.empty(len(rates))
+    is_in_a_loop = "numba" in sys.modules and not _SMALL_WARMUP.allows(2e-5)
+    split = _compiled_split_small() if is_in_a_loop else split_small_plainly
+    worst = split(rates, diagonal, exit_rates, _BALANCED)
+    return Parts(rates, diagonal, exit_rates, True, None, worst <= 0) if worst < _HUGE else None
+
+
+def split_small_plainly(
+    rates: np.ndarray, diagonal: np.ndarray, exit_rates: np.ndarray, slack: float
+) -> float:
+    """The NumPy version of `ingest_kernels.split_small`."""
     flat = rates.ravel()
-    diagonal = flat[:: len(rates) + 1].copy()
+    diagonal[:] = flat[:: len(rates) + 1]
     flat[:: len(rates) + 1] = 0
     if not (flat[flat.argmin()] >= 0 and flat[flat.argmax()] < _HUGE):  # sooner than min and max
-        return None
-    exit_rates = row_sums(rates)
-    excess = np.abs(exit_rates + diagonal) - _BALANCED * exit_rates
-    worst = excess[excess.argmax()]
-    return Parts(rates, diagonal, exit_rates, True, None, worst <= 0) if worst < _HUGE else None
+        return np.inf
+    exit_rates[:] = row_sums(rates)
+    excess = np.abs(exit_rates + diagonal) - slack * exit_rates
+    return float(excess[excess.argmax()])
+
+
+@functools.cache
+def _compiled_split_small() -> Callable[..., float]:
+    from chains.ingest_kernels import split_small
+
+    return split_small
 
 
 def _take_apart_compiled(matrix: Any) -> Parts | None:

@@ -85,3 +85,23 @@ def split_dense(
         balanced &= abs(total + own) <= slack * total
         indptr[i + 1], diagonal[i], exit_rates[i] = count, own, total
     return count, lower, upper, balanced
+
+
+@kernel
+def split_small(
+    rates: np.ndarray, diagonal: np.ndarray, exit_rates: np.ndarray, slack: float
+) -> float:
+    """Move the diagonal out of `rates`, and return by how much the worst row misses its balance.
+
+    That is infinite if a move is negative, or an entry is not finite.
+    """
+    worst = -np.inf
+    for i in range(len(rates)):
+        diagonal[i], rates[i, i], total, least = rates[i, i], 0.0, 0.0, 0.0
+        for j in range(len(rates)):
+            total, least = total + rates[i, j], min(least, rates[i, j])
+        exit_rates[i], excess = total, abs(total + diagonal[i]) - slack * total
+        if least < 0 or not abs(excess) < np.inf:
+            return np.inf
+        worst = max(worst, excess)
+    return worst

@@ -23,7 +23,8 @@ from chains import (
     TooLarge,
     limits,
 )
-from chains.ingest import _take_apart_compiled, take_apart_plainly
+from chains.ingest import _take_apart_compiled, split_small_plainly, take_apart_plainly
+from chains.ingest_kernels import split_small
 
 P = np.array([[0.5, 0.5, 0], [0.25, 0, 0.75], [0, 1, 0]])
 
@@ -294,3 +295,17 @@ def test_a_timed_chain_holds_each_name_to_one_law():
 
 def test_repr_tells():
     assert repr(DTMC(P, "abc")) == "<DTMC: 3 states, 5 transitions, named ['a', 'b', 'c']>"
+
+
+@pytest.mark.parametrize("place", [(1, 1), (1, 3)])
+@pytest.mark.parametrize("entry", [0.0, 0.5, -1e-300, np.inf, -np.inf, np.nan])
+def test_the_kernel_splits_a_small_matrix_as_numpy_does(entry, place):
+    matrix = np.random.default_rng(0).random((9, 9)) * (1 - np.eye(9))
+    matrix -= np.diag(matrix.sum(axis=1))
+    matrix[place] = entry
+    fast, plain = ((matrix.copy(), np.empty(9), np.empty(9)) for _ in range(2))
+    worst, expected = split_small(*fast, 1e-12), split_small_plainly(*plain, 1e-12)
+    assert np.isfinite(worst) == np.isfinite(expected)
+    if np.isfinite(worst):
+        assert worst == expected
+        assert all(map(np.array_equal, fast, plain))
