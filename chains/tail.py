@@ -186,7 +186,7 @@ class Tail:
     ) -> Law:
         """Return the law with `probs` at `values`, and with `terms` from the level `first` on."""
         count = _Count(self.table, values, probs, terms, first)
-        return Counting(count.probabilities, report, count.moment, count.more_than)
+        return Counting(count.probabilities, report, count.moment, count.more_than, count.variance)
 
     def _refusal(self, what: str) -> ToleranceNotMet:
         """Return the error for a question that hangs on more levels than can be listed."""
@@ -282,12 +282,18 @@ class _Count:
     def more_than(self, count: int) -> np.ndarray:
         return np.minimum(np.cumsum(self._split(count)[:0:-1])[::-1], 1.0)  # 1 may round upwards
 
-    def moment(self, order: int) -> float:
+    def variance(self) -> float:
+        if math.isinf(mean := self.moment(1)):
+            return mean
+        centre = round(mean)  # moments about 0 would cancel, where the count is far from it
+        return self.moment(2, centre) - self.moment(1, centre) ** 2
+
+    def moment(self, order: int, centre: int = 0) -> float:
         moments = product(self._table(self._first, order)[1], self._weights)
-        total = self._probs @ self._values.astype(float) ** order
+        total = self._probs @ (self._values - float(centre)) ** order
         for offset, column in zip(self._offsets.tolist(), moments.T, strict=True):
             powers = np.array(
-                [(offset + self._slope * k) ** order for k in range(order + 1)], object
+                [(offset - centre + self._slope * k) ** order for k in range(order + 1)], object
             )
             differences = [float(np.diff(powers, r)[0]) for r in range(order + 1)]
             total += product(column, np.array(differences))

@@ -129,6 +129,8 @@ class Counting(Law):
     tail : callable, optional
         ``tail(count)`` gives P(X > k) for k below ``count``. Without it, the tail of a table
         that dies out slowly has only absolute accuracy.
+    variance : callable, optional
+        Gives the variance, where that is known better than the moments give it.
     """
 
     discrete = True
@@ -139,11 +141,16 @@ class Counting(Law):
         report: Report | None = None,
         moments: Mapping[int, float] | Callable[[int], float] | None = None,
         tail: Callable[[int], Array] | None = None,
+        variance: Callable[[], float] | None = None,
     ) -> None:
-        self._table, self._tail = table, tail
+        self._table, self._tail, self._variance = table, tail, variance
         self.report = report
         self._moments = {} if moments is None else moments
         self._known: tuple[Array, bool] = np.empty(0), False  # the table, and whether it is whole
+
+    def var(self) -> float:
+        """The variance."""
+        return super().var() if self._variance is None else self._variance()
 
     def _reaching(self, k: float) -> tuple[Array, bool]:
         """The table up to k at least, or to its end."""

@@ -274,6 +274,11 @@ def test_rules_that_change_far_up(up, down):
     assert_close(model.stationary().mean_queue_length, model.exact(), rel=1e-10)
 
 
+def test_a_variance_far_from_zero_keeps_its_digits():
+    model = BirthDeath(lambda n: 1.0, lambda n: 0.5 if 20 < n < 1500 else 2.0)
+    assert model.stationary().queue_length.var() == pytest.approx(4, rel=1e-13)
+
+
 def test_a_declaration_is_checked_and_dropped_with_the_rules_that_it_spoke_of():
     class Mistaken(BirthDeath):
         repeats_from = 1
