@@ -12,9 +12,12 @@ _WORST_ERROR = 1e-8  # without a tol, an error above the default is reported, up
 
 
 def solve_iteratively(
-    moves: sparse.csr_array, exit_rates: np.ndarray, tol: float | None
+    moves: sparse.csr_array,
+    exit_rates: np.ndarray,
+    tol: float | None,
+    guess: np.ndarray | None = None,
 ) -> tuple[np.ndarray, Report]:
-    """Return the stationary vector of an irreducible chain.
+    """Return the stationary vector of an irreducible chain, from a `guess` if there is one.
 
     BiCGSTAB is the quicker, but is blind to weak links, so its result is taken only with a
     proven bound. Otherwise multilevel cycles solve the chain, with an estimate of their error.
@@ -29,6 +32,6 @@ def solve_iteratively(
         return np.ones(1), Report(METHOD, 1, 0.0, True)
     with progress("iterating", unit="iteration") as advance:
         problem = moves, exit_rates, tolerance.target, advance
-        probabilities, report = solve_with_bound(*problem) or solve_by_cycles(*problem)
+        probabilities, report = solve_with_bound(*problem, guess) or solve_by_cycles(*problem)
     tolerance.check(report.error, f"iteration on {size:,} states", "use method='direct'")
     return probabilities, report

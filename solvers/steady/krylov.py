@@ -22,6 +22,7 @@ METHOD = "BiCGSTAB iteration"
 TRUSTED_FLOW = 1e-200
 
 _FIRST_REDUCTION = 1e-7  # of the residual, before the size of each probability is known
+_FROM_A_GUESS = 1e-3  # the same, where a guess gives those sizes
 _RELATIVE_ERROR = 1e-5  # allowed in every state, however unlikely
 _USUAL_SLACK = 50  # a typical residual is this much further within its limit than the worst
 _ROUNDS = 30
@@ -31,16 +32,24 @@ _ROUNDING = 2.0**-51  # of the weights, of their sum, and of the division by it
 
 
 def solve_with_bound(
-    moves: sparse.csr_array, exit_rates: np.ndarray, tol: float, advance: Callable[[float], None]
+    moves: sparse.csr_array,
+    exit_rates: np.ndarray,
+    tol: float,
+    advance: Callable[[float], None],
+    guess: np.ndarray | None = None,
 ) -> tuple[np.ndarray, Report] | None:
-    """Return the stationary vector of an irreducible chain, or None if `tol` cannot be proven."""
+    """Return the stationary vector of an irreducible chain, or None if `tol` cannot be proven.
+
+    A `guess` has about the right proportions in every state, however unlikely.
+    """
     size, target = len(exit_rates), tol - _ROUNDING
     equations = Equations(moves, exit_rates)
     threads = thread_count() if size >= _THREADED_FROM else 1
     with ThreadPool(min(threads, 2), advance) as pool, np.errstate(all="ignore"):
-        scale = np.full(size, 1 / size)  # of the flow through each state
+        scale = np.ones(size) if guess is None else guess * exit_rates
+        scale = np.maximum(scale / scale.sum(), TRUSTED_FLOW)  # of the flow through each state
         weights = Approximation(equations, np.zeros(size), _PATIENCE, scale / exit_rates, True)
-        pool.run([weights.improve(_FIRST_REDUCTION * scale)])
+        pool.run([weights.improve((_FIRST_REDUCTION if guess is None else _FROM_A_GUESS) * scale)])
         if weights.stalled or not 0 < weights.values.sum() < math.inf:
             return None
 
