@@ -14,7 +14,7 @@ from chains.ingest import row_of_entries
 from chains.numerics.chebyshev import Piece, series_through
 
 _EPS = float(np.finfo(float).eps)
-_MOST_JUMPS = 200.0  # r h, whose exponential must leave room for small probabilities
+_MOST_JUMPS = 600.0  # r h: exp(-r h) times the least share that is kept must not underflow
 _MOST_CHANGE = 2.0  # the logarithm of the factor by which cancellation may magnify rounding
 _WORK_A_CALL = 1e8
 
@@ -37,15 +37,14 @@ class PolynomialGenerator:
         diagonal = np.arange(size) * (size + 1)
         places = [row_of_entries(r).astype(np.int64) * size + r.indices for r in samples]
         pattern = np.unique(np.concatenate([diagonal, *places]))
-        sources, self._targets = np.divmod(pattern, size)
-        self._indptr = np.searchsorted(sources, np.arange(size + 1))
+        self._sources, self._targets = np.divmod(pattern, size)
         self._diagonal = np.searchsorted(pattern, diagonal)
         values = np.zeros((len(samples), len(pattern)))
         for row, place, rates in zip(values, places, samples, strict=True):
             row[np.searchsorted(pattern, place)] = rates.data
-            row[self._diagonal] = -np.bincount(sources, row, size)
+            row[self._diagonal] = -np.bincount(self._sources, row, size)
         self._series = series_through(values)
-        self._norms = np.array([np.bincount(sources, c).max() for c in np.abs(self._series)])
+        self._norms = np.array([np.bincount(self._sources, c).max() for c in np.abs(self._series)])
         self.pace = -float(values[:, self._diagonal].min())
         self.misfit = float(self._norms[-2:].sum())
         self.noise = 32 * _EPS * self.pace + 2 * piece.jitter * float(self._norms[1:].sum())
@@ -61,12 +60,12 @@ class PolynomialGenerator:
             stop, powers, norms = self._step(start, min(reach, end))
             # The highest powers of a short step are below rounding.
             kept = max(int((np.cumsum(norms[::-1]) > 8 * _EPS).sum()), 1)
-            entries = self._series.T @ ((stop - start) * powers[:, :kept])
+            entries = (stop - start) * powers[:, :kept].T @ self._series
             error += float(norms[kept:].sum())
-            norms[0] = max(-entries[self._diagonal, 0].min(), 0.0)
-            entries[self._diagonal, 0] += norms[0]
+            norms[0] = max(-entries[0, self._diagonal].min(), 0.0)
+            entries[0, self._diagonal] += norms[0]
             vector *= math.exp(-norms[0])
-            terms = sum_series(self._indptr, self._targets, entries, norms[:kept], vector)
+            terms = sum_series(self._sources, self._targets, entries, norms[:kept], vector)
             error += 2 * _EPS * terms
             start = stop
         return error

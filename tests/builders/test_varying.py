@@ -318,17 +318,18 @@ def test_a_model_that_cannot_be_made_again_is_refused():
             model.transient(2, varying={"rate": {1: 2}})
 
 
-@pytest.mark.parametrize("size", [4, 60])  # in the longer line, far states come and go
+@pytest.mark.parametrize("size", [4, 60])  # in the longer line, far states join late
 def test_the_kernel_sums_the_plain_recurrence(size):
     rng = np.random.default_rng(1)
-    sources, targets = np.nonzero(np.abs(np.subtract.outer(*[np.arange(size)] * 2)) <= 1)
-    entries, matrices = rng.normal(size=(len(sources), 3)), np.zeros((3, size, size))
-    matrices[:, sources, targets] = entries.T
-    terms = [np.eye(size)[1]]
+    band = np.abs(np.subtract.outer(*[np.arange(size)] * 2)) <= 1
+    sources, targets = map(np.ascontiguousarray, np.nonzero(band))
+    entries, matrices = rng.normal(size=(3, len(sources))), np.zeros((3, size, size))
+    matrices[:, sources, targets] = entries
+    terms = [np.eye(size)[size // 2]]
     for k in range(1, 120):
         terms.append(sum(y @ a for y, a in zip(terms[::-1], matrices, strict=False)) / k)
     norms, vector = np.abs(matrices).sum(axis=2).max(axis=1), terms[0].copy()
-    sum_series(np.searchsorted(sources, np.arange(size + 1)), targets, entries, norms, vector)
+    sum_series(sources, targets, entries, norms, vector)
     assert vector == pytest.approx(sum(terms), rel=1e-12, abs=1e-18)
 
 
