@@ -6,7 +6,9 @@ equation     the cdf of a law that is written in such series, with its jumps and
 sums         the partial sums of a law that stay below a threshold
 crossing     what is read from those sums, to a tolerance
 delay        a sum plus the delay until the crossing, where the times come in a Poisson stream
+walk         the sum of such a stream, less the time
 cycles       a store that fills by such a stream and drains after each crossing, on one grid
+corners      the corners of its law, which a grid rounds off
 store        the grids for that store
 content      its content at given times
 """

@@ -11,10 +11,13 @@ from chains.laws.poisson import log_poisson
 from chains.numerics.atoms import AT_ZERO, Atoms
 from chains.numerics.lattice import SAME_INSTANT
 from chains.numerics.series import Series
-from solvers.renewal.discretise import Grid, interpolate_in_triangles
+from solvers.renewal.corners import nodes_for, ramp
+from solvers.renewal.discretise import NEGLIGIBLE, Grid, interpolate, interpolate_in_triangles
 from solvers.renewal.equation import GridCdf, Rough
 from solvers.renewal.richardson import Grids
 from solvers.renewal.store import FEWEST_LEVELS, NEAR, Horizon, Store
+
+_FAR_CELLS = 2**12
 
 
 def contents_at(store: Store, times: Array) -> list["Content"]:
@@ -22,16 +25,20 @@ def contents_at(store: Store, times: Array) -> list["Content"]:
     found: dict[int, Content] = {}
     for end, chosen in store.grids.octaves(np.maximum(times, store.grids.size / 1024)):
         horizon = Horizon(store, end, times[chosen].max())
-        values, errors, level = horizon.refine(partial(_summary, horizon, times[chosen]))
+        corners = horizon.corners_at(times[chosen])
+        values, errors, level = horizon.refine(partial(_summary, horizon, times[chosen], corners))
         for place, row, error in zip(np.flatnonzero(chosen), values, errors, strict=True):
             found[int(place)] = Content(horizon, float(times[place]), row, error, level)
     return [found[place] for place in range(len(times))]
 
 
-def _summary(horizon: Horizon, times: Array, level: int) -> Array:
+def _summary(horizon: Horizon, times: Array, corners: Array, level: int) -> Array:
     """For each time: P(filling), the mean content, and about P(filling with k jumps) for each k."""
     cycles, means = horizon.cycles(level), np.zeros(len(times))
     filling = horizon.over_time(cycles.filling, times, level)
+    if corners.any():
+        rounded = horizon.over_time(horizon.rounded_corners(level), times, level)
+        filling[0] += corners[0] - corners[1] * rounded
     if math.isfinite(cycles.law.mean()):
         means = horizon.over_time(cycles.moment(1), times, level) / horizon.store.unit
     return np.column_stack([cycles.layers.sum(axis=1) @ filling, means, filling.T * horizon.masses])
@@ -61,6 +68,8 @@ class Content:
         self.mean = math.inf if infinite else max(mean, 0.0) * self._store.unit
         self.steps = horizon.cycles(level).count
         self._tables: dict[tuple[int, int], tuple[int, Array]] = {}
+        self._tails: dict[tuple[float, int], Array] = {}
+        self._arrivals: dict[int, tuple[Atoms, float]] = {}
 
     def moment(self, order: int) -> tuple[float, float]:
         """A moment, and its error relative to ``max(1, moment)``."""
@@ -97,13 +106,31 @@ class Content:
         octaves[errors <= 3 * self._store.grids.aim] = 0
         for octave in np.unique(octaves[octaves > 0]):
             chosen, cells = octaves == octave, 2 ** int(octave)
-            if far[chosen].all() and horizon.levels(cells) < FEWEST_LEVELS:
-                continue
-            refined = horizon.refine(partial(self._draining, x[chosen], cells), cells)
-            filling, error = self._filling(x[chosen])
-            values[chosen] = refined.values[:, 0] + self._corners(x[chosen]) + filling
-            errors[chosen] = refined.errors + error + self.error
+            if cells > _FAR_CELLS and self._is_smooth_at(cells * horizon.step / 2):
+                read = partial(self._far_tail, x[chosen], cells * horizon.step)
+                tails, errors[chosen], _ = horizon.refine(read, _FAR_CELLS)
+                values[chosen] = 1 - tails[:, 0]
+            elif not far[chosen].all() or horizon.levels(cells) >= FEWEST_LEVELS:
+                corners = self._corners(x[chosen], cells)
+                refined = horizon.refine(partial(self._draining, x[chosen], cells), cells)
+                filling, error = self._filling(x[chosen])
+                values[chosen] = refined.values[:, 0] + corners + filling
+                errors[chosen] = refined.errors + error + self.error
         return values, errors
+
+    def _is_smooth_at(self, x: float) -> bool:
+        """Whether x lies in a long tail of the jumps, so that a coarse grid of content will do."""
+        law = self._store.law
+        rough = max(law.kinks().max(initial=0.0), self._store.threshold, self._store.grids.size)
+        return math.isinf(law.support()[1]) and x > 8 * rough and law.sf(x / 4) > NEGLIGIBLE
+
+    def _far_tail(self, x: Array, reach: float, level: int) -> Array:
+        cycles, cells = self._horizon.cycles(level), _FAR_CELLS << level
+        if (reach, level) not in self._tails:
+            first = max(math.floor(self.time / cycles.step) - 2, 0)
+            shares = interpolate(np.eye(6), np.array([self.time / cycles.step - first - 0.5]))[:, 0]
+            self._tails[reach, level] = cycles.far_tail(first, shares, reach / cells, cells)
+        return interpolate(self._tails[reach, level], x / reach * cells - 0.5)[:, None]
 
     def _draining(self, x: Array, cells: int, level: int) -> Array:
         """The cdf while the store drains, without its corners."""
@@ -111,28 +138,53 @@ class Content:
         if (cells, level) not in self._tables:
             first = max(math.floor(self.time / cycles.step) - NEAR, 0)
             table = cycles.draining_cdf(first, 2 * NEAR, cells << level)
-            if self._has_corners:
-                grid = Grid(cycles.step, table.shape[1])
-                before, after = (grid.rounded(*self._atoms(jumps)) for jumps in (0, 1))
-                below = np.cumsum((before * grid.of(cycles.law) - after).terms)
-                table += cycles.rate * cycles.step * (np.cumsum(below) - below)
-            self._tables[cells, level] = first, table
+            self._tables[cells, level] = first, table - self._rounded_corners(first, cells, level)
         first, table = self._tables[cells, level]
         time, size = self.time / cycles.step, self._horizon.piece(level)
         return interpolate_in_triangles(table, first, time, x / cycles.step, size)[:, None]
 
-    @property
-    def _has_corners(self) -> bool:
-        return self._store.law.discrete and math.isfinite(self._store.law.mean())
+    def _corners(self, x: Array, cells: int) -> Array:
+        """The part of that cdf with the corners: of `Corners`, and of the crossings just now."""
+        store, corners, now = self._store, self._horizon.corners, np.array([self.time])
+        if store.law.has_density or cells not in self._arrivals:
+            self._arrivals[cells] = corners(cells).arrivals(self.time, x + now)
+        arrivals, jumps = (
+            self._arrivals[cells][0],
+            nodes_for(store.law, np.append(x, store.threshold)),
+        )
+        if store.law.discrete:
+            before, after = self._atoms(), self._atoms(1)
+            blocks = np.array_split(x, len(x) * len(jumps.values) // 2**20 + 1)
+            added = [ramp(before, block[:, None] - jumps.values) @ jumps.probs for block in blocks]
+            crossing = np.concatenate(added) - ramp(after, x)
+        else:
+            crossing = self._weights[0] * ramp(jumps.times(jumps.values > store.threshold), x)
+        emptied = self._emptied[0]
+        return ramp(arrivals, x + now) - emptied - store.rate * crossing
 
-    def _corners(self, x: Array) -> Array | float:
-        """Minus the integral of the cdf of the crossings now, whose jumps are the corners."""
-        if not self._has_corners:
-            return 0.0
-        law, before = self._store.law, self._atoms()
-        staying = Atoms(before.values, before.probs - self._atoms(1).probs)
-        integral = x * staying.cdf(x) - staying.times(staying.values).cdf(x)
-        return self._store.rate * (law.mean() * Rough(before, law, True).cdf(x) - integral)
+    def _rounded_corners(self, first: int, cells: int, level: int) -> Array:
+        """The same as a grid has it, in the layout of `Cycles.draining_cdf`."""
+        horizon, walk = self._horizon, self._horizon.cycles(level).walk
+        rows, columns = first + np.arange(2 * NEAR), np.arange((cells << level) + 1)
+        grid = horizon.kind(walk.step, len(columns))
+        jumps, weights = grid.of(walk.law), self._weights[: None if walk.law.discrete else 1]
+        before, after = (
+            Series(sum(w * layer for w, layer in zip(weights, held, strict=False)), grid.count)
+            for held in (walk.held, [*walk.held[1:], np.zeros(len(walk.held[0]))])
+        )
+        whole = horizon.kind(walk.step, rows[-1] + len(columns))
+        arrivals, stray = horizon.corners(cells).arrivals(self.time, whole)
+        x, stray = walk.step * columns, stray - self._arrivals[cells][1]
+        in_content = Atoms(x, (stray * jumps - walk.rate * (before * jumps - after)).terms)
+        in_both = ramp(arrivals, walk.step * (np.arange(whole.count) + 0.5))[
+            rows[:, None] + columns
+        ]
+        in_time = horizon.rounded_corners(level)[rows, None] if self._emptied[1] else 0.0
+        return in_both + ramp(in_content, x) - in_time
+
+    @cached_property
+    def _emptied(self) -> Array:
+        return self._horizon.corners_at(np.array([self.time]))[:, 0]
 
     def _atoms(self, jumps: int = 0) -> Atoms:
         """The content while the store fills, after so many more jumps that do not cross."""
@@ -153,9 +205,16 @@ class Content:
         return GridCdf(grids, partial(_compound, store.law, self._weights, 1), self._few_jumps)
 
     def _few_jumps(self, upto: float) -> list[Rough]:
-        law, weights = self._store.law, np.append(self._weights, [0.0, 0.0])
-        none, one, two = (AT_ZERO.times(weight) for weight in weights[:3])
-        return [*filter(None, [Rough(none), Rough(one, law), Rough(two, law).later(1, upto)])]
+        """The sums of as many jumps as can be listed, while their atoms stand out."""
+        parts = [Rough(AT_ZERO.times(self._weights[0]))]
+        for count, weight in enumerate(self._weights[1:]):
+            part = Rough(AT_ZERO.times(weight), self._store.law).later(count, upto)
+            if part is None:
+                break
+            parts.append(part)
+            if part.atoms.probs.max(initial=0.0) < self._store.grids.aim < weight:
+                break
+        return parts
 
     def _between_bounds(self, x: Array) -> tuple[Array, Array]:
         """The content is the jumps so far, less at most the time. Far out, that is little."""

@@ -4,29 +4,20 @@ It starts empty. A cycle is the time to the jump that crosses the threshold, and
 drain the content w at unit rate, which ends at u with density (w / u) P(jumps during u = u - w),
 by Kendall's identity. The cycles make a renewal process. While the store drains, its content is
 the free walk, jumps less time, from each crossing, less that from each emptying.
-
-The free walk after `age` steps has the generating function g(z)^age, which is evaluated on a
-circle. All but a few points of the circle die out as the age grows, so a long time costs little.
 """
 
 import math
-from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
-from chains.laws import Exponential, TimeLaw
+from chains.laws import Exponential
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.series import Series
-from chains.progress import progress
-from solvers.renewal.discretise import Grid
+from solvers.renewal.discretise import CubicGrid, Grid
+from solvers.renewal.walk import Circle, Walk, octaves
 
 _UNIT_GAP = Exponential(1.0)
-_NODES_A_TERM = 4
-_WRAPPED = 1e-13  # the weight of the terms that wrap around the circle
-_DIED_OUT = -38.0  # the logarithm of a power of g that no longer counts
-_FIRST_AGES, _BLOCK = 256, 64
 
 
 class Cycles:
@@ -41,15 +32,13 @@ class Cycles:
         The multiplications that it took, which grow fourfold as the step halves.
     """
 
-    def __init__(
-        self, law: TimeLaw, rate: float, points: Array, layers: Array, step: float, count: int
-    ) -> None:
+    def __init__(self, walk: Walk, points: Array, layers: Array, count: int) -> None:
         require(
             "the transient law", memory=(60 * len(layers) + 400) * count, steps=len(layers) * count
         )
-        self.law, self.rate, self.step, self.count = law, rate, step, count
-        self.points, self.layers, self.products = points, layers, 0
-        gap = Grid(rate * step, count).of(_UNIT_GAP)
+        self.walk, self.law, self.rate, self.step = walk, walk.law, walk.rate, walk.step
+        self.points, self.layers, self.count, self.products = points, layers, count, 0
+        gap = Grid(self.rate * self.step, count).of(_UNIT_GAP)
         draining = self._draining_times()
         self._oldest = draining.shape[1]
         events = [1 / (1 - gap.polynomial([0.0, *(Series(row, count) for row in draining)]))]
@@ -76,97 +65,48 @@ class Cycles:
         The rows are for the middles of the steps from `first` on.
         """
         probs = np.zeros((rows, cells + 1))
-        for low, high in _octaves(min(first + 1, self._oldest)):
-            circle = _Circle(self, low, high + rows + cells)
-            sums = np.zeros_like(circle.crossings)
-            for ages, powers in circle.powers(low, high):
-                sums += (self._events[:, first - ages] @ powers.view(float)).view(complex)
-            total = (sums * circle.crossings).sum(axis=0)
+        for low, high in octaves(min(first + 1, self._oldest), 2 * cells):
+            circle = Circle(self.walk, low, high + rows + cells)
+            total = circle.content(self._events[:, first::-1], low, high)
+            one_step, to_middle = np.exp([circle.log_jumps - circle.log_z, circle.log_jumps / 2])
             for row in range(rows):
                 if row:
-                    total *= np.exp(circle.log_walk)
+                    total *= one_step
                     if not low:
                         total += self._events[:, first + row] @ circle.crossings
-                probs[row, 1:] += circle.terms(total * np.exp(circle.log_jumps / 2))[1 : cells + 1]
+                probs[row, 1:] += circle.terms(total * to_middle)[1 : cells + 1]
         return np.cumsum(probs, axis=1)
+
+    def far_tail(self, first: int, shares: Array, step: float, cells: int) -> Array:
+        """P(more content than j + 1/2 steps) on a coarser grid, which is right only far from 0.
+
+        The time is a mixture, by `shares`, of the middles of the fine steps from `first` on.
+        """
+        by_age = np.zeros((len(self._events), first + len(shares)))
+        for now, share in enumerate(shares, first):
+            by_age[:, : now + 1] += share * self._events[:, now::-1]
+        ages = self.step * (np.arange(by_age.shape[1]) + 0.5)
+        grid = CubicGrid(step, math.ceil(ages[-1] / step) + 3)
+        by_age = np.array([grid.rounded(ages, row).terms for row in by_age])
+        walk = Walk(self.law, self.rate, self.points, self.layers, step, CubicGrid)
+        tail = np.full(
+            cells, -np.diff(self.layers.sum(axis=1), prepend=0, append=0) @ by_age.sum(1)
+        )
+        for low, high in octaves(grid.count, 2 * cells):
+            circle = Circle(walk, low, high + cells)
+            tail -= circle.terms(circle.content(by_age, low, high) / -np.expm1(circle.log_z))[
+                :cells
+            ]
+        return tail
 
     def _draining_times(self) -> Array:
         """In row k, the law of the steps that draining takes after a crossing by jump k + 1."""
         parts, ended = [], 0.0
-        for low, high in _octaves(self.count):
-            circle = _Circle(self, low, high)
-            # This factor turns Kendall's w / u into a plain coefficient, as in Lagrange's formula.
-            slope = circle.transform(circle.jumps * np.arange(high))[circle.alive]
-            factor = circle.weights * (1 - self.rate * self.step * slope)
-            weighted = np.conj(circle.crossings[1:] * factor).view(float)
-            parts += [weighted @ powers.view(float).T for _, powers in circle.powers(low, high)]
-            self.products += (high - low) * len(factor)
-            if ended > 1 - 1e-11:  # this last octave has squared what was left
+        for low, high in octaves(self.count):
+            circle = Circle(self.walk, low, high + 2)
+            parts.append(circle.emptying(low, high))
+            self.products += circle.products
+            if abs(ended - 1) < 1e-11:  # this last octave has squared what was left
                 break
             ended = sum(part.sum() for part in parts)
         return np.hstack(parts)
-
-
-class _Circle:
-    """Generating functions of `length` terms, where the free walk is alive at the age `youngest`.
-
-    Attributes
-    ----------
-    crossings
-        In row k, the content after a crossing by jump k. Row 0 takes away an empty store.
-    log_jumps, log_walk
-        The logarithms of the jumps during one step, and of those less the step.
-    weights
-        They sum a function's values to its constant term.
-    """
-
-    def __init__(self, cycles: Cycles, youngest: int, length: int) -> None:
-        from scipy import fft
-
-        self._nodes = nodes = 2 * fft.next_fast_len(_NODES_A_TERM * length // 2, real=True)
-        self._damping = _WRAPPED ** (np.arange(length) / nodes)
-        grid = Grid(cycles.step, length)
-        self.jumps = grid.of(cycles.law).terms
-        jump = self.transform(self.jumps)
-        log_jumps = cycles.rate * cycles.step * (jump - 1)
-        self.alive = alive = np.flatnonzero(youngest * log_jumps.real > _DIED_OUT)
-        require("the transient law", memory=64 * len(alive) * len(cycles.layers))
-        self.log_jumps = log_jumps[alive]
-        self.log_walk = self.log_jumps + (2j * math.pi * alive - math.log(_WRAPPED)) / nodes
-        self.weights = np.where((alive == 0) | (2 * alive == nodes), 1, 2) / nodes
-        self.crossings = np.zeros((len(cycles.layers) + 1, len(alive)), dtype=complex)
-        for k, layer in enumerate(cycles.layers):
-            held = self.transform(grid.rounded(cycles.points, layer).terms)[alive]
-            self.crossings[k] -= held
-            self.crossings[k + 1] = held * jump[alive]
-
-    def transform(self, terms: Array) -> Array:
-        """The values of a series on the upper half of the circle."""
-        from scipy import fft
-
-        return fft.rfft(terms * self._damping, self._nodes)
-
-    def terms(self, values: Array) -> Array:
-        """The series that has these values where the walk is alive."""
-        from scipy import fft
-
-        whole = np.zeros(self._nodes // 2 + 1, dtype=complex)
-        whole[self.alive] = values
-        return fft.irfft(whole, self._nodes)[: len(self._damping)] / self._damping
-
-    def powers(self, low: int, high: int) -> Iterator[tuple[Array, Array]]:
-        """Blocks of the ages from `low` up to `high`, each with a row of g^age for each age."""
-        side = max(min(high - low, _BLOCK, 2**22 // max(len(self.alive), 1)), 1)
-        within, walk = np.ones((side, len(self.alive)), dtype=complex), np.exp(self.log_walk)
-        for age in range(1, side):
-            within[age] = within[age - 1] * walk
-        with progress("following the store", high - low) as advance:
-            for start in range(low, high, side):
-                ages = np.arange(start, min(start + side, high))
-                yield ages, within[: len(ages)] * np.exp(start * self.log_walk)
-                advance(len(ages))
-
-
-def _octaves(count: int) -> Iterator[tuple[int, int]]:
-    doublings = max(math.ceil(math.log2(count / _FIRST_AGES)), 0)
-    return pairwise([0, *(math.ceil(count / 2**k) for k in range(doublings, -1, -1))])

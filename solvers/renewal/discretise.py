@@ -12,6 +12,7 @@ import numpy as np
 from chains.laws import Discrete, TimeLaw
 from chains.laws.base import Array
 from chains.laws.results import sums_from
+from chains.numerics.atoms import Atoms
 from chains.numerics.lattice import lattice_span
 from chains.numerics.series import Series, taylor_terms
 
@@ -45,6 +46,11 @@ class Grid:
         """The points up to the end of the grid, or to where `law` has nothing left."""
         return math.ceil(min(held_upto(law, self.reach) / self.step + 2, self.count))
 
+    def nodes(self, law: TimeLaw, *breaks: float) -> Atoms:
+        """Atoms that the grid cannot tell from the law, on either side of each of the `breaks`."""
+        edges = self.step * np.arange(self.cells_of(law) + 2)
+        return Atoms(*law.quadrature(upto=edges[-1], breaks=np.append(edges, breaks), degree=3))
+
     def _discretised(self, law: TimeLaw) -> tuple[Array, Array]:
         count = self.cells_of(law)
         edges = self.step * np.arange(count + 1)
@@ -66,6 +72,25 @@ class Grid:
         places, masses = points[inside] / self.step, masses[inside]
         cells = places.astype(np.intp)
         return [np.bincount(cells, masses * (places - cells) ** k, least) for k in range(powers)]
+
+
+class CubicGrid(Grid):
+    """A time is shared among four points, two of them with negative weights.
+
+    That keeps its variance too. Plain rounding adds one that depends on the place within a cell,
+    and so changes erratically from one grid to the next, which no extrapolation removes.
+    """
+
+    def of(self, law: TimeLaw, residual: bool = False) -> Series:
+        return super().of(law, residual) if residual else self.rounded(*self.nodes(law))
+
+    def rounded(self, points: Array, masses: Array) -> Series:
+        mass, first, second, third = self._by_cell(points, masses, self.count + 1, 4, least=2)
+        lower, upper = (3 * second - 2 * first - third) / 6, (third - first) / 6
+        bends = np.append(lower[1:], 0.0) + upper  # second differences, about the points 1, 2, ...
+        bends[0] += lower[0]
+        plain = np.append(mass - first, [0.0, 0.0]) + np.pad(first, 1)
+        return Series(plain + np.convolve(bends, [1.0, -2.0, 1.0]), self.count)
 
 
 class MomentSeries:

@@ -10,13 +10,16 @@ from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.poisson import poisson_window
+from solvers.renewal.corners import Corners, ramp
 from solvers.renewal.cycles import Cycles
-from solvers.renewal.discretise import interpolate
+from solvers.renewal.discretise import CubicGrid, Grid, interpolate
 from solvers.renewal.richardson import Grids, Refined, error_powers, extrapolate
-from solvers.renewal.sums import RoundedSums, exact_sums, finely_rounded_sums
+from solvers.renewal.sums import RoundedSums, exact_sums, finely_rounded_sums, fitting_twice
+from solvers.renewal.walk import Walk
 
 _UNLIKELY = 1e-11  # more jumps than fit with this probability are taken to cross
-_MOST_PRODUCTS, _LARGEST_TABLE = 2**29, 2**23
+_MOST_PRODUCTS, _LARGEST_TABLE = 2**35, 2**23
+_FEWEST_SUMS = 256  # the sums cost little, so they get a finer grid than the walk
 FEWEST_LEVELS = 3
 NEAR = 7  # the steps on either side of a time that an interpolation may read
 
@@ -28,6 +31,8 @@ class Store:
     ----------
     sums
         The sums of jumps within the threshold, if they are not rounded anew on each grid.
+    fitting
+        For a density, the probabilities that one jump and two stay within the threshold.
     floor
         The error that no grid removes: of sums too many to list, which may lie at the threshold.
     """
@@ -39,6 +44,7 @@ class Store:
         if law.discrete and self.sums is None:
             self.sums = finely_rounded_sums(law, threshold)
             self.floor = 2 * float(self.sums.spikes()[-4:].sum())
+        self.fitting = fitting_twice(law, threshold) if self.sums is None else []
         self.grids = Grids(law, max(aim, self.floor), None if law.discrete else threshold)
         self.unit = min(self.grids.size, 1.0)  # of the moments, whose error is relative above it
 
@@ -58,6 +64,10 @@ class Horizon:
         require(f"the transient law at t={last:g}", memory=4000 * last / self.step)
         self._most_jumps = int(poisson_window(np.array(store.rate * last), _UNLIKELY)[1])
         self._cycles: dict[int, Cycles] = {}
+        self._corners: dict[int, Corners] = {}
+        self._rounded_corners: dict[int, Array] = {}
+        self._on_lattice = store.law.discrete and 4 * self.step <= (grids.anchor or 0.0)
+        self.kind = CubicGrid if store.law.discrete and not self._on_lattice else Grid
         self.masses = self.cycles(0).layers.sum(axis=1)
 
     def cycles(self, level: int) -> Cycles:
@@ -66,8 +76,8 @@ class Horizon:
             store, step = self.store, self.step / 2**level
             sums = store.sums
             if sums is None:
-                cells = max(store.threshold / self.step, 1) * 2**level
-                sums = RoundedSums(store.law, store.threshold, round(cells))
+                cells = max(store.threshold / self.step, _FEWEST_SUMS) * 2**level
+                sums = RoundedSums(store.law, store.threshold, round(cells), store.fitting)
             rows = min(self._most_jumps, sums.rows)
             require("the transient law, with such a large D,", memory=16 * rows * len(sums))
             if level:
@@ -78,8 +88,35 @@ class Horizon:
             table = np.zeros((len(layers) + 1, len(sums) + 1))
             table[0, 0], table[1:, 1:] = 1.0, np.reshape(layers, (len(layers), len(sums)))
             count, points = math.floor(self._last / step) + 2 * NEAR, np.append(0.0, sums.points)
-            self._cycles[level] = Cycles(store.law, store.rate, points, table, step, count)
+            walk = Walk(store.law, store.rate, points, table, step, self.kind)
+            self._cycles[level] = Cycles(walk, points, table, count)
         return self._cycles[level]
+
+    def corners(self, cells: int = 0) -> Corners:
+        """The corners, up to so many cells of content on the first grid."""
+        if cells not in self._corners:
+            store, reach = self.store, self._last + (cells + 2 * NEAR) * self.step
+            most = 0 if self._on_lattice else self._most_jumps  # there they lie between `piece`s
+            self._corners[cells] = Corners(store.law, store.rate, store.threshold, reach, most)
+        return self._corners[cells]
+
+    def corners_at(self, times: Array) -> Array:
+        """Two rows: the ramp of the corners in time, and whether one is near; if not, both are 0.
+
+        Far from any corner, the two ramps would only drift apart.
+        """
+        ends = times + 2 * NEAR * self.step * np.array([[-1], [0], [1]])
+        emptyings = self.corners().emptyings(ends.ravel())
+        near = emptyings.cdf(ends[2]) - emptyings.cdf(ends[0]) > _UNLIKELY / self.step
+        return np.array([near * ramp(emptyings, times), near])
+
+    def rounded_corners(self, level: int) -> Array:
+        """The corners of the probability of an empty store, in the middles of one grid's steps."""
+        if level not in self._rounded_corners:
+            grid = self.kind(self.step / 2**level, self.cycles(level).count)
+            middles = grid.step * (np.arange(grid.count) + 0.5)
+            self._rounded_corners[level] = ramp(self.corners().emptyings(grid), middles)
+        return self._rounded_corners[level]
 
     def piece(self, level: int) -> int:
         """The steps between the places where the solution may not be smooth."""
@@ -89,15 +126,17 @@ class Horizon:
     def levels(self, cells: int = 0) -> int:
         """How many grids can be afforded, with so many cells of content on the first."""
         first = self.cycles(0)
-        products = first.products + 2 * cells * min(first.count, 40 / (first.rate * first.step))
-        products *= max(len(first.layers) / 64, 1)
+        ages = min(first.count, 40 / (first.rate * first.step))
+        products = first.products + 2 * cells * ages * (len(first.layers) + 3)
         by_table = math.log2(_LARGEST_TABLE / ((first.count + cells) * (len(first.layers) + 4)))
         return 1 + math.floor(min(math.log(_MOST_PRODUCTS / max(products, 1), 4), by_table))
 
     def refine(self, on_grid: Callable[[int], Array], cells: int = 0) -> Refined:
         """Extrapolate rows of values. Their errors include what no grid removes."""
         grids, levels = self.store.grids, max(self.levels(cells), FEWEST_LEVELS)
-        values, errors, level = extrapolate(on_grid, levels, error_powers(grids.law), grids.aim)
+        # Off the lattice, the higher terms are too erratic to remove.
+        powers = [2.0] if self.kind is CubicGrid else error_powers(grids.law)
+        values, errors, level = extrapolate(on_grid, levels, powers, grids.aim)
         rounding = _UNLIKELY * (4 + self.store.rate * self._last / 100)
         return Refined(values, errors + self.store.floor + rounding, level)
 

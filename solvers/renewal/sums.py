@@ -230,6 +230,17 @@ def finely_rounded_sums(law: TimeLaw, threshold: float) -> RoundedSums:
     return RoundedSums(law, threshold, _FINE_GRID, known)
 
 
+def fitting_twice(law: TimeLaw, threshold: float) -> list[float]:
+    """Return the probabilities that one time and two, of a density, are within the threshold."""
+    # The second time's cdf may be as rough as a root, on either side of each kink.
+    near = threshold * np.outer([-1, 1], 2.0 ** -np.arange(50)).ravel()
+    kinks = np.append(0.0, law.kinks()[law.kinks() < threshold])
+    breaks = threshold - np.add.outer(kinks, near if len(kinks) < 64 else np.zeros(1)).ravel()
+    breaks = np.append(breaks, threshold - law.ppf(np.arange(1, 64) / 64))
+    nodes, masses = law.quadrature(upto=threshold, breaks=np.append(breaks, threshold))
+    return [law.cdf(threshold), float(masses @ law.cdf(threshold - nodes))]
+
+
 def _listed(law: TimeLaw, threshold: float) -> tuple[list[Atoms], bool]:
     """The sums of 1, 2, ... times as far as they can be listed, and whether that is all."""
     layer = single = Atoms(*law.atoms(threshold * (1 + SAME_INSTANT)))

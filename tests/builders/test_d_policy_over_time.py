@@ -20,10 +20,12 @@ from chains import (
     TooLarge,
     Uniform,
 )
-from solvers.renewal import sums
+from solvers.renewal import content, sums
 from solvers.renewal.discretise import interpolate_in_triangles
 
 MODEL = DPolicyMG1(0.5, Exponential(1), 2)
+ROOT = math.sqrt(2)
+TWO_VALUES = Discrete([0.6, ROOT], [0.5, 0.5])
 
 
 @pytest.mark.parametrize(
@@ -41,6 +43,54 @@ def test_where_the_count_decides_it_is_the_n_policy(ours, twin):
     got, want = ours.transient(times), twin.closed_form.transient(times)
     assert got.report.error <= 1e-6
     assert_allclose(got.utilization, want.utilization, rtol=0, atol=got.report.error + 1e-8)
+
+
+def empty_by_takacs(rate, t, shortfall):
+    """P(M/G/1 is empty at t) = E max(1 - arrived work / t, 0), from E max(t - n services, 0)."""
+    return sum(stats.poisson.pmf(n, rate * t) * shortfall(n, t) for n in range(60)) / t
+
+
+def gamma_shortfall(shape, delay=0.0):
+    def shortfall(n, t):
+        a, room = n * shape, t - n * delay
+        return room * stats.gamma.cdf(room, a) - a * stats.gamma.cdf(room, a + 1) if n else t
+
+    return shortfall
+
+
+def two_values_shortfall(n, t):
+    k = np.arange(n + 1)
+    return stats.binom.pmf(k, n, 0.5) @ np.maximum(t - k * ROOT - (n - k) * 0.6, 0)
+
+
+@pytest.mark.parametrize(
+    ("service", "shortfall", "times"),
+    [
+        (TWO_VALUES, two_values_shortfall, [ROOT, ROOT + 0.6, 1.2001]),
+        (stats.gamma(0.3, ROOT / 3), gamma_shortfall(0.3, ROOT / 3), [ROOT / 3, ROOT]),
+        (Gamma(0.2, 1), gamma_shortfall(0.2), [1e-7, 3]),
+    ],
+    ids=["atoms", "shifted pole", "pole"],
+)
+def test_with_no_threshold_the_corners_follow_takacs(service, shortfall, times):
+    got = DPolicyMG1(1.3, service, 0).transient(times)
+    want = [1 - empty_by_takacs(1.3, t, shortfall) for t in times]
+    assert got.report.error <= 1e-6
+    assert_allclose(got.utilization, want, rtol=0, atol=got.report.error)
+
+
+def test_the_corners_of_the_work_off_the_lattice():
+    # From a sum over all the paths: given the services, the idle time has an Erlang law.
+    now = DPolicyMG1(0.8, TWO_VALUES, 1).transient(ROOT + 0.6)
+    x = [0.6, ROOT - 0.6, 1.2, ROOT, ROOT + 0.6]
+    assert now.utilization == pytest.approx(0.573806410, abs=now.report.error)
+    assert_allclose(
+        now.work.cdf(x),
+        [0.53320095, 0.58328806, 0.69985714, 0.75623366, 0.87102287],
+        rtol=0,
+        atol=1e-6,
+    )
+    assert now.work.report.error <= 1e-6
 
 
 def test_before_the_server_starts_the_work_is_compound_poisson():
@@ -63,7 +113,7 @@ def test_the_corners_of_the_work_with_constant_service():
 )
 def test_it_tends_to_the_steady_state(service):
     model, x = DPolicyMG1(0.3, service, 2), [0, 1, 2, 2.001, 5, 1e300]
-    late, steady = model.transient(120).work, model.stationary().work
+    late, steady = model.transient(100).work, model.stationary().work
     assert_allclose(late.cdf(x), steady.cdf(x), rtol=0, atol=1e-6)
     assert [late.mean(), late.var()] == pytest.approx([steady.mean(), steady.var()], rel=1e-6)
 
@@ -92,6 +142,15 @@ def test_a_service_with_no_mean():
     now = DPolicyMG1(0.3, Pareto(0.8, 1), 3).transient(2)
     assert now.mean_work == now.work.var() == math.inf
     assert now.work.sf(1e6) == pytest.approx(0.6 * 1e6**-0.8, abs=1e-6)
+
+
+def test_a_coarse_grid_gives_the_far_tail_that_a_fine_one_does(monkeypatch):
+    model = DPolicyMG1(0.7, Pareto(0.7, 0.5), 1)
+    fine = model.transient(8).work.sf(100)
+    monkeypatch.setattr(content, "_FAR_CELLS", 64)
+    coarse = model.transient(8).work
+    assert coarse.sf(100) == pytest.approx(fine, abs=1e-6)
+    assert coarse.report.error <= 1e-6
 
 
 def test_a_trajectory_is_a_sequence_of_snapshots():
