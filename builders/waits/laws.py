@@ -1,5 +1,6 @@
 """The laws of the waiting and the response time, each value refined when it is asked for."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -7,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from builders.waits.line import Line
+from builders.waits.moments import extrapolated, rest_of
 from builders.waits.tagged import Tagged
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array, fill_where
@@ -15,7 +17,8 @@ from chains.report import GRID_TOL, Report, Tolerance
 
 _CEILING = 1e-6
 _FIRST_PLACES = 32
-_MOST_NUMBERS = 2**23  # of a tagged chain that is doubled for the sake of a moment
+# A tagged chain is doubled for the sake of a moment's aim, and of its ceiling, up to these sizes.
+_USUAL_NUMBERS, _MOST_NUMBERS = 2**19, 2**23
 _JUST_BEFORE, _AN_INSTANT = 1 - 1e-11, 1e-90
 
 
@@ -138,14 +141,23 @@ class TaggedLaw(Estimated):
         return self._passage_moment(order)
 
     def _passage_moment(self, order: int) -> float:
-        level = max(len(self._chains) - 1, 0)
-        while True:
-            value, rest = (chain := self._chain(level)).moment(order)
+        line, best = self._line(1), (math.inf, 0.0)
+        for chain in map(self._chain, itertools.count()):
+            value = float((terms := chain.terms(order)).sum())
             if math.isinf(value) or (chain.is_whole and not self._is_cut):
                 return value
-            error = max(rest / value, self._left_out(chain)) if value else self._left_out(chain)
-            if error <= self._aim / 100 or chain.is_whole or chain.numbers > _MOST_NUMBERS:
+            error = max(rest_of(terms) / value if value else 0.0, self._left_out(chain))
+            best, is_enough = min(best, (error, value)), error <= self._aim / 100 or chain.is_whole
+            if line.phases and value and not is_enough:
+                value, misfit = extrapolated(terms, order, self._found, line.settled, line.period)
+                scale = value - self.mean() ** 2 if order == 2 else value  # to cover the variance
+                best = min(best, (misfit / scale if scale > 0 else math.inf, value))
+                # Under a long tail, more places cost much and gain little.
+                is_costly = chain.numbers > _USUAL_NUMBERS and not self._tolerance.explicit
+                is_enough = best[0] <= self._aim / 10 or (
+                    is_costly and best[0] <= self._tolerance.ceiling < error
+                )
+            if is_enough or chain.numbers > _MOST_NUMBERS:
                 break
-            level += 1
-        self._note_error(error, self._tolerance, f"moment {order} of {self._what}")
-        return value
+        self._note_error(best[0], self._tolerance, f"moment {order} of {self._what}")
+        return best[1]

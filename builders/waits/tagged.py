@@ -26,7 +26,6 @@ from solvers.mrgp.transform import PassageTransform, Running, running, uniformis
 _ARRIVALS_AT_ONCE = 2**21
 _ALIASING = 1e-11
 _UNSEEN = 1e-40
-_LAST_PLACES = 0.8  # from this share of the places on, they tell what those beyond add to a moment
 
 
 class Tagged:
@@ -118,19 +117,9 @@ class Tagged:
         best = self._transform.from_each(powers / max(x, 1e-100), any_age)[self._last].max(axis=0)
         return float(min((np.exp(powers) * best).min(), 1.0))
 
-    def moment(self, order: int) -> tuple[float, float]:
-        """Return a moment, and an estimate of what those further back would add to it.
-
-        Parts of the line that grow by a constant factor add a geometric series if the tail is a
-        power, and less if it is lighter.
-        """
-        terms, end = self._transform.moment(order), min(self.count, self._ahead.max() + 1)
-        before, last = (
-            terms[(self._ahead >= low * end) & (self._ahead < low / _LAST_PLACES * end)].sum()
-            for low in (_LAST_PLACES**2, _LAST_PLACES)
-        )
-        rest = 2 * last**2 / (before - last) if last < before else np.inf if last else 0.0
-        return float(terms.sum()), float(rest)
+    def terms(self, order: int) -> Array:
+        """Return what those who find each number ahead of them add to a moment."""
+        return np.bincount(self._ahead, self._transform.moment(order))
 
     def _first_slots(self, count: int) -> Array:
         """The cdf in so many slots, from its generating function on a circle."""
