@@ -16,6 +16,7 @@ from builders.rules.steady import Solved
 from builders.rules.truncation.measures import Truncation
 from builders.waits.discipline import require_fcfs
 from builders.waits.interface import time_law
+from builders.waits.unseen import turning_away, warn_of_hidden_departures
 from chains.distribution import Distribution, described, state_values
 from chains.errors import ChainError, MissingMeasure
 from chains.laws import Law, Tabulated
@@ -155,6 +156,7 @@ class SteadyState(Snapshot):
     @cached_property
     def throughput(self) -> float:
         """Departures in a unit of time."""
+        warn_of_hidden_departures(self._space, self._flows)
         return float(self._departing.sum())
 
     @cached_property
@@ -166,7 +168,7 @@ class SteadyState(Snapshot):
     def at_arrivals(self) -> Law:
         """The law of the number that an arrival finds, not counting those who come with it.
 
-        An arrival is a customer who joins: the rules do not show one who is turned away.
+        Only those who join count, as they do for the times.
         """
         return self._seen(arriving=True)
 
@@ -187,9 +189,11 @@ class SteadyState(Snapshot):
     def service_level(self, x: Number | Numbers) -> float | Floats:
         """Return the share of the arrivals who start service within `x`, a time or several.
 
-        Where the result has a `blocking_probability`, those who are turned away count as late.
+        Those who are turned away count as late, where the rules show them: in continuous time, one
+        at a time, as a move or an expiry that leaves a full state as it is. Otherwise this is a
+        share of those who join.
         """
-        return self.waiting_time.cdf(x) * (1 - getattr(self, "blocking_probability", 0.0))
+        return self.waiting_time.cdf(x) * self._share_admitted
 
     @cached_property
     def mean_response_time(self) -> float:
@@ -219,6 +223,13 @@ class SteadyState(Snapshot):
     def mean_idle_period(self) -> float:
         """The mean time from the end of one busy period to the start of the next."""
         return self._part_of_cycle(self._space.serving == 0)
+
+    @cached_property
+    def _share_admitted(self) -> float:
+        if (blocked := getattr(self, "blocking_probability", None)) is not None:
+            return float(1 - blocked)
+        lost = float(self._all_flows.weight @ turning_away(self._space))
+        return self.throughput / (self.throughput + lost)
 
     @cached_property
     def _flows(self) -> Edges:

@@ -117,7 +117,9 @@ def _judged(
         noise = np.square(short.reshape(BATCHES, -1).sum(axis=1)).sum()
         if noise > 1e-24 * (variance := weighted @ values / lengths.sum()):
             looks = min(looks, variance / noise)
-            if (correlation := short[1:] @ short[:-1] / (short @ short)) > most_correlation:
+            # A field that counts round a cycle stays correlated, but averages out all the faster.
+            correlation = short[1:] @ short[:-1] / (short @ short)
+            if correlation > most_correlation and variance / noise < len(states):
                 doubt = f"{subject} has correlation {correlation:.2f} between parts of the run"
     batches = Batches(sizes, looks, confidence)
     return Path(space, states, times, edges, batches, len(visits)), doubt

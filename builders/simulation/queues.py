@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import overload
 
 import numpy as np
 
-from builders.simulation.estimates import Batches, Estimate
+from builders.simulation.estimates import Estimate
 from builders.simulation.laws import EstimatedLaw
 from builders.simulation.steady import SimulatedSteadyState
-from chains.typing import Number, Numbers
 
 
 class SimulatedRoom(SimulatedSteadyState):
@@ -21,46 +19,21 @@ class SimulatedRoom(SimulatedSteadyState):
         """The share of arrivals that find no room: they see time averages."""
         return self._batches.probability(self._time_full)
 
-    @overload
-    def service_level(self, x: Number) -> Estimate[float]: ...
-    @overload
-    def service_level(self, x: Numbers) -> Estimate[np.ndarray]: ...
-    def service_level(self, x: Number | Numbers) -> Estimate[float] | Estimate[np.ndarray]:
-        """The share of all arrivals who start service within `x`, a time or several."""
-        comes, waits = self._starts_of_service
-        limits = np.ravel(x) + np.minimum(self._resolution, 1e-6 * np.abs(np.ravel(x)))
-        counts = [self._by_batch(comes[waits <= limit]) for limit in limits]
-        return self._of_arrivals(np.transpose(counts) if np.ndim(x) else counts[0])
-
-    @property
-    def _starts_of_service(self) -> tuple[np.ndarray, np.ndarray]:
-        """The move of arrival and the wait of each customer who is served."""
-        return self._followed[:2]
+    @cached_property
+    def _turned_away(self) -> np.ndarray:
+        return self._space.model.arrival_rate * self._time_full
 
     @property
     def _time_full(self) -> np.ndarray:
         return self._sums(1.0 * (self._space.customers == self._space.model.capacity))
 
-    def _by_batch(self, moves: np.ndarray) -> np.ndarray:
-        """How many of these moves lie in each batch."""
-        return 1.0 * np.diff(np.searchsorted(moves, self._path.edges))
-
-    def _of_arrivals(self, counts: np.ndarray) -> Estimate:
-        """A count in each batch, as a share of the arrivals, whether admitted or not."""
-        admitted = self._by_batch(self._admitted)
-        self._require_enough(admitted.sum(), "customers")
-        arrivals = admitted + self._space.model.arrival_rate * self._time_full
-        looks = min(self._batches.looks, admitted.sum())
-        return Batches(arrivals, looks, self.confidence).probability(counts)
-
-    @property
-    def _admitted(self) -> np.ndarray:
-        """The move of arrival of each customer who is followed."""
-        return self._followed.arrival
-
 
 class SimulatedDPolicy(SimulatedSteadyState):
     """The D-policy, with the law of the unfinished work."""
+
+    @cached_property
+    def _turned_away(self) -> np.ndarray:
+        return np.zeros(len(self._batches.sizes))  # it has no rules to ask
 
     @cached_property
     def work(self) -> EstimatedLaw:

@@ -9,13 +9,15 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from builders.results import STEADY_MEASURES
+from builders.rules.checks import checked_moves
 from builders.rules.graph import Edges
-from builders.rules.space import explore
+from builders.rules.space import StateSpace, explore
 from builders.simulation.batch_means import BATCHES, Path
 from builders.simulation.estimates import Batches, Estimate
 from builders.simulation.laws import EstimatedLaw
 from builders.simulation.results import SimulatedSnapshot, tally
 from builders.waits.discipline import require_fcfs, service_rate
+from builders.waits.unseen import turning_away
 from chains.errors import ToleranceNotMet
 from chains.typing import Number, Numbers
 
@@ -71,7 +73,8 @@ class SimulatedSteadyState(SimulatedSnapshot):
     @cached_property
     def at_arrivals(self) -> EstimatedLaw:
         """The law of the number that an arrival finds, not counting those who come with it."""
-        return self._observed(self._customers[self._arrivals], "arrivals")
+        moves = np.flatnonzero(self._arriving)
+        return self._observed(self._customers[moves], "arrivals", weights=self._arriving[moves])
 
     @cached_property
     def waiting_time(self) -> EstimatedLaw:
@@ -82,13 +85,15 @@ class SimulatedSteadyState(SimulatedSnapshot):
     def response_time(self) -> EstimatedLaw:
         """The law of the time in the system; it needs ``discipline = "fcfs"``."""
         _, waits, responses = self._followed
-        space, states = self._space, self._path.states
-        if ((self._departures > 0) & (self._departures < space.in_service[states[:-1]])).any():
-            # The path does not say who leaves, but with like servers a service is a fresh draw.
-            rules = explore(space.model, [space.states[states[0]]], space.levels.max())
-            if rate := service_rate(rules, np.ones(len(rules), bool)):
-                draw = self._rng.geometric if space.model._slotted else self._rng.exponential
-                responses = waits + draw(rate if space.model._slotted else 1 / rate, len(waits))
+        serving, slotted = (
+            self._space.in_service[self._path.states[:-1]],
+            self._space.model._slotted,
+        )
+        overtakes = ((self._departures > 0) & (self._departures < serving)).any()
+        # The path does not say who leaves, but with like servers a service is a fresh draw.
+        if overtakes and (rate := service_rate(self._rules, np.ones(len(self._rules), bool))):
+            draw = self._rng.geometric if slotted else self._rng.exponential
+            responses = waits + draw(rate if slotted else 1 / rate, len(waits))
         return self._of_customers(responses)
 
     @overload
@@ -97,7 +102,10 @@ class SimulatedSteadyState(SimulatedSnapshot):
     def service_level(self, x: Numbers) -> Estimate[np.ndarray]: ...
     def service_level(self, x: Number | Numbers) -> Estimate[float] | Estimate[np.ndarray]:
         """The share of the arrivals who start service within `x`, a time or several."""
-        return self.waiting_time.cdf(x)
+        comes, waits = self._starts_of_service
+        limits = np.ravel(x) + np.minimum(self._resolution, 1e-6 * np.abs(np.ravel(x)))
+        counts = [self._by_batch(comes[waits <= limit]) for limit in limits]
+        return self._of_arrivals(np.transpose(counts) if np.ndim(x) else counts[0])
 
     @cached_property
     def mean_response_time(self) -> Estimate[float]:
@@ -163,9 +171,63 @@ class SimulatedSteadyState(SimulatedSnapshot):
         return self._space.departures(Edges(kinds // size, kinds % size, np.empty(0)))[kind] * 1
 
     @cached_property
+    def _arriving(self) -> np.ndarray:
+        """The number that come in each move."""
+        return np.maximum(np.diff(self._customers) + self._departures, 0)
+
+    @cached_property
     def _arrivals(self) -> np.ndarray:
         """The move in which each customer came."""
-        return _repeated(np.maximum(np.diff(self._customers) + self._departures, 0))
+        return _repeated(self._arriving)
+
+    @property
+    def _admitted(self) -> np.ndarray:
+        """The move of arrival of each customer who is followed."""
+        return self._followed.arrival
+
+    @property
+    def _starts_of_service(self) -> tuple[np.ndarray, np.ndarray]:
+        """The move of arrival and the wait of each customer who is served."""
+        return self._followed[:2]
+
+    @cached_property
+    def _rules(self) -> StateSpace:
+        """The states up to the highest level of the path, with their moves."""
+        space = self._space
+        return explore(space.model, [space.states[self._path.states[0]]], space.levels.max())
+
+    @cached_property
+    def _turned_away(self) -> np.ndarray:
+        """The arrivals that find no room in each batch. Moves that stay put are not in the path."""
+        space, states = self._space, self._path.states
+        stays = np.flatnonzero(states[1:] == states[:-1])
+        fullest = space.states.take(np.flatnonzero(space.customers == space.customers.max()))
+        moves_in_place = (to == s for s in fullest for to, _ in checked_moves(space.model, s))
+        rates, expiries = np.zeros((2, len(space)))
+        # Exploring the rules may be costly, and most models give no cause for it.
+        if not space.model._slotted and (
+            (self._customers[stays] == space.customers.max()).any() or any(moves_in_place)
+        ):
+            rules = self._rules
+            lost = np.split(turning_away(rules), [len(rules.moves.source)])
+            for by_state, edges, mask in zip(
+                (rates, expiries), (rules.moves, rules.expiries), lost, strict=True
+            ):
+                for source, weight in zip(edges.source[mask], edges.weight[mask], strict=True):
+                    if (state := rules.states[source]) in space.states:
+                        by_state[space.states.index(state)] += weight
+        return self._sums(rates) + self._by_batch(stays[expiries[states[stays]] > 0])
+
+    def _by_batch(self, moves: np.ndarray) -> np.ndarray:
+        """How many of these moves lie in each batch."""
+        return 1.0 * np.diff(np.searchsorted(moves, self._path.edges))
+
+    def _of_arrivals(self, counts: np.ndarray) -> Estimate:
+        """A count in each batch, as a share of the arrivals, whether admitted or not."""
+        admitted = self._by_batch(self._admitted)
+        self._require_enough(admitted.sum(), "customers")
+        looks = min(self._batches.looks, admitted.sum())
+        return Batches(admitted + self._turned_away, looks, self.confidence).probability(counts)
 
     @cached_property
     def _followed(self) -> Customers:

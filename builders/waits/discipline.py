@@ -31,6 +31,13 @@ def require_fcfs(space: StateSpace, edges: Edges, departures: np.ndarray) -> Non
         )
     space.waiting  # noqa: B018 (it refuses a server that is busy without a customer)
     source, target, _ = edges
+    if (partly := departures != np.floor(departures)).any():
+        at = partly.argmax()
+        raise MissingMeasure(
+            f"{departures[at]:g} customers of {name} leave from {space.states[source[at]]!r} to "
+            f"{space.states[target[at]]!r}, which is enough for means but not for laws: keep the "
+            "number who have just left in the state, so that departures is a whole number"
+        )
     serving = space.in_service[source]
     arrivals = space.customers[target] - space.customers[source] + departures
     # In a slot, those who arrive may be served at once.

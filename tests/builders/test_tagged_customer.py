@@ -30,10 +30,11 @@ from chains import (
     Exponential,
     Gamma,
     Geometric,
+    LogNormal,
     Pareto,
     ToleranceNotMet,
 )
-from chains.errors import InvalidModel, MissingMeasure
+from chains.errors import ChainWarning, InvalidModel, MissingMeasure
 
 State = namedtuple("State", "customers mode")
 TIMES = "waiting_time", "response_time"
@@ -303,6 +304,14 @@ def test_heavy_tails():
     assert law.var() == math.inf
 
 
+@pytest.mark.parametrize(
+    "model", [NPolicyMG1(0.7, Pareto(3.2, 0.6), 3), VacationMM1(0.5, 1.0, LogNormal(-1, 1.5))]
+)
+def test_a_variance_that_depends_on_the_far_tail(model):
+    law, formulas = as_own(model).stationary().waiting_time, model.closed_form.stationary()
+    assert law.var() == pytest.approx(formulas.waiting_time.var(), rel=1e-8)
+
+
 def test_a_moment_that_hangs_on_a_truncation_is_refused():
     law = TwoServers(second=0.1).stationary(max_level=32).waiting_time
     with pytest.raises(ToleranceNotMet):
@@ -354,6 +363,82 @@ def test_the_service_level_of_a_built_in_model_by_each_route(model):
     assert model.stationary().service_level(1.5) == pytest.approx(want.service_level(1.5))
     assert model.stationary().at_arrivals.pmf(1) == pytest.approx(want.at_arrivals.pmf(1))
     assert run.service_level([0, 1.5]).covers(want.service_level([0, 1.5]), 0.999)
+
+
+class Room(Queue):
+    """Up to 3 customers. Each of the `arrivals` is a size, the mode that follows and a rate."""
+
+    discipline, arrivals, gap = "fcfs", (), None
+
+    def moves(self, s):
+        for size, mode, rate in self.arrivals:
+            yield State(min(s.customers + size, 3), mode), rate
+        yield State(max(s.customers - 1, 0), s.mode), 1.0
+
+    def timer(self, s):
+        return self.gap and Timer("arrival", self.gap, then=State(min(s.customers + 1, 3), 0))
+
+
+@pytest.mark.parametrize("model", [Room(arrivals=[(1, 0, 1.25)]), Room(gap=Exponential(1.25))])
+def test_those_who_are_turned_away_count_as_late(model):
+    x = [0, 1.5, math.inf]
+    want = MMc(1.25, 1, 1, capacity=3).closed_form.stationary().service_level(x)
+    assert model.stationary().service_level(x) == pytest.approx(want, abs=1e-8)
+    assert model.simulate(seed=1, events=20_000).service_level(x).covers(want, 0.999)
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "words"),
+    [
+        ([(2, 0, 0.5)], "several customers"),
+        ([(1, 0, 0.5), (0, 0, 0.2)], "although there is room"),
+        ([(1, 0, 0.5), (1, 1, 0.2)], "change the state"),
+    ],
+)
+def test_losses_that_the_rules_hide_are_not_counted(arrivals, words):
+    with pytest.warns(ChainWarning, match=words):
+        assert Room(arrivals=arrivals).stationary().service_level(math.inf) == 1
+
+
+class OneInSlots(SlotBuilder):
+    """Geo/Geo/1, whose state does not say whether a customer has left."""
+
+    start, discipline = State(0, 0), "fcfs"
+    level, busy = Queue.level, Queue.busy
+
+    def moves(self, s):
+        for gone, chance in enumerate([0.5, 0.5] if s.customers else [1]):
+            yield State(s.customers - gone, 0), 0.7 * chance
+            yield State(s.customers - gone + 1, 0), 0.3 * chance
+
+
+def test_a_departure_that_an_arrival_hides_is_warned_of():
+    with pytest.warns(ChainWarning, match="define departures"):
+        _ = OneInSlots().stationary().throughput
+
+
+def test_mean_departures_give_no_law_of_a_time():
+    class Averaged(OneInSlots):
+        discipline = "fcfs"
+
+        def departures(self, s, following):
+            return 0.3 * self.busy(s) if following == s else following < s
+
+    steady, run = Averaged().stationary(), Averaged().simulate(seed=1, events=20_000)
+    assert run.at_arrivals.pmf(0).covers(steady.at_arrivals.pmf(0), 0.999)
+    for result in steady, run:
+        with pytest.raises(MissingMeasure, match="whole number"):
+            _ = result.waiting_time
+
+
+def test_a_field_that_counts_round_a_cycle_can_be_simulated():
+    class Clock(SlotBuilder):
+        start = 0
+
+        def moves(self, slot):
+            yield (slot + 1) % 35, 1.0
+
+    assert Clock().simulate(seed=1, events=10_300).prob(0).covers(1 / 35)
 
 
 def test_a_result_pickles_with_its_laws():
