@@ -20,6 +20,8 @@ from solvers.mg1_type.process import NotMG1Type
 from solvers.mrgp.weights import EPSILON
 from solvers.steady.arrays import gth
 
+_CLEAR_SLACK = 1e-9  # a drift nearer to 0 is found without a subtraction
+
 
 class NearlyUnstable(TooLarge):
     """The drift is so near 0 that no method could cover the levels that hold the mass."""
@@ -30,10 +32,17 @@ def require_downward_drift(embedded: Embedded, transitions: LumpedSeries) -> Non
     total = transitions.head.sum(axis=0) + transitions.tail[0]
     by_size = transitions.mapped(lambda terms: terms.sum(axis=2, keepdims=True))
     down, up = by_size.terms(1).ravel(), by_size.lowered(1).moments[1].ravel()
+    least = 1 / current_limits().states + _CLEAR_SLACK + sum(t.count.error for t in embedded.timers)
+    if _has_lyapunov_function(total, up - down + least * down.max()):
+        return
     for members in dense_classes(total):
         law = _stationary(total if len(members) == len(total) else total[np.ix_(members, members)])
         rises, falls = float(product(law, up[members])), float(law @ down[members])
-        errors = [t.error for t in embedded.timers if np.isin(t.phases, members).any()]
+        errors = [
+            t.count.error
+            for t in embedded.timers
+            if np.isin(t.phases, embedded.entered[members]).any()
+        ]
         rounding = (4 * EPSILON + max(errors, default=0)) * falls
         if rises < falls - rounding:
             slack = (falls - rises) / falls
@@ -49,9 +58,25 @@ def require_downward_drift(embedded: Embedded, transitions: LumpedSeries) -> Non
                 "infinitely many closed classes: truncate it, and give a start"
             )
         else:
-            time = embedded.stay(transitions.cut, transitions.order).time.moments[0].sum(axis=1)
-            time += embedded.untimed[embedded.process.boundary :]
-            raise UnstableModel(_verdict(rises, falls, rounding, product(law, time[members])))
+            time = product(law, embedded.lengths()[members])
+            raise UnstableModel(_verdict(rises, falls, rounding, time))
+
+
+def _has_lyapunov_function(rates: Array, drift: Array) -> bool:
+    """Whether the level plus some function of the phase falls in every phase (Foster's criterion).
+
+    That settles all the classes at once. The function is checked, so it may come from any solver.
+    """
+    with np.errstate(all="ignore"):
+        exits = rates.sum(axis=1)
+        poisson = np.diag(exits) - rates
+        poisson[:, 0] = 1.0  # the unknown of the first phase is the mean drift
+        try:
+            values = np.append(0.0, np.linalg.solve(poisson, drift)[1:])
+        except np.linalg.LinAlgError:
+            return False
+        rounding = 4 * (len(rates) + 2) * EPSILON * exits * np.abs(values).max()
+        return bool((drift + rates @ values - exits * values + rounding < 0).all())
 
 
 def _stationary(rates: Array) -> Array:

@@ -5,7 +5,7 @@ exits the power of z is one more than the level reached, and z^0 stands for the 
 """
 
 from collections.abc import Iterable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,45 +33,67 @@ class Stay(NamedTuple):
 
 
 class Embedded:
-    """The sojourns of a `Process`; `power` is as for `SubordinatedLevels`."""
+    """The sojourns of a `Process`; `power` is as for `SubordinatedLevels`.
+
+    Attributes
+    ----------
+    entered
+        The phases in which a sojourn can begin, which are those of the embedded chain. In the
+        others a timer only runs on, as that of a vacation does.
+    free
+        The mask of those of them that have no timer.
+    """
 
     def __init__(self, process: Process) -> None:
         self.process = process
         self.timers = list(subordinated_chains(process))
         self.untimed = process.timer_of < 0
-        self._phase_of = np.arange(len(self.untimed)) - process.boundary
+        low, begins = process.boundary, self.untimed.copy()
+        for jumps in process.start, process.moves, process.expiries:
+            begins[jumps.totals()[1]] = True
+        begins[low:] |= not begins[low:].any()
+        self._begins, self.entered = begins & process.is_phase, np.flatnonzero(begins[low:])
+        self.free, self._number = self.untimed[self._begins], np.cumsum(self._begins) - 1
         self._stays: dict[int, Stay] = {}
         self._crossings: dict[tuple[bytes, int], Stay] = {}
         self._within: dict[int, tuple[Array | sparse.csr_array, ...]] = {}
 
     def stay(self, cut: int, order: int, power: int = 0) -> Stay:
-        """Return the timed sojourns that begin in each phase."""
-        known, size = self._stays.get(power), self.process.phases
+        """Return the timed sojourns that begin in each `entered` phase."""
+        known, low = self._stays.get(power), self.process.boundary
         if known is None or not known.covers(cut, order):
-            parts = (
-                (timer.phases, timer.phases, timer.among_phases(cut, order, power))
-                for timer in self.timers
-                if len(timer.phases)
-            )
-            known = self._stays[power] = _assembled(parts, (size, size), cut, order)
+            parts = []
+            for timer in self.timers:
+                if len(rows := np.flatnonzero(self._begins[low + timer.phases])):
+                    pair = [
+                        s.block(rows, slice(None)) for s in timer.among_phases(cut, order, power)
+                    ]
+                    parts.append((self._number[low + timer.phases[rows]], timer.phases, pair))
+            shape = len(self.entered), self.process.phases
+            known = self._stays[power] = _assembled(parts, shape, cut, order)
         return known.recut(cut, order)
 
     def transitions(self, cut: int, order: int, power: int = 0) -> LumpedSeries:
         """Return where the sojourn that begins in each phase leads."""
-        free = self.process.is_phase & self.untimed & (power == 0)
-        transitions = self._among(self.process.moves, free, cut, order)
-        return (
-            transitions + self.exits(self.stay(cut, order, power)) if self.timers else transitions
-        )
+        free, size = self._begins & self.untimed & (power == 0), len(self.entered)
+        moves = self.process.moves.between(free, self._begins).renumbered(*[self._number] * 2)
+        transitions = moves.series((size, size), 1, cut, order)
+        if self.free.all():
+            return transitions
+        return transitions + self.exits(self.stay(cut, order, power))
+
+    def lengths(self) -> Array:
+        """Return the mean length of the sojourn that begins in each `entered` phase."""
+        return np.asarray(self.stay(1, 0).time.moments[0].sum(axis=1) + self.free)
 
     def exits(self, stay: Stay) -> LumpedSeries:
         """Return where the timed sojourns `stay` lead."""
-        process, cut, order = self.process, stay.time.cut, stay.time.order
-        timed = process.is_phase & ~self.untimed
-        expiries, moves = (
-            self._among(j, timed, cut, order) for j in (process.expiries, process.moves)
-        )
-        return stay.expiry @ expiries + stay.time @ moves
+        cut, order, shape = stay.time.cut, stay.time.order, (self.process.phases, len(self.entered))
+        total = LumpedSeries.zero((stay.time.shape[0], shape[1]), cut, order)
+        for series, jumps in zip(stay, self._endings, strict=True):
+            if len(jumps.source) or jumps.spreads:
+                total += series @ jumps.series(shape, 1, cut, order)
+        return total
 
     def within_boundary(self, power: int = 0) -> tuple[Array | sparse.csr_array, ...]:
         """Return the expiries and the time in the boundary, of the sojourns that begin there."""
@@ -112,8 +134,8 @@ class Embedded:
         is_phase = self.process.is_phase
         rows = np.searchsorted(sources, np.arange(len(is_phase)))
         entering = jumps.between(np.bincount(sources, minlength=len(is_phase)) > 0, is_phase)
-        shape = len(sources), self.process.phases
-        return entering.renumbered(rows, self._phase_of).series(shape, 1, cut, order)
+        shape = len(sources), len(self.entered)
+        return entering.renumbered(rows, self._number).series(shape, 1, cut, order)
 
     def doors(self, jumps: Jumps) -> Array:
         """Return the boundary states from which one of the `jumps` enters the levels."""
@@ -124,7 +146,7 @@ class Embedded:
 
     def leaving(self, begun: Array, cut: int, order: int, power: int = 0) -> LumpedSeries:
         """Return where in the levels the sojourns `begun` in the boundary lead, as one row."""
-        total = LumpedSeries.zero((1, self.process.phases), cut, order)
+        total = LumpedSeries.zero((1, len(self.entered)), cut, order)
         kinds = self.process.expiries, self.process.moves
         for jumps, within in zip(kinds, self.within_boundary(power), strict=True):
             if len(doors := self.doors(jumps)):
@@ -134,14 +156,22 @@ class Embedded:
             total += self.exits(self.crossing(begun, cut, order, power))
         return total
 
-    def _among(self, jumps: Jumps, sources: Array, cut: int, order: int) -> LumpedSeries:
-        among = jumps.between(sources, self.process.is_phase)
-        shape = self.process.phases, self.process.phases
-        return among.renumbered(self._phase_of, self._phase_of).series(shape, 1, cut, order)
+    @cached_property
+    def _endings(self) -> list[Jumps]:
+        """The expiries and the moves that end a timer, from any phase to an `entered` one."""
+        process = self.process
+        timed, phase = (
+            process.is_phase & ~self.untimed,
+            np.arange(len(self.untimed)) - process.boundary,
+        )
+        return [
+            jumps.between(timed, self._begins).renumbered(phase, self._number)
+            for jumps in (process.expiries, process.moves)
+        ]
 
 
 def _assembled(
-    parts: Iterable[tuple[Array, Array, tuple[LumpedSeries, LumpedSeries]]],
+    parts: Iterable[tuple[Array, Array, list[LumpedSeries]]],
     shape: tuple[int, int],
     cut: int,
     order: int,

@@ -5,13 +5,13 @@ moments sum(C(j - cut, r) A[j]) up to some order. Sums and products of such seri
 however heavy the tail is, and need no subtraction.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from chains.laws.base import Array
 from chains.limits import require
@@ -19,7 +19,7 @@ from chains.numerics.moments import binomials, product, shifted
 
 SMALLEST = 1e-300  # anything less counts as 0, as arithmetic on subnormal numbers is very slow
 WHAT = "the repeating levels of this chain"
-_FEW_TERMS, _CHUNK = 6, 128
+_FEW_TERMS, _FEW_PRODUCTS, _CHUNK = 6, 100_000, 128
 _PASCAL = binomials(np.arange(256), 7)
 _ENTRIES_AT_ONCE = 2**22
 _PRODUCTS_A_STEP = 400  # what counts as one step against the limit
@@ -104,7 +104,7 @@ class LumpedSeries:
         dropped = max(by - self.low, 0)
         return type(self)(self.head[dropped:], max(self.low - by, 0), self.cut - by, self.tail)
 
-    def block(self, rows: slice, columns: slice) -> Self:
+    def block(self, rows: slice | Array, columns: slice) -> Self:
         """Return the series of one block of the coefficients."""
         return type(self)(
             self.head[:, rows, columns], self.low, self.cut, self.tail[:, rows, columns]
@@ -115,6 +115,12 @@ class LumpedSeries:
         head = linear(self.head)
         tail = linear(self.tail) if self.has_tail else no_tail(head.shape[1:], self.order)
         return self.of(head, self.low, self.cut, tail)
+
+    def stochastic(self) -> Self:
+        """Return a series whose rows are known to sum to 1, without the rounding of those sums."""
+        sums = (self.head.sum(axis=0) + self.tail[0]).sum(axis=1, keepdims=True)
+        tail = self.tail / sums if self.has_tail else self.tail
+        return type(self)(self.head / sums, self.low, self.cut, tail)
 
     def __add__(self, other: Self) -> Self:
         parts = [series for series in (self, other) if len(series.head)] or [self]
@@ -194,7 +200,7 @@ def _convolved(a: Array, b: Array, most: int) -> Array:
     if count == 1:
         return a[0] @ b
     work = count * other * rows * inner * columns
-    if work == count * other <= 100_000:
+    if work == count * other <= _FEW_PRODUCTS:
         return np.convolve(a.ravel(), b.ravel())[:, None, None]
     if work > _ENTRIES_AT_ONCE:
         require(WHAT, steps=work / _PRODUCTS_A_STEP, memory=40 * (count + other) * rows * columns)
@@ -204,8 +210,7 @@ def _convolved(a: Array, b: Array, most: int) -> Array:
             part = convolve(a, b[k : k + 1]) if other < count else convolve(a[k : k + 1], b)
             result[k : k + len(part)] += part
         return result
-    # Scaling both factors up keeps the products of small terms from being subnormal.
-    scales = [2.0 ** min(480 - int(np.frexp(factor.max())[1]), 1000) for factor in (a, b)]
+    scales = headroom(a), headroom(b)
     a, b = a * scales[0], b * scales[1]
     into, a, b = (result, a, b) if b.size <= a.size else (result.mT, b.mT, a.mT)
     piece = max(_ENTRIES_AT_ONCE // 8 // (_CHUNK * b.shape[2]), _CHUNK)
@@ -214,19 +219,33 @@ def _convolved(a: Array, b: Array, most: int) -> Array:
     return result / scales[0] / scales[1]
 
 
+def headroom(factor: Array) -> float:
+    """Return the scale of a factor by which products of small terms will not be subnormal."""
+    return 2.0 ** min(480 - math.frexp(factor.max(initial=0))[1], 1000)
+
+
+def toeplitz(terms: Array, height: int, first: int, width: int) -> Array:
+    """Return the matrix whose block (i, j) is ``terms[first + j - i]``, or 0 if there is none."""
+    _, rows, columns = terms.shape
+    padded, used = np.zeros((rows, height + first + width, columns)), terms[: first + width]
+    padded[:, height : height + len(used)] = used.swapaxes(0, 1)
+    across, along, _ = padded.strides
+    shape, offset = (height, rows, width * columns), (height + first) * along
+    blocks = np.ndarray(shape, float, padded, offset, (-along, across, padded.itemsize))
+    return np.ascontiguousarray(blocks).reshape(height * rows, width * columns)
+
+
 def _add_by_toeplitz(result: Array, a: Array, b: Array) -> None:
     """Add a * b in chunks of `a`, as products with one block Toeplitz matrix made of `b`."""
     (count, rows, inner), (other, _, columns) = a.shape, b.shape
     chunk = max(min(_CHUNK // inner, _ENTRIES_AT_ONCE // b.size, (count + 3) // 4), 1)
     width = other + chunk - 1
-    padded = np.pad(b, ((chunk - 1, chunk - 1), (0, 0), (0, 0)))
-    windows = sliding_window_view(padded, width, axis=0)[::-1]
-    toeplitz = windows.transpose(0, 1, 3, 2).reshape(chunk * inner, width * columns)
-    a = np.pad(a, ((0, -count % chunk), (0, 0), (0, 0)))
+    matrix = toeplitz(b, chunk, 0, width)
+    a = np.concatenate([a, np.zeros((-count % chunk, rows, inner))])
     chunks = a.reshape(-1, chunk, rows, inner).transpose(0, 2, 1, 3)
     at_once = max(_ENTRIES_AT_ONCE // (rows * width * columns), 1)
     for first in range(0, len(chunks), at_once):
-        products = chunks[first : first + at_once].reshape(-1, chunk * inner) @ toeplitz
+        products = chunks[first : first + at_once].reshape(-1, chunk * inner) @ matrix
         for k, part in enumerate(products.reshape(-1, rows, width, columns), start=first):
             target = result[k * chunk : k * chunk + width]
             target += part.transpose(1, 0, 2)[: len(target)]

@@ -50,7 +50,7 @@ class _InfiniteMoment(Exception):
 class _Passage:
     def __init__(self, solver: Ramaswami, targets: Array) -> None:
         self._solver, self._embedded, self._targets = solver, solver.embedded, targets
-        self._untimed = np.split(solver.embedded.untimed, [solver.process.boundary])
+        self._untimed = solver.embedded.untimed[: solver.process.boundary], solver.embedded.free
         self._boundary: dict[int, Array] = {}
         self._levels: dict[int, LumpedSeries] = {}
 

@@ -5,8 +5,9 @@ in its exponent. The rest of the sum then follows from the moments of the weight
 costs no more terms than a light one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -54,6 +55,48 @@ def dense_classes(matrix: Array) -> Sequence[Array]:
     return closed_classes(as_moves(matrix * leads))
 
 
+def after_entries(
+    flows: Iterable[Array],
+    entry: LumpedSeries,
+    step: LumpedSeries,
+    classes: PhaseClasses,
+    weights: Weights,
+) -> list[LumpedSeries]:
+    """Return the sum of w[k + 1 + j] * flow[k] * entry * step^j, for both sequences of weights.
+
+    The `flows` come in stacks, whose common length is a power of 2. Each stack is one stride.
+    """
+    (doors, size), done = entry.shape, 1
+    within = LumpedSeries.constant(np.eye(size), step.cut, step.order)
+    entered, stride = entry, step
+    for stack in flows:
+        length, rows, _ = stack.shape
+        if done == 1:
+            inside = LumpedSeries.zero((rows, size), step.cut, step.order)
+            sums = [inside, inside]
+            while within.shape[0] < length * size:
+                within, entered = (
+                    _stacked(series, series @ stride) for series in (within, entered)
+                )
+                stride = stride @ stride
+        each = weights(done, length, 0)[0]
+        lags = np.add.outer(np.arange(length), np.arange(length))
+        for k, own in enumerate(each):
+            mixed = np.append(own, np.zeros(length))[lags] @ stack.reshape(length, -1)
+            sums[k] += inside @ _combined(within, own[None]) + _spread(mixed, doors, entered)
+        inside = inside @ stride + _spread(stack[::-1], doors, entered) @ step
+        done += length
+        require(WHAT, steps=done * (_STEPS_A_POWER + inside.head.size))
+    rest = halves(power_sums(step, classes, weights, done))
+    return [total + inside @ half for total, half in zip(sums, rest, strict=True)]
+
+
+def halves(both: LumpedSeries) -> list[LumpedSeries]:
+    """Return the two series of `power_sums`."""
+    size, every = both.shape[1], slice(None)
+    return [both.block(slice(size), every), both.block(slice(size, None), every)]
+
+
 def power_sums(
     step: LumpedSeries, classes: PhaseClasses, weights: Weights, first: int = 0
 ) -> LumpedSeries:
@@ -71,10 +114,7 @@ def power_sums(
     def times(left: LumpedSeries, right: LumpedSeries) -> LumpedSeries:
         """Rows that are known to sum to 1 would otherwise drift by the rounding of each step."""
         both = left @ right
-        if not classes.conserved or done < _DRIFTS_FROM:
-            return both
-        sums = (both.head.sum(axis=0) + both.tail[0]).sum(axis=1, keepdims=True)
-        return LumpedSeries(both.head / sums, both.low, cut, both.tail / sums)
+        return both.stochastic() if classes.conserved and done >= _DRIFTS_FROM else both
 
     resting = classes.lasting & ~classes.rising if cut else classes.lasting
     while True:
@@ -179,6 +219,12 @@ def _stacked(upper: LumpedSeries, lower: LumpedSeries) -> LumpedSeries:
         head[max(series.low - low, 0) :][: len(series.head), side] = series.head
     tail = np.concatenate([upper.tail, lower.tail], axis=1)
     return LumpedSeries(head.reshape(-1, 2 * rows, columns), low, upper.cut, tail)
+
+
+def _spread(flows: Array, doors: int, stack: LumpedSeries) -> LumpedSeries:
+    """The sum of the products of the `flows` with the blocks of `doors` rows in `stack`."""
+    side_by_side = flows.reshape(len(flows), -1, doors).swapaxes(0, 1).reshape(-1, stack.shape[0])
+    return stack.mapped(partial(product, side_by_side))
 
 
 def _combined(stack: LumpedSeries, weights: Array) -> LumpedSeries:

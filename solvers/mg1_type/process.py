@@ -78,7 +78,9 @@ class Jumps(NamedTuple):
         """Return the source, the target and the weight of every jump, whatever its size."""
         if not self.spreads:
             return self.source, self.target, self.weight
-        more = [(s.source, s.target, s.weight * s.law.sf(s.first - 1)) for s in self.spreads]
+        firsts = {(s.law, s.first) for s in self.spreads}
+        chances = {(law, first): law.sf(first - 1) for law, first in firsts}
+        more = [(s.source, s.target, s.weight * chances[s.law, s.first]) for s in self.spreads]
         source, target, weight = zip(*more, strict=True)
         return np.r_[self.source, source], np.r_[self.target, target], np.r_[self.weight, weight]
 

@@ -10,6 +10,7 @@ V. Ramaswami, "A stable recursion for the steady state vector in Markov chains o
 Stochastic Models 4, 1988.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -23,7 +24,7 @@ from chains.numerics.moments import product
 from solvers.mg1_type.descent import Descent
 from solvers.mg1_type.drift import require_downward_drift
 from solvers.mg1_type.embedded import Embedded
-from solvers.mg1_type.lumped import SMALLEST, LumpedSeries, convolve, no_tail
+from solvers.mg1_type.lumped import SMALLEST, LumpedSeries, convolve, headroom, no_tail, toeplitz
 from solvers.mg1_type.process import Jumps, Process
 from solvers.mg1_type.timers import matrix_of
 from solvers.mrgp.phase_expansion import without_loops
@@ -36,13 +37,19 @@ INFINITE_EXCURSION = (
     "there is no steady state"
 )
 _FIRST_LEAD = 32
+_CHEAP_LEVELS = 128
 _MOST_LEAD = 2**15
 _MOST_SQUARINGS = 64
-_LONGEST_BLOCK, _BLOCK_ENTRIES = 256, 200_000
+_BLOCK_STATES, _NEAR_STATES = 256, 1024
 
 
 class Ramaswami:
     """A repeating chain, solved as far as it does not depend on the start.
+
+    Attributes
+    ----------
+    first_count
+        A number of levels whose `visits` cost about as little as those of one.
 
     Raises
     ------
@@ -55,12 +62,15 @@ class Ramaswami:
         ways_down = [j.target[j.rise < 0] for j in (process.moves, process.expiries)]
         # How far past a cut the terms of a series are followed, before they count as one lump.
         self._lead = 1 if len(np.unique(np.concatenate(ways_down))) == 1 else _FIRST_LEAD
-        transitions = self.embedded.transitions(2 + self._lead, 2)
+        is_cheap = len(self.embedded.entered) <= 2 and all(t.is_cheap for t in self.embedded.timers)
+        self.first_count = _CHEAP_LEVELS if is_cheap and self._lead == 1 else 1
+        whole = self.embedded.transitions(self.first_count + 1 + self._lead, 2)
+        transitions = whole.recut(2 + self._lead, 2)
         require_downward_drift(self.embedded, transitions)
         while not (descent := Descent(transitions)).suffices(transitions, 2):
-            transitions = self.embedded.transitions(2 + self._lengthen(), 2)
+            whole = transitions = self.embedded.transitions(2 + self._lengthen(), 2)
         self.descent = descent
-        self._renewal = self._renewal_of(descent.folded(transitions, 2))
+        self._renewal = self._renewal_of(descent.folded(whole, whole.cut - self._lead))
         if self._renewal.has_tail and np.isinf(self._renewal.tail[0]).any():
             raise UnstableModel(INFINITE_EXCURSION)
 
@@ -71,7 +81,7 @@ class Ramaswami:
     @property
     def landing_states(self) -> Array:
         """The boundary states in which the chain can come back from the levels."""
-        return self.process.below[self.descent.columns]
+        return self.process.below[self.embedded.entered[self.descent.columns]]
 
     def landed(self, exits: Exits) -> Array:
         """Return where in the boundary the single row of `exits` comes back."""
@@ -179,34 +189,47 @@ def _finite(vector: Array) -> Array:
     return np.where(np.isinf(vector), 0.0, vector)
 
 
-def _renewed(source: Array, renewal: Array) -> Array:
-    """Solve y = source + y * renewal, a convolution in which ``renewal[0]`` is 0."""
-    size, count = source.shape[2], len(source)
-    block = np.eye(size)[None]  # the solution for a unit source, which solves short ranges at once
-    while 2 * len(block) <= min(_LONGEST_BLOCK, _BLOCK_ENTRIES // size**2, count // size):
-        longer = np.zeros((2 * len(block), size, size))
-        longer[0] = np.eye(size)
-        _renew(longer, renewal, block)
-        block = longer
-    _renew(source, renewal, block)
-    return source
+def _renewed(terms: Array, renewal: Array) -> Array:
+    """Turn a source into the y with y = source + y * renewal, in which ``renewal[0]`` is 0."""
+    size, longest = terms.shape[2], max(len(renewal) - 1, 0)
+    length = max(min(_BLOCK_STATES // size, math.isqrt(32 * len(terms) // size), len(terms)), 1)
+    reach = min(longest, max(_NEAR_STATES // size, 1), len(terms))
+    unit = np.eye(size)[None]  # the solution for a unit source, which solves a block at once
+    while len(unit) < length:
+        later = convolve(_lifted(unit, renewal, len(unit)), unit, len(unit))
+        unit = np.concatenate([unit, later, np.zeros((len(unit) - len(later), size, size))])
+    within = toeplitz(unit * (unit >= SMALLEST), length, 0, length)
+    scale = headroom(renewal)
+    onward = toeplitz(renewal[: reach + length] * scale, reach, reach, length)
+
+    def by_blocks(part: Array) -> None:
+        for first in range(0, len(part), length * size):
+            block, before = (
+                part[first : first + length * size],
+                part[max(first - reach * size, 0) : first],
+            )
+            if before.any():
+                own = headroom(before)
+                block += (before * own) @ onward[-len(before) :, : len(block)] / own / scale
+            if block.any():
+                block[:] = block @ within[: len(block), : len(block)]
+                block *= block >= SMALLEST
+
+    def by_halves(part: Array) -> None:
+        if reach == longest or len(part) <= reach:
+            by_blocks(part.reshape(-1))
+        elif part.any():
+            lower, upper = np.split(part, [len(part) // 2])
+            by_halves(lower)
+            lifted = _lifted(lower, renewal, len(upper))
+            upper[: len(lifted)] += lifted
+            by_halves(upper)
+
+    by_halves(terms)
+    return terms
 
 
-def _renew(terms: Array, renewal: Array, block: Array) -> None:
-    """Turn a source into the solution, in place, by halves."""
-    count, half = len(terms), len(terms) // 2
-    if count <= len(block):
-        if len(held := np.flatnonzero(terms.any(axis=(1, 2)))):
-            solved = convolve(terms[: held[-1] + 1], block, count)
-            terms[: len(solved)] = np.where(solved >= SMALLEST, solved, 0.0)
-        return
-    if count > 64 * len(block) and not terms.any():
-        return
-    _renew(terms[:half], renewal, block)
-    used = min(half, len(renewal) - 1)
-    if used > 0:
-        lifted = convolve(terms[half - used : half], renewal[1:], count - half + used - 1)[
-            used - 1 :
-        ]
-        terms[half : half + len(lifted)] += lifted
-    _renew(terms[half:], renewal, block)
+def _lifted(terms: Array, renewal: Array, count: int) -> Array:
+    """What `terms` add to the next `count` of them."""
+    used = max(min(len(terms), len(renewal) - 1), 1)
+    return convolve(terms[-used:], renewal[1:], count + used - 1)[used - 1 :]

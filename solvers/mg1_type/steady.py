@@ -48,12 +48,12 @@ class SteadyLevels:
         if len(reached) > _MOST_CLASSES:
             raise NotMG1Type(f"the chain may end in any of {len(reached):,} classes: truncate it")
         self._begun = np.zeros(process.boundary)
-        self._known = LumpedSeries.zero((1, 2 * process.phases), 1, 1)
-        moments = np.zeros((2, process.phases))
+        self._known = LumpedSeries.zero((1, 2 * process.phases), solver.first_count, 1)
+        moments = np.zeros((2, len(solver.embedded.entered)))
         for members in reached:
             begun = np.zeros(process.boundary)
             begun[members] = solved.probabilities[members]
-            visits = solver.visits(partial(solver.embedded.leaving, begun), 1, 1)
+            visits = solver.visits(partial(solver.embedded.leaving, begun), solver.first_count, 1)
             levels, within = self._levels(begun, visits), solver.embedded.within_boundary()[1]
             time = product(begun, within.sum(axis=1)) + levels.moments[0, 0, : process.phases].sum()
             if math.isinf(time):
@@ -86,26 +86,25 @@ class SteadyLevels:
     def _levels(self, begun: Array, visits: LumpedSeries) -> LumpedSeries:
         """The time and the expiries, from the sojourns `begun` in the boundary and above it."""
         embedded, count, order = self._solver.embedded, visits.cut, visits.order
-        untimed = embedded.untimed[embedded.process.boundary :]
-        levels = visits.mapped(lambda rows: _side_by_side(np.where(untimed, rows, 0.0), 0))
+        size = embedded.process.phases
+        levels = visits.mapped(
+            lambda rows: _placed(np.where(embedded.free, rows, 0.0), embedded.entered, size)
+        )
         if embedded.timers:
             stay, crossing = embedded.stay(count, order), embedded.crossing(begun, count, order)
-            levels += (visits @ stay.time + crossing.time).mapped(partial(_side_by_side, side=0))
-            levels += (visits @ stay.expiry + crossing.expiry).mapped(
-                partial(_side_by_side, side=1)
-            )
+            for first, own, crossed in zip((size, 0), stay, crossing, strict=True):
+                place = partial(_placed, columns=slice(first, first + size), size=size)
+                levels += (visits @ own + crossed).mapped(place)
         return levels
 
     def _report(self, boundary: Report, moments: Array) -> Report:
         """Rounding in R is magnified by the number of steps that a unit of mass takes up there."""
         solver, process = self._solver, self._solver.process
-        timers = solver.embedded.timers
-        length = solver.embedded.stay(1, 0).time.moments[0].sum(axis=1) if timers else 0.0
-        length = length + solver.embedded.untimed[process.boundary :]
+        timers, length = solver.embedded.timers, solver.embedded.lengths()
         visits = moments[1] if np.isfinite(moments[1]).all() else moments[0]
         steps = product(solver.summed(visits), length) / max(product(visits, length), 1.0)
         each = 8 * EPSILON * (1 + math.log10(process.phases)) + max(
-            (t.error for t in timers), default=0
+            (t.count.error for t in timers), default=0
         )
         error = boundary.error + each * (1 + steps) + max((t.drift for t in timers), default=0)
         if timers:  # rounding in the rows of the boundary adds up along it
@@ -133,5 +132,8 @@ def start_of(solver: Ramaswami) -> Array:
     return start + solver.landed(entering)
 
 
-def _side_by_side(rows: Array, side: int) -> Array:
-    return np.concatenate([rows, np.zeros_like(rows)][:: 1 - 2 * side], axis=2)
+def _placed(rows: Array, columns: Array | slice, size: int) -> Array:
+    """The `rows` as some `columns` of the table of a process with `size` phases."""
+    table = np.zeros((len(rows), 1, 2 * size))
+    table[:, :, columns] = rows
+    return table

@@ -1,33 +1,30 @@
 """One timer of a repeating chain: what happens from its start until it expires or is preempted."""
 
-import math
+import itertools
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import add, matmul
 
 import numpy as np
 from scipy import sparse
 
 from chains.ingest import SMALL_STATES
+from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.moments import product
+from solvers.mg1_type.counts import StepCount
 from solvers.mg1_type.lumped import SMALLEST, WHAT, LumpedSeries
-from solvers.mg1_type.power_sums import NEGLIGIBLE, PhaseClasses, power_sums
+from solvers.mg1_type.power_sums import NEGLIGIBLE, PhaseClasses, after_entries, halves, power_sums
 from solvers.mg1_type.process import Jumps, Process
 from solvers.mrgp.series import series_rows
 from solvers.mrgp.subordinated import APERIODIC_MARGIN
-from solvers.mrgp.weights import (
-    EPSILON,
-    Weights,
-    later_weights,
-    lattice_tails,
-    poisson_tails,
-    term_weights,
-)
+from solvers.mrgp.weights import EPSILON
 
 _MOST_JOINT = 48  # boundary states that may be summed as if they were phases
 _PHASES_A_PART = 24
 _SHORT = 400  # the terms of a series times its states
+_LONGEST_STACK, _ENTRIES_A_STACK = 64, 2**18
 _STEPS_A_TERM = 20_000  # what one pass of a Python loop counts as against the limit
 
 
@@ -66,36 +63,22 @@ class SubordinatedLevels:
     ----------
     states, phases
         The boundary states and the phases in which the timer runs.
+    only_counts
+        Whether each step in `phases` is a rise by one level and no more, so that the rise has the
+        law of the number of steps.
     """
 
     def __init__(self, process: Process, member: Array) -> None:
-        self.law, self._slotted = process.laws[process.timer_of[member.argmax()]], process.slotted
-        is_phase = process.is_phase
+        law, is_phase = process.laws[process.timer_of[member.argmax()]], process.is_phase
         self.states = np.flatnonzero(member & ~is_phase)
         self.phases = np.flatnonzero(member[process.boundary :])
-        non_preempting = process.non_preempting.between(member, member)
-        (source, target, weight), (leaving, _, lost) = (
-            non_preempting.totals(),
-            process.moves.totals(),
-        )
+        leaving, _, lost = process.moves.totals()
         leaks = np.bincount(leaving, lost, len(member))
-        self.rate, stay = 1.0, np.zeros(len(member))
-        if not self._slotted:
-            exits = leaks + np.bincount(source, weight, len(member))
-            self.rate = float(exits[member].max() or 1 / self.law.isf(self.law.sf(0.0) / 2))
-            self.rate *= APERIODIC_MARGIN if (source != target)[is_phase[source]].any() else 1.0
-            stay = np.where(member, self.rate - exits, 0.0)
-        mean = self.law.mean()  # the median costs more, and is needed only for a long tail
-        self._typical = self.rate * (mean if self.rate * mean < 100 else float(self.law.median()))
-        require(f"one time of {self.law!r}", states=self._typical)
-        held = np.flatnonzero(stay)
-        steps = Jumps(
-            np.append(non_preempting.source, held),
-            np.append(non_preempting.target, held),
-            np.append(non_preempting.rise, 0 * held),
-            np.append(non_preempting.weight, stay[held]) / self.rate,
-            tuple(s._replace(weight=s.weight / self.rate) for s in non_preempting.spreads),
-        )
+        steps, self.count = _uniformised(process, member, law, leaks)
+        rate, mean = self.count.rate, law.mean()
+        # The median costs more, and is needed only for a long tail.
+        self._typical = rate * (mean if rate * mean < 100 else float(law.median()))
+        require(f"one time of {law!r}", states=self._typical)
         place = np.cumsum(member) - 1 - len(self.states) * is_phase
         self._within, self._entering, self._among = (
             steps.between(sources, targets).renumbered(place, place)
@@ -104,15 +87,14 @@ class SubordinatedLevels:
         self._steps = steps.renumbered(*[np.cumsum(member) - 1] * 2)
         self._leaks = leaks[member] > 0
         self._sums: dict[int, LumpedSeries] = {}
-        self._table: tuple[Array, Array] = np.zeros(0), np.zeros((0, 0))
-
-    @cached_property
-    def error(self) -> float:
-        """An estimate of the relative error of the weights, from how they miss their known sums."""
-        probs, tails = self._tails(1, 1)
-        mean = self.rate * self.law.mean() - self._slotted
-        missed = abs(tails[1, 0] / mean - 1) if 0 < mean < math.inf else 0.0
-        return float(4 * (missed + abs(probs[0] + tails[0, 1] - 1)))
+        source, target, rise, weight, spreads = self._among
+        self.only_counts = len(source) == len(self.phases) and bool(
+            not spreads
+            and ((source == target) & (rise == 1) & (weight == 1)).all()
+            and not self._leaks[len(self.states) :].any()
+        )
+        # A stay in the boundary that has no bound is better summed in strides, with the rest.
+        self._may_cycle = bool((self._within.target <= self._within.source).any())
 
     @property
     def drift(self) -> float:
@@ -121,25 +103,40 @@ class SubordinatedLevels:
         steps = 10 * self._typical if self._leaks.any() or len(self.states) > _MOST_JOINT else 10
         return EPSILON * inexact * steps
 
-    def among_phases(self, cut: int, order: int, power: int) -> tuple[LumpedSeries, LumpedSeries]:
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a hundred terms of its series cost little more than one."""
+        return self.only_counts and self.count.is_cheap
+
+    def among_phases(self, cut: int, order: int, power: int) -> list[LumpedSeries]:
         """Return the sojourns that begin in `phases`, as series in the rise of the level."""
+        if self.only_counts:
+            return self.count.after(np.eye(len(self.phases))[None], 0, cut, order, power)
         if self._is_short(cut):
             return self._joint(
                 cut, order, power, slice(len(self.states), None), slice(len(self.states), None)
             )
         step = self._among.series((len(self.phases),) * 2, 0, cut, order)
-        return _halves(power_sums(step, self._classes, partial(self._weights, power)))
+        return halves(power_sums(step, self._classes, partial(self.count.weights, power)))
 
     def within_boundary(self, power: int) -> tuple[Array, Array, Array, Array]:
         """Return the part of the sojourns that is in `states`, as rows, columns and values."""
         size = len(self.states)
         if size > _MOST_JOINT:
-            steps = sparse.csr_array(matrix_of(*self._within.totals(), size))
+            steps = sparse.csr_array(self._inner)
             rows, columns, values, _ = series_rows(
-                steps, np.arange(size), partial(self._terms, power)
+                steps, np.arange(size), partial(self.count.terms, power)
             )
             return self.states[rows], self.states[columns], values[:, 0], values[:, 1]
-        expiry, time = (s.moments[0] for s in self._joint(1, 0, power, slice(size), slice(size)))
+        if self._may_cycle:
+            sums = self._joint(1, 0, power, slice(size), slice(size))
+            expiry, time = (series.moments[0] for series in sums)
+        else:
+            each = self.count.weights(power, 0, size, 0)[0]
+            powers = list(
+                itertools.accumulate([self._inner] * (size - 1), matmul, initial=np.eye(size))
+            )
+            expiry, time = (each @ np.reshape(powers, (size, -1))).reshape(2, size, size)
         rows, columns = np.nonzero(expiry + time)
         return self.states[rows], self.states[columns], expiry[rows, columns], time[rows, columns]
 
@@ -150,23 +147,33 @@ class SubordinatedLevels:
 
     def from_boundary(
         self, begun: Array | None, cut: int, order: int, power: int
-    ) -> tuple[LumpedSeries, LumpedSeries]:
+    ) -> list[LumpedSeries]:
         """Return the part in `phases` of the sojourns that begin in `states`, by level.
 
         There is one row for each state, or a single row if `begun` says how often each begins one.
         """
-        size, within = len(self.states), self._within
-        # A stay in the boundary that has no bound is better summed in strides, with the rest.
-        if not (
-            self._is_short(cut) or (size <= _MOST_JOINT and (within.target <= within.source).any())
+        size = len(self.states)
+        if (size <= _MOST_JOINT and self._may_cycle) or (
+            self._is_short(cut) and not self.only_counts
         ):
-            return self._by_steps(begun, cut, order, power)
-        expiry, time = self._joint(cut, order, power, slice(size), slice(size, None))
-        if begun is None:
-            return expiry, time
-        return expiry.mapped(partial(product, begun[None])), time.mapped(
-            partial(product, begun[None])
+            sums = self._joint(cut, order, power, slice(size), slice(size, None))
+            return (
+                sums if begun is None else [s.mapped(partial(product, begun[None])) for s in sums]
+            )
+        doors, count = np.unique(self._entering.totals()[0]), len(self.phases)
+        entering = self._entering.renumbered(
+            np.searchsorted(doors, np.arange(size)), np.arange(count)
         )
+        entry = entering.series((len(doors), count), 0, cut, order)
+        if self.only_counts:
+            parts = [
+                self.count.after(stack, 1 + k * len(stack), cut, order, power)
+                for k, stack in enumerate(self._flows(begun, doors, order, power, 0))
+            ]
+            return [reduce(add, series) @ entry for series in zip(*parts, strict=True)]
+        step = self._among.series((count, count), 0, cut, order)
+        flows = self._flows(begun, doors, order, power, entry.head.size + step.head.size)
+        return after_entries(flows, entry, step, self._classes, partial(self.count.weights, power))
 
     def _is_short(self, cut: int) -> bool:
         """Whether the sums are so small that one of all the states costs no more than a part."""
@@ -174,7 +181,7 @@ class SubordinatedLevels:
 
     def _joint(
         self, cut: int, order: int, power: int, rows: slice, columns: slice
-    ) -> tuple[LumpedSeries, LumpedSeries]:
+    ) -> list[LumpedSeries]:
         """A block of the sojourns among `states` and `phases` together, the former at level 0."""
         known, size = self._sums.get(power), len(self._leaks)
         if known is None or known.cut < cut or known.order < order:
@@ -182,33 +189,39 @@ class SubordinatedLevels:
                 self._steps.series((size, size), 0, cut, order),
                 _classes_of(self._steps, self._leaks),
             )
-            known = self._sums[power] = power_sums(step, classes, partial(self._weights, power))
-        expiry, time = (half.block(rows, columns) for half in _halves(known.recut(cut, order)))
-        return expiry, time
+            known = self._sums[power] = power_sums(
+                step, classes, partial(self.count.weights, power)
+            )
+        return [half.block(rows, columns) for half in halves(known.recut(cut, order))]
 
-    def _by_steps(
-        self, begun: Array | None, cut: int, order: int, power: int
-    ) -> tuple[LumpedSeries, LumpedSeries]:
-        """Follow the sojourns until they have left the boundary, and sum the rest in strides."""
-        size, count = len(self.states), len(self.phases)
-        step = self._among.series((count, count), 0, cut, order)
-        doors, place = np.unique(self._entering.totals()[0]), np.zeros(size, dtype=int)
-        place[doors] = np.arange(len(doors))
-        entering = self._entering.renumbered(place, np.arange(count))
-        entry = entering.series((len(doors), count), 0, cut, order)
-        within = matrix_of(*self._within.totals(), size)
-        at_door = 1.0 * (np.arange(size)[:, None] == doors)  # the chance of that, after k steps
-        rows, visits, steps = size if begun is None else 1, np.zeros_like(at_door), 0
-        inside = LumpedSeries.zero((rows, count), cut, order)
-        sums, whole = [inside, inside], self._weights(power, 0, 0, order)[1]
-        total = whole[0, 0] if 0 < whole[0, 0] < np.inf else 1.0
-        entered, most = np.zeros((rows, len(doors))), 1.0 if begun is None else begun.sum()
-        while True:
-            flow = at_door if begun is None else (begun @ at_door)[None]
-            inside = inside @ step + entry.mapped(partial(product, flow))
-            visits, at_door, steps = visits + at_door, within @ at_door, steps + 1
-            each, later = self._weights(power, steps, 1, order)
-            entered += flow * (lasting := min((later[0, 0] + each[0, 0]) / total, 1.0))
+    def _flows(
+        self, begun: Array | None, doors: Array, order: int, power: int, entries: int
+    ) -> Iterator[Array]:
+        """The chance of being at each of the `doors` after each step, for as long as it matters.
+
+        It comes in stacks, which are shorter if the series of a step have many `entries`.
+        """
+        size = len(self.states)
+        room = _ENTRIES_A_STACK // max(entries, len(doors) * (size if begun is None else 1))
+        length = min(_LONGEST_STACK, 2 ** (size - 1).bit_length(), 2 ** (room.bit_length() // 2))
+        at_door = 1.0 * (np.arange(size)[:, None] == doors)
+        visits, entered = np.zeros_like(at_door), np.zeros(1)
+        for steps in itertools.count(length, length):
+            flows = []
+            for _ in range(length):
+                flows.append(at_door if begun is None else (begun @ at_door)[None])
+                visits, at_door = visits + at_door, self._inner @ at_door
+            yield (stack := np.array(flows))
+            if not at_door.any():
+                return
+            whole = self.count.weights(power, 0, 0, order)[1]
+            each, later = self.count.weights(power, steps, 1, order)
+            total = whole[0, 0] if 0 < whole[0, 0] < np.inf else 1.0
+            lasting = min((later[0, 0] + each[0, 0]) / total, 1.0)
+            entered, most = (
+                entered + stack.sum(axis=0) * lasting,
+                1.0 if begun is None else begun.sum(),
+            )
             # Either the boundary has emptied, or the timer has all but surely expired.
             is_empty = lasting <= 0.5 and (at_door <= NEGLIGIBLE * visits).all()
             enough = NEGLIGIBLE * entered.min(initial=most, where=entered > 0) / most
@@ -218,57 +231,48 @@ class SubordinatedLevels:
                 and (later <= enough * whole).all()
             )
             if is_empty or is_over or at_door.max() * lasting < SMALLEST:
-                break
-            sums = [s + _times(inside, w) for s, w in zip(sums, each[:, 0], strict=True)]
-            require(WHAT, steps=steps * (_STEPS_A_TERM + inside.head.size + at_door.size))
-        rest = _halves(power_sums(step, self._classes, partial(self._weights, power), steps))
-        return sums[0] + inside @ rest[0], sums[1] + inside @ rest[1]
+                return
+            require(WHAT, steps=steps * (_STEPS_A_TERM + at_door.size))
+
+    @cached_property
+    def _inner(self) -> Array | sparse.csr_array:
+        """One step within the boundary."""
+        return matrix_of(*self._within.totals(), len(self.states))
 
     @cached_property
     def _classes(self) -> PhaseClasses:
         return _classes_of(self._among, self._leaks[len(self.states) :])
 
-    def _tails(self, count: int, order: int) -> tuple[Array, Array]:
-        """The table of `poisson_tails` for the number of steps during the timer."""
-        probs, tails = self._table
-        if len(probs) <= count or len(tails) <= order:
-            count = max(256, len(probs), 2 ** count.bit_length())
-            order = max(order, 3, len(tails) - 1)
-            if self._slotted:
-                probs, tails = lattice_tails(self.law, count + 1, order)
-                self._table = probs[1:], tails[:, 1:]
-            else:
-                self._table = poisson_tails(self.law, self.rate, count, order)
-        return self._table
 
-    def _weights(self, power: int, first: int, count: int, order: int) -> tuple[Array, Array]:
-        """The `power_sums.Weights` of the expiry and of the time."""
-        end = first + count
-        probs, tails = self._tails(end + power + 1, order + power + 1)
-        each = term_weights(probs, tails, power, first, count)
-        if power:
-            later = np.column_stack([later_weights(tails, power, end, s) for s in range(order + 1)])
-        else:
-            later = np.array([tails[: order + 1, end], tails[1 : order + 2, end]])
-        scale = self.rate ** -np.array([[power], [power + 1.0]])
-        return each * scale, later * scale
-
-    def _terms(self, power: int, count: int) -> Weights:
-        """The same weights, as `series_rows` takes them."""
-        each, beyond = self._weights(power, 0, max(count, 255), 0)
-        later = np.cumsum(np.hstack([beyond, each[:, :0:-1]]), axis=1)[:, ::-1]
-        return Weights(np.ascontiguousarray(each.T), np.ascontiguousarray(later.T))
+def _uniformised(
+    process: Process, member: Array, law: TimeLaw, leaks: Array
+) -> tuple[Jumps, StepCount]:
+    """One step of the chain under a timer, and the law of the number of steps."""
+    moves, size = process.non_preempting.between(member, member), len(member)
+    source, target, _ = moves.totals()
+    changes_phase = (source != target)[source >= process.boundary].any()
+    is_loop, idle = (moves.source == moves.target) & (moves.rise == 0), 0.0
+    if process.slotted:
+        # A slot in which nothing happens is no step, if it is as likely in every state.
+        loops = np.bincount(moves.source[is_loop], moves.weight[is_loop], size)[member]
+        if changes_phase or not 0 < loops.min() == loops.max() < 1:
+            return moves, StepCount(law, 1.0, True, idle)
+        moves, idle = Jumps(*(column[~is_loop] for column in moves[:4]), moves.spreads), loops[0]
+    source, _, weight = moves.totals()
+    exits = leaks + np.bincount(source, weight, size)
+    rate = float(exits[member].max() or 1 / law.isf(law.sf(0.0) / 2))
+    rate *= APERIODIC_MARGIN if changes_phase else 1.0
+    held = np.flatnonzero(member & (exits < rate))
+    steps = Jumps(
+        np.append(moves.source, held),
+        np.append(moves.target, held),
+        np.append(moves.rise, 0 * held),
+        np.append(moves.weight, rate - exits[held]) / rate,
+        tuple(s._replace(weight=s.weight / rate) for s in moves.spreads),
+    )
+    return steps, StepCount(law, rate, process.slotted, idle)
 
 
 def _classes_of(steps: Jumps, leaks: Array) -> PhaseClasses:
     total, rise = steps.series((len(leaks),) * 2, 0, 0, 1).tail
     return PhaseClasses.of(total, rise.any(axis=1), leaks)
-
-
-def _halves(both: LumpedSeries) -> tuple[LumpedSeries, LumpedSeries]:
-    size, every = both.shape[1], slice(None)
-    return both.block(slice(size), every), both.block(slice(size, None), every)
-
-
-def _times(series: LumpedSeries, weight: float) -> LumpedSeries:
-    return series.mapped(lambda terms: weight * terms if weight else np.zeros_like(terms))

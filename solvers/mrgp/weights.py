@@ -54,12 +54,20 @@ def _poisson_tails(
     what = f"following {count:,} moves at rate {rate:g} during one time of {law!r}"
     require(what, steps=far * _STEPS_A_TERM, memory=8 * far * (order + 12))
     probs, more_than = law.poisson_weights(rate, far)
-    tails = _summed(np.append(1.0, more_than), _far_tails(law, rate, far, order))
+    tails = summed_tails(np.append(1.0, more_than), _far_tails(law, rate, far, order))
     return probs[:count], tails[:, :count]
 
 
 def lattice_tails(law: Law, count: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the table of `poisson_tails` for a count that has the given law on 0, 1, 2, ..."""
+    whole = -(-count // _FEWEST_TERMS) * _FEWEST_TERMS
+    compute = _lattice_tails if whole <= _MOST_TERMS_REMEMBERED else _lattice_tails.__wrapped__
+    probs, tails = compute(law, whole, order)
+    return probs[:count], tails[:, :count]
+
+
+@lru_cache(maxsize=16)  # each state with a `Batch` asks for them
+def _lattice_tails(law: Law, count: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     far = count + count // 4 + 32 + order
     require(f"{count:,} terms of {law!r}", memory=8 * far * (order + 12))
     if isinstance(law, FiniteLaw):
@@ -74,11 +82,11 @@ def lattice_tails(law: Law, count: int, order: int) -> tuple[np.ndarray, np.ndar
             ends.append(_alternating_sum([c * partial[q] for q, c in enumerate(falling)][::-1]))
     probs = law.pmf(np.arange(far))
     at_least = np.cumsum(np.append(probs, law.sf(far - 1))[::-1], dtype=np.longdouble)[::-1]
-    return probs[:count], _summed(at_least, ends)[:, :count]
+    return probs[:count], summed_tails(at_least, ends)[:, :count]
 
 
-def _summed(at_least: np.ndarray, ends: list[float]) -> np.ndarray:
-    """The table of tails, from its first row and the last entry of each other row."""
+def summed_tails(at_least: np.ndarray, ends: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Return the table of tails, from its first row and the last entry of each other row."""
     tails = np.empty((len(ends) + 1, len(at_least)))
     tails[0] = at_least
     for r, last in enumerate(ends, start=1):

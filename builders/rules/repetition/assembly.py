@@ -44,26 +44,25 @@ def assemble(
     space: StateSpace, rows: np.ndarray, pattern: Pattern, starts: Mapping[Any, float]
 ) -> Repetition:
     """Return the repetition with the smallest boundary; `rows` are the coded states of `space`."""
-    examiner = pattern.examiner
-    own = examiner.ask(pattern.phases)
-    phases, blocks = pattern.locate(own.edges.target)
-    if (phases < 0).any():
-        raise NotClosed
-    if (depth := -int(blocks.min(initial=0))) * len(pattern) > _MOST_PHASES or len(
-        pattern
-    ) > _MOST_PHASES:
-        raise NotMG1Type("a level has too many phases")
-    if depth > 1:  # a process comes down by one level at a time
-        return assemble(space, rows, pattern.widened(depth), starts)
-    if np.bincount(own.timer_of + 1)[1:].max(initial=0) > _MOST_TIMED_PHASES:
+    examiner, keys = pattern.examiner, pattern.examiner.coding.keys
+    found = examiner.ask(space.graph.states)
+    while True:
+        phase_of, block_of = pattern.locate(rows)
+        is_own = (phase_of >= 0) & (block_of == 0)
+        phases, blocks = pattern.locate(found.edges.target[is_own[found.edges.source]])
+        if np.count_nonzero(is_own) < len(pattern) or (phases < 0).any():
+            raise NotClosed
+        if (depth := -int(blocks.min(initial=-1))) * len(pattern) > _MOST_PHASES:
+            raise NotMG1Type("a level has too many phases")
+        if depth == 1:
+            break
+        pattern = pattern.widened(depth)  # a process comes down by one level at a time
+    own = np.flatnonzero(is_own)[np.argsort(phase_of[is_own])]
+    if np.bincount(found.timer_of[own] + 1)[1:].max(initial=0) > _MOST_TIMED_PHASES:
         raise NotMG1Type("a timer runs in too many phases")
 
-    found, keys = examiner.ask(space.graph.states), examiner.coding.keys
-    phase_of, block_of = pattern.locate(rows)
-    if np.count_nonzero((phase_of >= 0) & (block_of == 0)) < len(pattern):
-        raise NotClosed
-    marks = examiner.marks(own, np.zeros(len(pattern), int), pattern.shift, pattern.slope)
-    differs = examiner.marks(found, block_of, pattern.shift, pattern.slope) != marks[phase_of]
+    marks = examiner.marks(found, block_of, pattern.shift, pattern.slope)
+    differs = marks != marks[own[phase_of]]
     lowest = int(block_of[phase_of >= 0].min())
     bottom = 1 + int(block_of[(phase_of >= 0) & differs].max(initial=lowest))
     if bottom > 1:
@@ -81,14 +80,15 @@ def assemble(
     numbering = _Numbering(pattern, bottom, keys(rows[boundary]))
     below = positions(numbering.keys, keys(pattern.rows + (bottom - 1) * pattern.shift))
 
-    number = np.full(len(rows), -1)
-    number[boundary] = np.arange(len(boundary))
+    numbers = np.full((2, len(rows)), -1)
+    numbers[0, boundary] = np.arange(len(boundary))
+    numbers[1, own] = len(boundary) + np.arange(len(pattern))
     parts = [
-        numbering.jumps(space.graph.states, found, number, from_boundary=True),
-        numbering.jumps(pattern.phases, own, len(boundary) + np.arange(len(pattern)), False),
+        numbering.jumps(space.graph.states, found, number, from_boundary)
+        for number, from_boundary in zip(numbers, (True, False), strict=True)
     ]
     moves, expiries = (_joined(jumps) for jumps in zip(*parts, strict=True))
-    timer_of = np.append(found.timer_of[boundary], own.timer_of)
+    timer_of = found.timer_of[np.append(boundary, own)]
     moves, non_preempting = _by_timer(moves, timer_of, np.maximum(below, 0), len(boundary))
     if examiner.model._slotted:
         moves, non_preempting = _with_unit_rows(moves, non_preempting, len(timer_of))
