@@ -16,6 +16,7 @@ from chains.timed import PROBABILITY_SLACK, TimerTable
 
 Columns = list[np.ndarray]
 _NO_TIMER, _SEVERAL_TIMERS = -1, -2
+_FEW_STATES = 4096
 
 
 class Unsuited(Exception):
@@ -138,7 +139,7 @@ class Evaluation:
             if yielded == checks.MOST_MOVES // 100:
                 raise Unsuited
             weights = self._full(np.asarray(weights, dtype=float))
-            source = np.flatnonzero(weights != 0 if among is None else (weights != 0) & among)
+            (source,) = (weights != 0 if among is None else (weights != 0) & among).nonzero()
             if not len(source):
                 continue
             chosen = slice(None) if len(source) == self.count else source
@@ -162,6 +163,8 @@ class Evaluation:
         return columns
 
     def _full(self, values: np.ndarray) -> np.ndarray:
+        if not values.ndim and self.count < _FEW_STATES:  # quicker than a view
+            return values.repeat(self.count)
         return values if values.shape == (self.count,) else np.broadcast_to(values, self.count)
 
 

@@ -85,9 +85,9 @@ class StepCount:
         probs, tails = self._table
         if len(probs) <= count or len(tails) <= order:
             length = max(count + _SPARE_TERMS, len(probs) * (2 if len(probs) <= count else 1))
+            length += -length % _FEWEST_TERMS * self.is_cheap
             order = max(order, 3, len(tails) - 1)
             if not self._slotted:
-                length += -length % _FEWEST_TERMS
                 self._table = poisson_tails(self.law, self.rate, length, order)
             elif self._idle:
                 step = np.array([self._idle, self.rate])[:, None, None]
@@ -110,7 +110,8 @@ def _thinned(law: TimeLaw, step: LumpedSeries) -> LumpedSeries:
         slots *= 2
     while True:
         probs, tails = lattice_tails(law, slots + 2, step.order)
-        total, power = _polynomial(np.arange(slots), probs[1:-1], step)
+        total, half = _polynomial(np.arange(slots), probs[1:-1], step)
+        power = (half @ half).stochastic()
         # The longer times count only in the lump, once it is all but sure that they reach it.
         missed = tails[0, -1] * power.terms(step.cut)
         if (missed <= NEGLIGIBLE * total.terms(step.cut) + SMALLEST).all():
@@ -123,15 +124,17 @@ def _thinned(law: TimeLaw, step: LumpedSeries) -> LumpedSeries:
 def _polynomial(
     exponents: Array, weights: Array, step: LumpedSeries
 ) -> tuple[LumpedSeries, LumpedSeries]:
-    """Return sum(weights * step^exponents) by Estrin's scheme, and the next square of `step`."""
+    """Return sum(weights * step^exponents) by Estrin's scheme, and the last square of `step`."""
     sums = LumpedSeries.constant(weights[:, None], step.cut, step.order)
     while exponents[-1]:
         exponents, odd = np.divmod(exponents, 2)
-        pair = np.cumsum(np.diff(exponents, prepend=exponents[0]) > 0)
-        sums, upper = (sums.mapped(partial(_placed, pair, odd == side)) for side in range(2))
-        sums += upper @ step
-        exponents = exponents[np.diff(pair, prepend=-1) > 0]
-        step = (step @ step).stochastic()
+        if len(odd) == 1:
+            sums = sums @ step if odd[0] else sums
+        else:
+            exponents, pair = np.unique(exponents, return_inverse=True)
+            sums, upper = (sums.mapped(partial(_placed, pair, odd == side)) for side in range(2))
+            sums += upper @ step
+        step = (step @ step).stochastic() if exponents[-1] else step
     return sums, step
 
 

@@ -66,6 +66,7 @@ class Descent:
 
     def __init__(self, transitions: LumpedSeries) -> None:
         blocks = _with_lump(transitions)
+        self._sums: dict[tuple[int, int], tuple[Array, Array]] = {}
         self.columns = np.flatnonzero(blocks[0].any(axis=0))
         if len(self.columns) == 1:
             self._powers = [np.ones((transitions.shape[0], 1))]
@@ -101,7 +102,9 @@ class Descent:
         tail = no_tail(series.shape, order)
         if series.has_tail:
             # The lump is folded as if it lay at its cut. Its excess adds to the moments alone.
-            farthest, powers = self._sums_of_powers(lead, order)
+            if (lead, order) not in self._sums:
+                self._sums[lead, order] = self._sums_of_powers(lead, order)
+            farthest, powers = self._sums[lead, order]
             tail = product(series.tail[1:], farthest)
             if order:
                 tail[1:] += moment_product(series.tail[1:-1], powers)
@@ -123,6 +126,10 @@ class Descent:
 
     def _suffix_sums(self, terms: Array) -> Array:
         """Replace each term by its sum with the later ones, each times its power of G."""
+        if len(self.columns) == 1:  # every power of G is G
+            later = np.cumsum(terms[:0:-1].sum(axis=2), axis=0, dtype=np.longdouble)
+            terms[:-1, :, self.columns[0]] += later[::-1]
+            return terms
         for doublings in range(max(len(terms) - 1, 0).bit_length()):
             later = terms[2**doublings :]
             added = later.reshape(-1, later.shape[2]) @ self._power(doublings)
@@ -165,13 +172,19 @@ def _by_iteration(blocks: Array, columns: Array) -> tuple[Array, Array] | None:
     staying = inverse(blocks[1], blocks[0].sum(axis=1) + blocks[2:].sum(axis=(0, 2)))
     down, up = staying @ blocks[0][:, columns], staying @ np.hstack(list(blocks[2:]))
     matrix, check_at, ones = _stochastic(down), None, np.ones((len(columns), 1))
+    falls, inner_passes = down[columns], min(size // (3 * len(columns)), 3)
     with progress("first passages down", unit="pass") as advance:
         for done in range(1, passes):
             before, stride = matrix, matrix.take(columns, axis=0)
-            powers = matrix @ stride
+            powers = matrix
             while len(powers) < rises * size:
                 powers, stride = np.vstack([powers, powers @ stride]), _stochastic(stride @ stride)
-            matrix = down + up @ powers[: rises * size]
+            # Returns from above land in `columns` alone, so following them further costs little.
+            returns = up @ powers[: rises * size]
+            again, stride = returns.take(columns, axis=0), matrix.take(columns, axis=0)
+            for _ in range(inner_passes):
+                stride = falls + again @ stride
+            matrix = down + returns @ stride
             if done % _PASSES_A_CHECK:
                 matrix /= matrix @ ones + SMALLEST
                 continue
@@ -180,9 +193,7 @@ def _by_iteration(blocks: Array, columns: Array) -> tuple[Array, Array] | None:
                 slack = _NEARLY_SETTLED if check_at is None else _SETTLED
                 close = (np.abs(matrix - before) <= slack * matrix).all()
                 if close and check_at is not None:
-                    # Returns from above land in `columns` alone, so a small inverse counts them.
-                    returns = up @ np.vstack([matrix, powers])[: rises * size]
-                    again = inverse(returns[columns], down[columns].sum(axis=1))
+                    again = inverse(again, falls.sum(axis=1))
                     return matrix, staying + returns @ (again @ staying[columns])
                 check_at = 2 * done if close or check_at else None
             if not done % 100:

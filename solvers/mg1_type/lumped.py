@@ -50,9 +50,12 @@ class LumpedSeries:
             tail = tail + _moments(terms[kept:], low + kept - cut, len(tail) - 1)
             terms = terms[:kept]
         counts = terms >= SMALLEST
-        held = np.asarray(counts.any(axis=(1, 2))).nonzero()[0]
-        first, end = (int(held[0]), int(held[-1]) + 1) if len(held) else (0, 0)
-        return cls((terms * counts)[first:end], low + first if end else 0, cut, tail)
+        if (number := np.count_nonzero(counts)) in (0, terms.size):
+            return cls(terms, low, cut, tail) if number else cls(terms[:0], 0, cut, tail)
+        if number < np.count_nonzero(terms != 0):
+            terms = terms * counts
+        held = counts.reshape(len(terms), -1).any(axis=1).nonzero()[0]
+        return cls(terms[held[0] : held[-1] + 1], low + int(held[0]), cut, tail)
 
     @classmethod
     def constant(cls, matrix: Array, cut: int, order: int) -> Self:
@@ -74,7 +77,7 @@ class LumpedSeries:
 
     @cached_property
     def has_tail(self) -> bool:
-        return bool(self.tail.strides[0] and self.tail[0].any())
+        return bool(self.tail.strides[0] and np.count_nonzero(self.tail[0] != 0))
 
     @cached_property
     def moments(self) -> Array:
@@ -94,6 +97,8 @@ class LumpedSeries:
         """Return the same series with a cut and an order that are no higher."""
         tail = self.tail[: order + 1]
         if cut == self.cut:
+            if order >= self.order:
+                return self
             return type(self)(self.head, self.low, cut, tail)
         if self.has_tail:
             tail = shifted(tail, self.cut - cut)
@@ -157,9 +162,10 @@ class LumpedSeries:
 
     def _from_tails(self, other: Self) -> Array:
         """The part of a product in which a factor is already past the cut."""
-        tail = np.zeros((self.order + 1, self.shape[0], other.shape[1]))
         if self.has_tail:
-            tail += moment_product(self.tail, other.moments)
+            tail = moment_product(self.tail, other.moments)
+        else:
+            tail = np.zeros((self.order + 1, self.shape[0], other.shape[1]))
         if other.has_tail and len(self.head):
             tail += moment_product(_moments(self.head, self.low, self.order), other.tail)
         return tail
@@ -258,4 +264,6 @@ def _moments(terms: Array, low: int, order: int) -> Array:
         weights = _PASCAL[: order + 1, low : low + count]
     else:
         weights = binomials(np.arange(low, low + count), order)
+    if count == 1:
+        return weights[:, :, None] * terms
     return (weights @ terms.reshape(count, rows * columns)).reshape(order + 1, rows, columns)

@@ -28,6 +28,7 @@ from solvers.mg1_type.lumped import SMALLEST, LumpedSeries, convolve, headroom, 
 from solvers.mg1_type.process import Jumps, Process
 from solvers.mg1_type.timers import matrix_of
 from solvers.mrgp.phase_expansion import without_loops
+from solvers.mrgp.weights import EPSILON
 
 # ``exits(cut, order)`` gives a series of exits, as `Embedded` describes them.
 Exits = Callable[[int, int], LumpedSeries]
@@ -131,6 +132,7 @@ class Ramaswami:
 
     @cached_property
     def _squares(self) -> list[Array]:
+        """The R^(2^k). Once a square is a multiple of the last, one matrix stands for the rest."""
         squares: list[Array] = []
         power = self._renewal.moments[0]
         while (largest := power.max()) > 1e-40:
@@ -144,6 +146,9 @@ class Ramaswami:
             if len(power) > 50 and power.min() < SMALLEST**0.5:
                 power = power * (power >= SMALLEST**0.5)
             power = power @ power
+            if (ratio := _multiple(power, squares[-1])) is not None:
+                squares[-1] = squares[-1] / (1 - ratio)  # from 1/2 up, this difference is exact
+                break
         return squares
 
     def _renewal_of(self, folded: LumpedSeries) -> LumpedSeries:
@@ -185,12 +190,24 @@ class Ramaswami:
         return sources[rows], self.landing_states[columns], weights[rows, columns]
 
 
+def _multiple(square: Array, matrix: Array) -> float | None:
+    """The factor below 1 that turns each entry of `matrix` into that of `square`, if any does."""
+    row, column = divmod(int(matrix.argmax()), len(matrix))
+    ratio = float(square[row, column] / matrix[row, column])
+    for part in row, slice(None):  # one row mostly tells
+        if (np.abs(square[part] - ratio * matrix[part]) > 16 * EPSILON * square[part]).any():
+            return None
+    return ratio if ratio < 1 - 1e-12 else None
+
+
 def _finite(vector: Array) -> Array:
     return np.where(np.isinf(vector), 0.0, vector)
 
 
 def _renewed(terms: Array, renewal: Array) -> Array:
     """Turn a source into the y with y = source + y * renewal, in which ``renewal[0]`` is 0."""
+    if len(terms) == 1:
+        return terms
     size, longest = terms.shape[2], max(len(renewal) - 1, 0)
     length = max(min(_BLOCK_STATES // size, math.isqrt(32 * len(terms) // size), len(terms)), 1)
     reach = min(longest, max(_NEAR_STATES // size, 1), len(terms))

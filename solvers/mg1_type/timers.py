@@ -106,7 +106,7 @@ class SubordinatedLevels:
     @property
     def is_cheap(self) -> bool:
         """Whether a hundred terms of its series cost little more than one."""
-        return self.only_counts and self.count.is_cheap
+        return (self.only_counts or len(self.states) > _MOST_JOINT) and self.count.is_cheap
 
     def among_phases(self, cut: int, order: int, power: int) -> list[LumpedSeries]:
         """Return the sojourns that begin in `phases`, as series in the rise of the level."""

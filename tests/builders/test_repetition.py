@@ -397,3 +397,28 @@ def test_a_first_jump_past_the_first_truncation_is_followed():
 
 def test_a_slight_overload_gives_the_busy_period_infinite_quantiles():
     assert MMc(1.003, 1.0, servers=1).busy_period().ppf(0.999) == math.inf
+
+
+@pytest.mark.parametrize("below", [0.5, 0.9])
+def test_a_timer_runs_on_from_a_large_boundary(below):
+    class Threshold(RateBuilder):
+        start, repeats_from = (0, False), 80
+        laws = Uniform(0, 4), 1.0
+
+        def moves(self, s):
+            yield (s[0] + 1, s[1]), below if s[0] < 70 else 0.5
+
+        def timer(self, s):
+            n, fast = s
+            return Timer(f"service {fast}", self.laws[fast], then=(n - 1, n > 70)) if n else None
+
+        def level(self, s):
+            return s[0]
+
+        customers = level
+
+    got, want = Threshold().stationary(), Threshold().stationary(max_level=220)
+    assert "matrix-analytic" in got.report.method
+    counts = [0, 40, 70, 72, 100]
+    np.testing.assert_allclose(got.queue_length.pmf(counts), want.queue_length.pmf(counts), 1e-11)
+    np.testing.assert_allclose(got.mean_queue_length, want.mean_queue_length, 1e-12)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import sparse, stats
 
 from chains import (
     DTMC,
@@ -18,9 +18,12 @@ from chains import (
     ToleranceNotMet,
     UnstableModel,
 )
+from chains.laws import Discrete, Geometric
 from solvers import stationary
+from solvers.mg1_type.counts import StepCount
 from solvers.mg1_type.descent import inverse
 from solvers.mg1_type.lumped import LumpedSeries, convolve
+from solvers.mg1_type.ramaswami import _renewed
 
 
 def assert_close(got, want, rel=1e-12, abs=1e-290):
@@ -179,3 +182,36 @@ def test_a_function_need_only_be_defined_on_the_listed_states():
     assert_close(steady.expect(lambda s: levels[s.level] ** 2), 3)
     assert_close(steady.marginal(lambda s: levels[s.level]).mean(), 1)
     assert_close(steady.marginal(lambda s: 2**s.level).pmf(4), 1 / 8)
+
+
+@pytest.mark.parametrize(
+    ("count", "size", "reach"), [(700, 1, 2), (2500, 1, 2500), (90, 3, 40), (9, 300, 6), (5, 2, 0)]
+)
+def test_the_renewal_equation_is_solved_as_by_its_recursion(count, size, reach):
+    rng = np.random.default_rng(2)
+    source, renewal = rng.random((count, 1, size)), rng.random((reach, size, size))
+    renewal[:1], source[3:-1] = 0.0, 0.0
+    renewal /= max(size * reach, 1)
+    want = source.copy()
+    for k in range(count):
+        want[k + 1 : k + reach] += (want[k] @ renewal[1:])[: count - k - 1]
+    assert_close(_renewed(source, renewal), want)
+
+
+@pytest.mark.parametrize("law", [Discrete([1, 2, 700], [0.5, 0.3, 0.2]), Geometric(0.002)])
+def test_idle_slots_are_thinned_away(law):
+    slots, counts = np.arange(1, 30_000), np.arange(300)
+    weights = law.pmf(slots)
+    each, later = StepCount(law, 0.25, True, 0.75).weights(0, 0, 300, 1)
+    want = stats.binom.pmf(counts[::60, None], slots - 1, 0.25) @ weights
+    assert_close(each[0, ::60], want, rel=1e-11)
+    assert_close(each[1].sum() + later[1, 0], law.mean() - 1)
+    assert_close(each[0] @ counts + later[0] @ [300, 1], (law.mean() - 1) / 4)
+
+
+def test_many_phases_that_come_down_in_few():
+    down, local, up = random_blocks(3, 40, 1, 0.5)
+    down = np.hstack([down.reshape(40, 4, 10).sum(axis=2), np.zeros((40, 36))])
+    chain = RepeatingChain(down, local, up, kind="ctmc")
+    got, want = stationary(chain), stationary(chain.truncated(70))
+    assert_close([got.expect("level"), got[20, 39]], [want.expect("level"), want[20, 39]])

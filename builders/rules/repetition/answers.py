@@ -107,7 +107,7 @@ class Examiner:
                     timer_of[:] = found.timer_numbers(self.timers)
         except Unsuited:
             return None
-        edges = [self._listed([], [], [], [], states)]
+        edges = []
         for source, following, weight, kind in parts:
             if (target := self.coding.of_columns(following)) is None:
                 return None
@@ -119,7 +119,7 @@ class Examiner:
                         self.model.departures, states[0], before, following
                     )
             edges.append(_Edges(source, target, weight, kinds))
-        return edges
+        return edges or [self._listed([], [], [], [], states)]
 
     def _moves(self, states: Sequence[Any]) -> list[_Edges]:
         moves, ends, targets, weights = self.model.moves, [], [], []

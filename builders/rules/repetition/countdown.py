@@ -92,18 +92,21 @@ class Countdown:
         self, moves: Iterable[tuple[Any, float]], own: int, state: Any = None
     ) -> Iterator[tuple[Any, float]]:
         """The `moves` out of a state whose field is `own`, with each fresh count as one timer."""
-        fresh: dict[Any, list[tuple[int, float]]] = defaultdict(list)
+        fresh: dict[Any, list[tuple[Any, int, float]]] = defaultdict(list)
+        place = self._place
         for to, chance in moves:
             if isinstance(to, Batch):
                 yield self._batch(to, own, state), chance
-            elif 2 <= (value := self._value(to)) < _RUNNING // 2:
-                fresh[self._with(to, 0)].append((value, chance))
+            elif 2 <= (fields := fields_of(to))[place] < _RUNNING // 2:
+                fresh[type(to), *fields[:place], *fields[place + 1 :]].append(
+                    (to, fields[place], chance)
+                )
             else:
                 yield self._carried(own, to), chance
-        for to, pairs in fresh.items():
-            values, chances = np.array(pairs).T
+        for group in fresh.values():
+            values, chances = (np.array([entry[k] for entry in group], float) for k in (1, 2))
             law = Discrete(values, chances / chances.sum())
-            yield self._started(to, law, own, state), float(chances.sum())
+            yield self._started(group[0][0], law, own, state), float(chances.sum())
 
     def _batch(self, batch: Batch, own: int, state: Any) -> Any:
         sizes = [batch._sizes.value(min(rank, batch._sizes.count - 1)) for rank in (0, 1, 2**20)]
