@@ -5,7 +5,7 @@ residuals that are known almost exactly, from which the callers prove their boun
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -115,7 +115,7 @@ class Approximation:
         """Improve until the residual is within `allowed`, or stops falling."""
         least = math.inf
         for _ in range(_ROUNDS):
-            before = self.pairs.copy(), self.residual
+            before = self.pairs, self.residual
             yield from self.improve(allowed)
             if not (excess := largest_ratio(self.residual.bounds(), allowed)) < least:
                 self.pairs, self.residual = before
@@ -125,6 +125,13 @@ class Approximation:
 
     def improve(self, allowed: np.ndarray) -> Iterator[float]:
         """Run BiCGSTAB (van der Vorst, 1992) once, in the norm that `allowed` weighs."""
+        step = yield from self._step(allowed)  # whose vectors are freed before more are taken
+        self.stalled = step is None
+        if step is not None:
+            with np.errstate(all="ignore"):
+                self._add(step)
+
+    def _step(self, allowed: np.ndarray) -> Generator[float, None, np.ndarray | None]:
         equations, transposed = self._equations, self._transposed
         back, forward = (equations.upper, equations.lower)[:: -1 if transposed else 1]
         left, step, image, left_image, work = np.zeros((5, equations.size))
@@ -138,6 +145,7 @@ class Approximation:
             if not transposed:
                 given, scales = given / equations.pivots, scales * equations.pivots
             kernels.sweep_forward(forward, transposed, equations.excess, given, left, work)
+            del given
             # A shadow equal to the residual breaks down if that lies in a few states.
             shadow = scales * np.random.default_rng(self.iterations).uniform(-1, 1, len(left))
             rho, first = float(np.sum(shadow * left)), float(np.sum(np.square(scales * left)))
@@ -145,8 +153,7 @@ class Approximation:
         done = progressed = 0
         while unmet and rho and _MOST_REDUCTION**2 * first < squares < math.inf:
             if done > 2 * progressed + self._patience or self.iterations >= 20 * self._patience:
-                self.stalled = True
-                return
+                return None
             multiply(direction, image)
             alpha = kernels.half_step(shadow, image, rho, left)
             multiply(left, left_image)
@@ -157,13 +164,14 @@ class Approximation:
             if squares < least / 4:
                 least, progressed = squares, done
             yield 1
-        self.stalled = not squares < math.inf
-        if not self.stalled:
-            kernels.sweep_back(back, transposed, step, image, work)
-            with np.errstate(all="ignore"):
-                self._add(image / equations.pivots if transposed else image)
+        if not squares < math.inf:
+            return None
+        kernels.sweep_back(back, transposed, step, direction, work)
+        with np.errstate(all="ignore"):
+            return direction / equations.pivots if transposed else direction
 
     def _add(self, step: np.ndarray) -> None:
+        self.pairs = self.pairs.copy()  # `refine` may go back to the old ones
         kernels.add_to(self.pairs, step)
         self.residual = self._equations.residual(self.pairs, self._constant, self._transposed)
 
