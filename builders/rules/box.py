@@ -6,13 +6,14 @@ cells that can be reached, and the box grows until no edge of theirs leaves it.
 """
 
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from builders.rules import checks
-from builders.rules.graph import CUT, Graph, concatenated, positions_after, reached_from
+from builders.rules.graph import CUT, Edges, Graph, concatenated, positions_after, reached_from
 from builders.rules.region import Region, grows
-from builders.rules.vectorised import ArrayRules, Columns, Evaluation, Jumps, Unsuited, joined
+from builders.rules.vectorised import ArrayRules, Columns, Evaluation, Unsuited, joined
 from chains.errors import InvalidModel
 from chains.limits import current_limits, require
 from chains.timed import TimerTable
@@ -22,7 +23,7 @@ _MOST_CELLS_A_STATE = 200
 _FREE_CELLS = 200_000
 _CELLS_AT_ONCE = 2**17
 _FIRST_CELLS = 4100
-_BYTES_A_CELL = 250
+_BYTES_A_CELL, _BYTES_AN_EDGE = 250, 100
 _RAY = np.unique(np.geomspace(1, 1e8, 400).astype(np.int64))
 
 
@@ -41,21 +42,23 @@ class BoxSearch:
         box.stretch(region)
         while True:
             cells, levels, number = box.cells()
-            said = Evaluation(rules, cells)
-            if said.batches:
-                raise Unsuited
-            moves, expiries = (
-                joined(jumps, [number[box.cell_of(jump.following)] for jump in jumps])
-                for jumps in (said.moves, said.expiries)
-            )
-            sources, targets, _ = concatenated([moves, expiries])
-            reached = reached_from(number[box.cell_of(rules.starts)], sources, targets, said.count)
-            said.check(moves, expiries, reached)
+            slabs = list(self._slabs(cells, number))
+            moves = concatenated([slab.numbered(slab.moves) for slab in slabs])
+            expiries = concatenated([slab.numbered(slab.expiries) for slab in slabs])
+            sources, targets, _ = concatenated([moves, expiries]) if len(expiries[0]) else moves
+            reached = reached_from(number[box.cell_of(rules.starts)], sources, targets, len(levels))
+            for slab in slabs:
+                slab.said.check(slab.moves, slab.expiries, reached[slab.place])
             order = np.flatnonzero(reached)
             if len(order) > current_limits().rule_states:
                 sample = rules.states(cells, order[:: 1 + len(order) // 100_003])
                 raise checks.too_many_states(rules.model, sample, region.max_level)
-            beyond = _outside(said.moves + said.expiries, targets, reached, rules.starts)
+            outside = [part for kind in (0, 1) for slab in slabs for part in slab.outside[kind]]
+            is_reached = reached[sources[targets == CUT]]
+            beyond = [
+                np.concatenate([start[:0], *parts])[is_reached]
+                for start, *parts in zip(rules.starts, *outside, strict=True)
+            ]
             beyond_levels = rules.levels(beyond)
             if beyond_levels.min(initial=0) < 0:
                 raise Unsuited
@@ -64,15 +67,48 @@ class BoxSearch:
             box.shrink([column[order] for column in cells])
             box.grow([column[wanted] for column in beyond], len(order))
         table = TimerTable(InvalidModel)
-        timer_of = said.timer_numbers(table, reached)[order]
-        if len(order) < said.count:
-            position = positions_after(order, said.count)
+        timer_of = np.concatenate([s.said.timer_numbers(table, reached[s.place]) for s in slabs])
+        if len(order) < len(levels):
+            position = positions_after(order, len(levels))
             moves, expiries = (
                 e.where(reached[e.source]).renumbered(position) for e in (moves, expiries)
             )
-        columns, levels = [column[order] for column in cells], levels[order]
-        box.last = columns, levels
-        return Graph(rules.states(columns), levels, moves, expiries, timer_of, table, beyond_levels)
+            cells, levels, timer_of = [c[order] for c in cells], levels[order], timer_of[order]
+        box.last = cells, levels
+        return Graph(rules.states(cells), levels, moves, expiries, timer_of, table, beyond_levels)
+
+    def _slabs(self, cells: Columns, number: np.ndarray) -> Iterator["_Slab"]:
+        edges = 0
+        for begin in range(0, len(cells[0]), _CELLS_AT_ONCE):
+            place = slice(begin, begin + _CELLS_AT_ONCE)
+            said = Evaluation(self.rules, [column[place] for column in cells])
+            if said.batches:
+                raise Unsuited
+            yield (slab := _Slab(said, place, lambda states: number[self.box.cell_of(states)]))
+            edges += len(slab.moves.source) + len(slab.expiries.source)
+            require(self.rules.name, nonzeros=edges, memory=_BYTES_AN_EDGE * edges)
+
+
+class _Slab:
+    """The edges out of some cells. Of the states that they lead to, it keeps those `outside`."""
+
+    def __init__(
+        self, said: Evaluation, place: slice, numbers_of: Callable[[Columns], np.ndarray]
+    ) -> None:
+        self.said, self.place = said, place
+        self.outside: list[list[Columns]] = []  # for the moves, and for the expiries
+        edges = []
+        for jumps in said.moves, said.expiries:
+            targets = [numbers_of(jump.following) for jump in jumps]
+            edges.append(joined(jumps, targets))
+            lost = zip(jumps, (np.flatnonzero(each == CUT) for each in targets), strict=True)
+            self.outside.append([[column[at] for column in jump.following] for jump, at in lost])
+            jumps.clear()
+        self.moves, self.expiries = edges
+
+    def numbered(self, edges: Edges) -> Edges:
+        """The same edges, with their sources counted among all the cells."""
+        return edges._replace(source=edges.source + self.place.start)
 
 
 class _Axis:
@@ -135,7 +171,7 @@ class _Box:
         return math.prod(len(axis.values) for axis in self.axes)
 
     def cells(self) -> tuple[Columns, np.ndarray, np.ndarray]:
-        """The cells within the truncation, their levels, and each box cell's number among them."""
+        """The cells within the region by level, those levels, and each box cell's number."""
         most = 4 * current_limits().rule_states + _FREE_CELLS
         if self.volume > 4 * most:
             raise Unsuited
@@ -152,7 +188,8 @@ class _Box:
                 raise Unsuited
             require(self.rules.name, memory=_BYTES_A_CELL * count + 4 * self.volume)
         within, levels, *cells = map(np.concatenate, zip(*slabs, strict=True))
-        return cells, levels, positions_after(within, self.volume)
+        order = np.argsort(levels, kind="stable")  # cheaper now than with the edges
+        return [c[order] for c in cells], levels[order], positions_after(within[order], self.volume)
 
     def cell_of(self, columns: Columns) -> np.ndarray:
         """The place of each state in the box; `CUT` if it lies outside."""
@@ -211,16 +248,3 @@ class _Box:
             return None
         self.guessed[k] = max(end, 1)
         return end
-
-
-def _outside(
-    jumps: list[Jumps], targets: np.ndarray, reached: np.ndarray, like: Columns
-) -> Columns:
-    """The states that follow a `reached` cell but are not cells themselves."""
-    beyond, begin = [[column[:0] for column in like]], 0
-    for jump in jumps:
-        lost = np.flatnonzero(targets[begin : begin + len(jump.source)] == CUT)
-        lost = lost[reached[jump.source[lost]]]
-        beyond.append([column[lost] for column in jump.following])
-        begin += len(jump.source)
-    return [np.concatenate(parts) for parts in zip(*beyond, strict=True)]

@@ -161,8 +161,8 @@ class _Moment(SteadyQuestion):
 
     order: int = 1
 
-    def solve(self, space: StateSpace) -> Evidence:
-        evidence = super().solve(space)
+    def solve_after(self, earlier: Evidence | None, space: StateSpace) -> Evidence:
+        evidence = super().solve_after(earlier, space)
         return _Cycles(evidence.solved, evidence.initial)
 
     def forecast(self, answer: Evidence, tail: Tail) -> Forecast:

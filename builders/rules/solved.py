@@ -8,6 +8,7 @@ import solvers
 from builders.rules.graph import Edges
 from builders.rules.space import StateSpace
 from chains.distribution import Distribution
+from chains.structure import components
 from chains.timed import TimedChain
 from solvers.mrgp.steady import timed_steady_state
 
@@ -28,12 +29,21 @@ class Solved(NamedTuple):
 
 
 def solve_space(
-    space: StateSpace, initial: np.ndarray, method: str = "auto", tol: float | None = None
+    space: StateSpace,
+    initial: np.ndarray,
+    method: str = "auto",
+    tol: float | None = None,
+    guess: np.ndarray | None = None,
 ) -> Solved:
-    """Return the steady state of the chain of `space`."""
+    """Return the steady state of the chain of `space`. With a `guess`, iterate from there."""
     chain, expiry_rates = space.chain(), np.zeros(len(space))
     if isinstance(chain, TimedChain):
         distribution, expiry_rates = timed_steady_state(chain, initial, method, tol)
+    elif guess is not None and components(chain.moves)[0] == 1:
+        from solvers.steady.iterative import solve_iteratively
+
+        mass, report = solve_iteratively(chain.moves, chain.exit_rates, tol, guess)
+        distribution = Distribution(mass, chain.states, report)
     else:
         distribution = solvers.stationary(chain, initial, method, tol)
     moves, expiries = space.moves, space.expiries

@@ -21,6 +21,7 @@ from builders.rules.walk import Walk
 from chains.chain import CTMC, DTMC, Chain
 from chains.errors import ChainWarning, InvalidModel, MissingMeasure
 from chains.states import States, as_column
+from chains.structure import closed_classes
 from chains.timed import TimedChain
 
 
@@ -87,6 +88,18 @@ class StateSpace:
     def cut_from(self) -> np.ndarray:
         """The position of the source of each edge that is cut."""
         return np.concatenate([e.source[e.target == CUT] for e in (self.moves, self.expiries)])
+
+    @cached_property
+    def settled(self) -> np.ndarray:
+        """The mask of the states that lie in a closed class of the truncated chain."""
+        settled = np.zeros(len(self), dtype=bool)
+        settled[np.concatenate(closed_classes(self.chain()._graph))] = True
+        return settled
+
+    @property
+    def settles_below_cut(self) -> bool:
+        """Whether no closed class meets the cut, as in a walk that is absorbed at 0."""
+        return not self.settled[self.cut_from].any()
 
     @cached_property
     def states(self) -> States:

@@ -16,6 +16,7 @@ from builders.rules.solved import Solved, solve_space
 from builders.rules.space import StateSpace
 from builders.rules.truncation.budget import LARGE, Budget
 from builders.rules.truncation.driver import CEILING, OutOfReach, Question, grow, reported
+from builders.rules.truncation.fields import Fields
 from builders.rules.truncation.measures import Truncation
 from builders.rules.truncation.steady_tail import Evidence
 from builders.rules.truncation.tail import Forecast, Tail
@@ -96,13 +97,19 @@ class SteadyQuestion(Question[Evidence]):
     method: str = "auto"
 
     def solve(self, space: StateSpace) -> Evidence:
+        return self.solve_after(None, space)
+
+    def solve_after(self, earlier: Evidence | None, space: StateSpace) -> Evidence:
         initial, tol = initial_vector(space.states, self.starts), self.tolerance.given
         share = None if tol is None else max(tol / 2, SMALLEST_TOL)
         # In three dimensions elimination soon takes seconds, and its digits are cut off anyway.
         is_large = space.is_cut and len(space) > _STATES_WORTH_ITERATING
         if self.method == "auto" and is_large and Budget(space).dimension > 2.4:
+            guess = None
+            if earlier is not None and not space.timers.names:
+                guess = earlier.fields.stretched(earlier.mass, Fields(space))
             with suppress(ToleranceNotMet):
-                return Evidence(solve_space(space, initial, "iterative", share), initial)
+                return Evidence(solve_space(space, initial, "iterative", share, guess), initial)
         return Evidence(solve_space(space, initial, self.method, share), initial)
 
     def forecast(self, answer: Evidence, tail: Tail) -> Forecast:
@@ -132,9 +139,14 @@ class SteadyQuestion(Question[Evidence]):
             f"{answer.top_half:.3g} of the probability is in the upper half of the levels or "
             f"beyond, with moves such as {_a_cut_move(space)}"
         )
-        for ray in rays:
-            if ray.escapes and ray.probes[-1].level > reach:
-                turn = max((p.level for p in ray.probes if p.decay > 0), default=None)
+        if len(answer.fields.growing) > 1 and answer.is_absorbed_slowly:
+            raise OutOfReach(
+                f"{name} may be absorbed in the end, but it often rises far first ({seen}): use "
+                "transient(), or pass max_level to accept a truncation"
+            )
+        for ray in answer.runaway_rays:
+            if ray.probes[-1].level > reach:
+                turn = max((p.level for p in ray.probes if p.holds_back), default=None)
                 first = next(p for p in ray.probes if turn is None or p.level > turn)
                 raise UnstableModel(
                     f"{name} is unstable: the level does not drift down anywhere from about "
@@ -143,7 +155,8 @@ class SteadyQuestion(Question[Evidence]):
                     "transient(), or pass max_level to accept a truncation"
                 )
         last_rise = max((ray.last_rise for ray in rays), default=0.0)
-        if last_rise > reach and answer.tail.probability > self.tolerance.ceiling:
+        farthest = max((ray.probes[-1].level for ray in rays), default=0.0)
+        if reach < last_rise < farthest and answer.tail.probability > self.tolerance.ceiling:
             raise OutOfReach(
                 f"the level of {name} drifts up until about {last_rise:.2g}, but the size limits "
                 f"are reached near level {reach:,.0f}: raise chains.limits(rule_states=...), or "

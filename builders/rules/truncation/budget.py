@@ -16,7 +16,7 @@ _GAIN_OF_AN_OUTLINE = 0.55  # in dimensions: a later outline fits more closely t
 LARGE = 0.05  # from here on a failure must be explained, and not just outgrown
 COMFORTABLE = 0.2  # from here on the default settles for less than it aims at
 GENEROUS = 0.5  # and from here on for the most that it accepts
-AFFORDABLE = 0.9
+AFFORDABLE = 0.97
 
 
 class Budget:
@@ -25,9 +25,10 @@ class Budget:
     def __init__(self, space: StateSpace) -> None:
         self.level, levels = max(space.max_level, 1.0), space.levels
         quarter, lower = np.searchsorted(levels, self.level / np.array([4, 2]), "right")
-        edges = [e.where(e.target != CUT) for e in (space.moves, space.expiries)]
-        count = sum(len(e.source) for e in edges)
-        below = sum(int(((e.source < lower) & (e.target < lower)).sum()) for e in edges)
+        count = below = 0
+        for source, target, _ in space.moves, space.expiries:
+            count += np.count_nonzero(kept := target != CUT)
+            below += np.count_nonzero(kept & (source < lower) & (target < lower))
         self.long_tailed = [law for law in space.timers.laws if _is_long_tailed(law)]
         self.dimension = _power(len(space), lower)
         # The top levels are thin where their states are reached only by way of higher ones.
@@ -52,6 +53,11 @@ class Budget:
         """Whether the work grows no faster than the level."""
         return max(power for _, power in self._costs) < 1.3 and not self.long_tailed
 
+    @property
+    def for_target(self) -> float:
+        """The share that the default target is worth."""
+        return AFFORDABLE if self.is_linear else COMFORTABLE
+
     def level_at(self, share: float) -> float:
         """The level at which a truncation would take this `share`."""
         reach = min((share / taken) ** (1 / power) for taken, power in self._costs)
@@ -72,7 +78,8 @@ class Budget:
 
 def _power(whole: int, lower_half: int) -> float:
     """The power of the level by which a count grows."""
-    return max(math.log2(max(whole, 1) / max(lower_half, 1)), 1.0)
+    power = max(math.log2(max(whole, 1) / max(lower_half, 1)), 1.0)
+    return max(power, math.floor(power + 0.15))  # a polynomial nears its degree from below
 
 
 def _is_long_tailed(law: TimeLaw) -> bool:

@@ -8,6 +8,7 @@ test of stability.
 import math
 import time
 from collections.abc import Iterator
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,9 +30,10 @@ _STRIDE = 12  # shifts by its multiples keep the remainders that a rule may depe
 _FOLD = 60
 _MOST_PHASES, _MOST_FREE_STATES, _SAMPLED_PHASES = 3000, 200, 16
 _SOLVES_IN_FULL = 6
-_MOST_MOVES = 1000
+_MOST_MOVES = _LONG_JUMP = 1000
 _SLOW_RULE = 0.02  # seconds for one state
-_ROUNDING = 1e-13
+_ROUNDING, _FAINT = 1e-13, 1e-11
+_STEEPEST = 700.0
 
 
 class Probe(NamedTuple):
@@ -40,8 +42,14 @@ class Probe(NamedTuple):
     level: float
     drift: float  # the mean change of the level in a unit of time
     decay: float  # roughly how fast the logarithm of the probability falls with the level
+    is_faint: bool  # the drift is not 0, but would soon be lost in rounding
     can_rise: bool
     has_new_phase: bool  # one that no state below the cut has
+
+    @property
+    def holds_back(self) -> bool:
+        """Whether such a fall would sum to a finite total, as one like 1 / level does not."""
+        return self.decay * self.level > 0.75 or not self.can_rise  # the decay is only rough
 
 
 class Ray(NamedTuple):
@@ -52,8 +60,19 @@ class Ray(NamedTuple):
 
     @property
     def escapes(self) -> bool:
-        """Whether the drift fails to point down as far as the rules were asked."""
-        return self.probes[-1].can_rise and self.probes[-1].decay <= 0
+        """Whether the drift fails to hold the level back, as far as the rules were asked."""
+        return not self.probes[-1].holds_back
+
+    @property
+    def returns(self) -> bool:
+        """Whether the level is sure to come down again, though the mean time may be infinite.
+
+        A walk is recurrent if ``decay * level`` stays above -1 (Lamperti's criterion). The decay
+        is only rough, so half of that is asked for.
+        """
+        last = self.probes[-1]
+        is_plain = all(p.can_rise and not p.has_new_phase for p in self.probes)
+        return is_plain and last.decay * last.level > -0.5
 
     @property
     def last_rise(self) -> float:
@@ -97,6 +116,7 @@ class _Prober:
         self.frozen = [k for k, chosen in zip(fields.growing, large, strict=True) if chosen]
         self.base = fields.values(anchors[0], self.frozen)
         self.timers = TimerTable(InvalidModel)
+        self.level_of = cache(partial(checks.checked_level, self.model))
         self.may_be_periodic = len(fields.growing) == 1
 
     def ray(self) -> Ray | None:
@@ -107,7 +127,7 @@ class _Prober:
             try:
                 with np.errstate(all="ignore"):
                     starts = [self._placed(anchor, values) for anchor in self.anchors]
-                    level = checks.checked_level(self.model, starts[0])
+                    level = self.level_of(starts[0])
                     rules = [self._row(state, values, 1) for state in starts[:_SAMPLED_PHASES]]
                     sample = [self._unplaced(row) for row in rules]
                     if probes and level <= probes[-1].level:
@@ -123,7 +143,7 @@ class _Prober:
             if probe is not None:
                 probes.append(probe)
                 farthest = starts[0]
-                if not probe.can_rise:
+                if not probe.can_rise or (probe.is_faint and len(probes) > 1):
                     break
         return Ray(probes, farthest) if len(probes) > 1 else None
 
@@ -170,10 +190,12 @@ class _Prober:
                     listed.append((source, numbers.get(following, source), weight, change))
         moves, expiries = (np.array(listed, dtype=float).reshape(-1, 4) for listed in edges)
         changes = np.append(moves[:, 3], expiries[:, 3])
-        worst = min(
-            (_trend(flows, changes) for flows in self._flows(moves, expiries, np.array(timer_of))),
-            key=lambda trend: trend[1],
-        )
+        trends = []
+        for flows in self._flows(moves, expiries, np.array(timer_of)):
+            trend = _trend(flows, changes, level)
+            is_bounded = not trend[1] and _is_bounded(np.vstack([moves, expiries])[flows > 0])
+            trends.append((0.0, _STEEPEST, False) if is_bounded else trend)
+        worst = min(trends, key=lambda trend: trend[1])
         is_new = any(map(self.fields.is_unseen, states))
         return Probe(level, *worst, bool((changes > 0).any()), is_new), len(states)
 
@@ -203,10 +225,10 @@ class _Prober:
         is_slow = time.thread_time() - began > _SLOW_RULE and abs(values[0]) > 64 * self.size
         if is_slow or len(moves) > max(_MOST_MOVES, 8 * self.size):
             raise _Unaskable
-        level = checks.checked_level(model, state)
+        level = self.level_of(state)
 
         def way(following: Any, weight: float) -> tuple[Any, float, float]:
-            change = checks.checked_level(model, following) - level
+            change = self.level_of(following) - level
             if not self.fields.fits(following):
                 raise _Unaskable
             if change < -level / 2:  # the phase after such a fall says nothing of this level
@@ -226,12 +248,26 @@ class _Prober:
         return _Row(ways, [way(*expiry) for expiry in expiries], timer)
 
 
-def _trend(flows: np.ndarray, changes: np.ndarray) -> tuple[float, float]:
-    """The drift, and a rate of decay that is exact for a birth-death chain."""
+def _trend(flows: np.ndarray, changes: np.ndarray, level: float) -> tuple[float, float, bool]:
+    """The drift, a rate of decay that is exact for a birth-death chain, and if they are faint."""
+    drift, spreading = float(flows @ changes), 0.0
+    # A level that doubles and halves may rise on average, yet be stable: its logarithm decides.
+    if drift > 0 and (np.abs(changes[flows > 0]) > level / 4 + _LONG_JUMP).any():
+        changes = level * np.log(np.maximum(level + changes, 1) / level)
+        spreading = (flows @ changes < 0) / level  # of an octave's probability, over its levels
     up, down = float(flows @ np.maximum(changes, 0)), float(flows @ np.maximum(-changes, 0))
     if not up:
-        return -down, 700.0
+        return drift, _STEEPEST, False
     if abs(up - down) <= _ROUNDING * up:
-        return 0.0, 0.0
-    odds = math.log(down / up) if down else -700.0
-    return up - down, odds * (up + down) / float(flows @ changes**2)
+        return 0.0, 0.0, False
+    odds = math.log(down / up) if down else -_STEEPEST
+    return drift, odds * (up + down) / float(flows @ changes**2) + spreading, abs(odds) < _FAINT
+
+
+def _is_bounded(edges: np.ndarray) -> bool:
+    """Whether a class with no drift has no cycle that lowers the level, and so cannot wander."""
+    (source, target), changes = edges[:, :2].T.astype(np.intp), edges[:, 3]
+    lowest = np.zeros(source.max() + 1)
+    for _ in range(len(lowest)):  # Bellman-Ford
+        np.minimum.at(lowest, target, lowest[source] + changes)
+    return bool((lowest[target] <= lowest[source] + changes).all())

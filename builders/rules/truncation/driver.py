@@ -57,6 +57,10 @@ class Question(ABC, Generic[A]):
     def solve(self, space: StateSpace) -> A:
         """Return the answer on one truncation."""
 
+    def solve_after(self, earlier: A | None, space: StateSpace) -> A:
+        """Return the answer on one truncation, for which an `earlier` one may give a start."""
+        return self.solve(space)
+
     @abstractmethod
     def forecast(self, answer: A, tail: Tail) -> Forecast:
         """Return the error that `tail` causes in the answer."""
@@ -108,7 +112,8 @@ def _next_level(
         highest = max(highest, needed)  # one large truncation more would cost more than it saves
     if space.levels[-1] <= space.max_level / 2:  # only long jumps are cut, so nothing would change
         return math.ceil(max(highest, 2 * space.graph.cut_levels.min()))
-    if budget.share < LARGE and needed > budget.level_at(AFFORDABLE):
+    # A far aim is first checked on a truncation that is just large enough to tell.
+    if budget.share < LARGE and needed > budget.level_at(budget.for_target):
         highest = min(highest, budget.level_at(1.1 * LARGE))
     level = min(max(min(needed, highest), budget.level_grown(1.25)), budget.level_at(AFFORDABLE))
     return math.ceil(max(level, space.max_level + 1))
@@ -131,7 +136,7 @@ def grow(
 
     def solve(region: Region) -> A:
         inspect(space := explorer.within(region))
-        return question.solve(space)
+        return question.solve_after(answer, space)
 
     if answer is None:
         level = _first_level(explorer) if question.max_level is None else question.max_level
@@ -155,6 +160,8 @@ def grow(
         if outlook.unplaced >= outlook.error / 2:
             guess = question.guess(answer, outlook.unplaced, allowed)
             needed, most = max(needed, guess) if math.isfinite(needed) else guess, 4
+        elif is_large:  # the forecast is now as good as it will get
+            most = 20
         level = _next_level(space, budget, needed, most)
         answer = solve(Region(level, question.outline(answer, level)))
     return answer, 0.0
@@ -210,7 +217,7 @@ def _within_reach(
         )
     if tolerance.explicit:
         return allowed
-    steps = [(allowed, AFFORDABLE if budget.is_linear else COMFORTABLE), (_SECOND_BEST, GENEROUS)]
+    steps = [(allowed, budget.for_target), (_SECOND_BEST, GENEROUS)]
     for error, share in steps:
         if budget.share < 0.8 * share and outlook.left_at(budget.level_at(share)) <= error / 2:
             return min(max(allowed, error), ceiling)

@@ -117,11 +117,7 @@ class Fields:
         space, home = self.space, self.space.graph.states[int(mass.argmax())]
         if len(self.growing) < 2 or not isinstance(home, tuple):
             return None
-        sizes = [np.abs(self.columns[k]) for k in self.growing]
-        volume = np.prod([size.max() + 2.0 for size in sizes])
-        side = max((volume / _MOST_CELLS) ** (1 / len(sizes)), 1.0)
-        shape = [int(size.max() / side) + 2 for size in sizes]
-        cell = np.ravel_multi_index([(size / side).astype(np.intp) for size in sizes], shape)
+        cell, shape, side = self._grid()
         in_cell = np.bincount(cell, mass, minlength=np.prod(shape))
         inner = space.levels <= 0.75 * space.max_level  # clear of what piles up at the top
         rim = inner & (space.levels > 0.72 * space.max_level)
@@ -132,6 +128,29 @@ class Fields:
             return None
         full_level = space.max_level if space.outline is None else space.outline.full_level
         return Outline(tuple(self.growing), cells, side * stretch, full_level, home)
+
+    def stretched(self, mass: np.ndarray, larger: "Fields") -> np.ndarray | None:
+        """Guess the proportions of the solution on a `larger` truncation, as `outline` does."""
+        from scipy.ndimage import distance_transform_edt, map_coordinates
+
+        if len(self.growing) < 2 or larger.growing != self.growing:
+            return None
+        cell, shape, side = self._grid()
+        in_cell = np.bincount(cell, mass, minlength=np.prod(shape)).reshape(shape)
+        nearest = distance_transform_edt(in_cell <= 0, return_distances=False, return_indices=True)
+        logs = np.log(in_cell[tuple(nearest)] / in_cell.max())
+        stretch = np.maximum(larger.space.levels / (0.75 * self.space.max_level), 1.0)
+        places = [np.abs(larger.columns[k]) / (side * stretch) for k in self.growing]
+        return np.asarray(np.exp(stretch * map_coordinates(logs, places, order=1, mode="nearest")))
+
+    def _grid(self) -> tuple[np.ndarray, list[int], float]:
+        """Each state's cell in a grid over the growing fields, the shape, and a cell's side."""
+        sizes = [np.abs(self.columns[k]) for k in self.growing]
+        volume = np.prod([size.max() + 2.0 for size in sizes])
+        side = max((volume / _MOST_CELLS) ** (1 / len(sizes)), 1.0)
+        shape = [int(size.max() / side) + 2 for size in sizes]
+        cell = np.ravel_multi_index([(size / side).astype(np.intp) for size in sizes], shape)
+        return np.asarray(cell), shape, side
 
 
 def _codes(column: np.ndarray) -> np.ndarray:

@@ -7,12 +7,12 @@ import numpy as np
 
 import solvers
 from builders.rules.graph import CUT
-from builders.rules.solved import Solved
+from builders.rules.solved import Solved, solve_space
+from builders.rules.truncation.budget import LARGE, Budget
 from builders.rules.truncation.drift import Ray, look_above
 from builders.rules.truncation.fields import Fields
 from builders.rules.truncation.tail import Tail, far_levels
 from chains.report import Report
-from chains.structure import closed_classes
 
 _SAFETY = 2.0
 _UNDERFLOW = 1e-290  # less than this says nothing of a trend
@@ -73,6 +73,18 @@ class Evidence:
         return self.top_half > 1e-3 and (self.decay * self._top < 1e-3 or self._escape[0] > 1e-3)
 
     @property
+    def runaway_rays(self) -> list[Ray]:
+        """Those that forbid a steady state. A chain that is absorbed needs only to come back."""
+        is_absorbed = not self._escape[1]
+        return [r for r in self.telling_rays if r.escapes and not (is_absorbed and r.returns)]
+
+    @property
+    def is_absorbed_slowly(self) -> bool:
+        """Whether the chance of meeting the cut before settling falls, but only as a power."""
+        escape, is_recurrent = self._escape
+        return not is_recurrent and 0.2 < escape / max(self._passing(0.5), _UNDERFLOW) < 0.8
+
+    @property
     def is_regular(self) -> bool:
         """Whether no phase falls much slower than the whole, and nothing weakens further up."""
         decays = self._decays(self._windows[self._windows[:, 3] > _UNDERFLOW])[1]
@@ -107,6 +119,8 @@ class Evidence:
             near = self._top * _STATES_FOR_A_NEW_PHASE / len(self.space)
             if any(p.has_new_phase and p.level <= near for ray in rays for p in ray.probes):
                 unplaced[0] += 1.0
+        elif self._is_sure_to_return(rays):
+            escape *= self._memory_of_height
         unplaced[0] += escape
         return Tail(self._ends[1:], _SAFETY * placed, _SAFETY * unplaced)
 
@@ -131,6 +145,8 @@ class Evidence:
 
     def _by_trend(self, rays: list[Ray]) -> tuple[np.ndarray, np.ndarray]:
         """Continue each phase as it falls, slowed where the drift weakens above the cut."""
+        from scipy.special import exprel
+
         ends, widths = self._ends, np.diff(self._ends)
         middles, windows = ends[:-1] + widths / 2, self._windows
         windows = windows[windows[:, 3] > _UNDERFLOW]
@@ -146,19 +162,27 @@ class Evidence:
             densities = np.array([_UNDERFLOW])
             earlier = decay = np.array([max(min(ray.probes[0].decay for ray in rays), 0)])
 
-        def cells(slowed: np.ndarray) -> np.ndarray:
+        def cells(slowed: np.ndarray, at_most: bool = False) -> np.ndarray:
             steps = (rising - decay[:, None] * slowed) * widths
             start = np.log(np.maximum(densities, _UNDERFLOW))[:, None]
             logs = np.cumsum(np.hstack([start, steps]), axis=1)
             # A probability stays below 1.
             logs -= np.maximum.accumulate(np.maximum(logs, 0), axis=1)
-            return np.asarray(np.exp(np.maximum(logs[:, :-1], logs[:, 1:])).sum(axis=0) * widths)
+            highest = np.exp(np.maximum(logs[:, :-1], logs[:, 1:]))
+            shares = 1.0 if at_most else exprel(-np.abs(np.diff(logs)))
+            return np.asarray((highest * shares).sum(axis=0) * widths)
 
         # A fall that is slowing down may be a power law.
         bends = (decay < 0.97 * earlier)[:, None]
         as_power = np.where(bends, (self._top - 2 * self._width) / middles, 1.0)
-        placed = cells(slowing)
-        return placed, cells(np.minimum(slowing, as_power)) - placed + plateau
+        # With several fields it quickens instead, as the levels gain states ever more slowly.
+        low, high = self._top - 3 * self._width, self._top - 2 * self._width
+        power = np.clip(
+            (decay - earlier) * low * high / self._width, 0, max(len(self.fields.growing) - 1, 0)
+        )
+        gain = np.outer(power / np.maximum(decay, _UNDERFLOW), 1 / max(high, 1) - 1 / middles)
+        placed = cells(slowing * (1 + gain))
+        return placed, cells(np.minimum(slowing, as_power), at_most=True) - placed + plateau
 
     def _drain(self, rays: list[Ray]) -> float:
         """The speed at which the level comes down from above the cut."""
@@ -208,14 +232,30 @@ class Evidence:
     def _escape(self) -> tuple[float, bool]:
         """The chance of meeting the cut before settling, and whether a closed class meets it."""
         space, cut_from = self.space, self.space.cut_from
-        if self.mass[cut_from].all():
+        if self.mass[cut_from].all() or space.settled[cut_from].all():
             return 0.0, True
-        settled = np.zeros(len(space), dtype=bool)
-        settled[np.concatenate(closed_classes(space.chain()._graph))] = True
-        if settled[cut_from].all():
-            return 0.0, True
-        passage = solvers.first_passage(space.chain_with_sink(stop=settled), [len(space)])
-        return float(self.initial @ passage.probability[:-1]), bool(settled[cut_from].any())
+        return self._passing(math.inf), not space.settles_below_cut
+
+    def _passing(self, share: float) -> float:
+        """The chance of meeting the cut, or passing a `share` of its level, before settling."""
+        space = self.space
+        above = np.append(space.levels > share * self._top, True)
+        passage = solvers.first_passage(space.chain_with_sink(stop=space.settled), above)
+        return float(self.initial @ passage.probability[:-1])
+
+    def _is_sure_to_return(self, rays: list[Ray]) -> bool:
+        """Whether what passes the cut comes back. Only a large truncation rules out traps."""
+        is_plain = len(self.fields.growing) == len(rays) == 1 and rays[0].returns
+        return is_plain and Budget(self.space).share >= LARGE
+
+    @cached_property
+    def _memory_of_height(self) -> float:
+        """How far the long run from the cut differs from that from halfway up."""
+        space = self.space
+        starts = np.zeros((2, len(space)))
+        starts[0, space.cut_from] = starts[1, np.searchsorted(space.levels, self._top / 2)] = 1
+        top, middle = (solve_space(space, s / s.sum()).distribution.probabilities for s in starts)
+        return float(np.abs(top - middle).sum() / 2)
 
 
 def _profile(rays: list[Ray], levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

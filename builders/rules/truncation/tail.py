@@ -39,7 +39,12 @@ class Forecast:
 
     def left_at(self, level: float) -> float:
         """The error that a truncation at `level` is expected to have, at the least."""
-        return float(self.parts[self.levels > level].sum())
+        cell = int(np.searchsorted(self.levels, level, "right"))
+        before, after = float(self.parts[cell:].sum()), float(self.parts[cell + 1 :].sum())
+        if not cell or not 0 < after < math.inf:
+            return before
+        low, high = self.levels[cell - 1 : cell + 1]
+        return float(before * (after / before) ** ((level - low) / (high - low)))
 
     def level_for(self, allowed: float) -> float:
         """The least level at which the parts that are left are `allowed`."""
