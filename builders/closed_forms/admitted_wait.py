@@ -12,6 +12,7 @@ This is Takács's formula for the finite-source queue, with its alternating sum 
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from chains.numerics.atoms import AT_ZERO
 from chains.numerics.series import Series
 
 _NEGLIGIBLE = 1e-25
+_NODES_A_TERM, _WRAPPED = 8, 1e-17
 
 
 class AdmittedWait:
@@ -68,19 +70,31 @@ class AdmittedWait:
             self._at_once * service.cdf(0),
         )
 
-    def _arrivals_by_event(self, present: Array, birth: Array) -> Array:
-        """The rows of c, while the service may last and the queue has room."""
-        rows: list[Array] = []
-        tails = np.empty(0)
+    def _arrivals_by_event(self, starts: Array, birth: Array) -> Array:
+        """The rows of c, while the service may last and the queue has room.
+
+        The events up to each birth are geometric, so a column's generating function is a sum of
+        products. It is inverted on a circle.
+        """
+        from scipy import fft
+
+        spread = math.sqrt(np.sum((1 - birth) / birth**2))
+        most, count = math.ceil(np.sum(1 / birth) + 11 * spread + 60 * (1 / birth.min() - 1)), 32
         while True:
-            if len(rows) == len(tails):
-                count = 2 * len(rows) + 64
-                require("the waiting time", steps=10 * count * len(birth))
-                tails = self._service.poisson_weights(self._rate, count)[1]
-            if rows and tails[len(rows)] * present.sum() <= _NEGLIGIBLE * tails[0]:
-                return np.array(rows)
-            rows.append(present * birth)
-            present = present * (1 - birth) + np.append(0.0, rows[-1][:-1])
+            count = min(2 * count, most)
+            require("the waiting time", steps=10 * count * len(birth))
+            tails = self._service.poisson_weights(self._rate, count)[1]
+            if count == most or tails[-1] <= _NEGLIGIBLE * tails[0]:
+                break
+        count = max(np.count_nonzero(tails > _NEGLIGIBLE * tails[0]), 1)
+        nodes = fft.next_fast_len(_NODES_A_TERM * count, real=True)
+        log_z = (math.log(_WRAPPED) - 2j * math.pi * np.arange(nodes // 2 + 1)) / nodes
+        z, gap, values = np.exp(log_z), -np.expm1(log_z), np.zeros(len(log_z), dtype=complex)
+        columns = []
+        for start, chance in zip(starts, birth, strict=True):
+            values = (start + z * values) * chance / (gap + chance * z)
+            columns.append(fft.irfft(values, nodes)[:count].copy())
+        return np.transpose(columns / _WRAPPED ** (np.arange(count) / nodes))
 
     def _wait(self, s: Any) -> Any:
         if not len(self._seen):

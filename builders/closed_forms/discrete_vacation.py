@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ from chains.laws.results import sums_from
 from chains.limits import require
 from chains.numerics.series import Series
 from chains.report import Report
+
+_BLOCK = 128
 
 
 @dataclass(frozen=True)
@@ -167,23 +170,33 @@ class DiscreteVacationSteadyState(FormulaSteadyState):
         return Counting(table, report, LazyMoments(partial(moment_of, transform, spare=1)))
 
     def _joint(self, count: int) -> Array:
+        # d_k, the mean slots of a vacation spent with k, is P(more than k arrivals in it) / up.
+        slots = self._more_arrivals(count) / self.throughput
+        return with_geometric(slots / self._vacation.mean(), self.utilization)
+
+    def _more_arrivals(self, count: int) -> Array:
+        """P(more than k arrivals in a vacation), for k below ``count``."""
         from scipy.stats import binom
 
-        # d_k, the mean slots of a vacation spent with k, is P(more than k arrivals in it) / up.
         up, vacation = self.throughput, self._vacation
         longest = (count + 12 * math.sqrt(count) + 50) / up  # longer ones pass every k
         lengths, probs = vacation.atoms(longest)
-        require("a table of the queue length", steps=len(lengths) * min(count, 100 * count**0.5))
-        arrivals = np.zeros(count)
-        for part in np.array_split(np.arange(len(lengths)), 1 + len(lengths) // 128):
-            if len(part):
-                least, most = up * lengths[part[[0, -1]]]
-                low, high = least - 38 * math.sqrt(least), most + 38 * math.sqrt(most) + 250
-                k = np.arange(max(int(low), 0), min(int(high), count))
-                arrivals[k] += binom.pmf(k[:, None], lengths[part], up) @ probs[part]
+        # A vacation is whole blocks of slots and a rest, and the arrivals in the two add up.
+        rests = (lengths % _BLOCK).astype(int)
+        wholes, firsts = np.unique(lengths - rests, return_index=True)
+        require(
+            "a table of the queue length", steps=10 * len(wholes) * min(count, 100 * count**0.5)
+        )
+        few = np.arange(rests.max(initial=0) + 1)
+        in_rest, arrivals = binom.pmf(few, few[:, None], up), np.zeros(count)
+        for whole, (first, last) in zip(wholes, pairwise([*firsts, len(rests)]), strict=True):
+            mean, mixed = up * whole, probs[first:last] @ in_rest[rests[first:last]]
+            low, high = mean - 38 * math.sqrt(mean), mean + 38 * math.sqrt(mean) + 250 + _BLOCK
+            k = np.arange(max(int(low), 0), min(int(high), count))
+            if len(k):
+                arrivals[k] += np.convolve(binom.pmf(k, whole, up), mixed)[: len(k)]
         beyond = probs @ binom.sf(count - 1, lengths, up) + vacation.sf(longest)
-        tails = sums_from(arrivals)[1:] + beyond
-        return with_geometric(tails / (up * vacation.mean()), self.utilization)
+        return sums_from(arrivals)[1:] + beyond
 
     def _queue_moment(self, n: int) -> float:
         def transform(s: Series) -> Series:
@@ -201,7 +214,9 @@ class DiscreteVacationSteadyState(FormulaSteadyState):
         return self._service_prob / (self._service_prob + expm1(s))
 
     def _wait(self, s: Series) -> Series:
-        """The transform that `_wait_table` expands."""
+        """An arrival in the j-th slot of a vacation waits for its rest and for the arrivals of
+        j - 1 slots. One to a busy server waits for those too, and for a geometric number more.
+        """
         load, vacation, service = self.utilization, self._vacation, self._service(s)
         gap = self.throughput * (1 - service)
         difference = lst(vacation, -log1p(-gap)) - lst(vacation, s)
@@ -214,21 +229,25 @@ class DiscreteVacationSteadyState(FormulaSteadyState):
         return geometric_filter(terms, self._service_prob, 1 - self._service_prob)
 
     def _wait_table(self, count: int) -> Array:
-        """An arrival in the j-th slot of a vacation waits for its rest and for the arrivals of
-        j - 1 slots. One to a busy server waits for those too, and for a geometric number more.
+        """The coefficients of `_wait`, in which a whole vacation stands for the sum over j.
+
+        With V and A the series of the tails of a vacation and of the work that comes in it, and
+        q = 1 - (1 - down) z, that is (V - A) q / (q - up) + A z q / (q - up z), up to a factor.
         """
+        from scipy.signal import lfilter
+
         up, down, vacation = self.throughput, self._service_prob, self._vacation
-        ages = joint.poisson_reach(down * count) / up  # more would have brought too much work
-        ages += 12 * math.sqrt(ages / up) + 50 / up
-        lengths, probs = vacation.atoms(ages + count)
-        ages = int(min(ages, lengths.max(initial=0) if vacation.sf(ages + count) == 0 else ages))
-        require("a table of the waiting time", steps=ages * (count + 1000) / 4)
-        by_length = np.bincount(lengths.astype(int), probs, ages + count + 1)
-        lasting = vacation.sf(np.arange(ages))
-        terms = np.zeros((2, count))
-        for age in reversed(range(ages)):  # Horner's rule
-            terms = (1 - up) * terms + up * self._served(terms)
-            terms[0] += by_length[age + 1 : age + 1 + count]
-            terms[1, 0] += lasting[age]
-        busy = geometric_filter(terms[1], up, 1 - down + up)
-        return (terms[0] + busy) * (1 - self.utilization) / vacation.mean()
+        most = min(count, math.ceil(joint.poisson_reach(down * count)))  # more take too long
+        more = np.trim_zeros(self._more_arrivals(most), "b")
+        require("a table of the waiting time", steps=len(more) * (count + 1000) / 4)
+        served = np.zeros(count + 1)
+        for chance in more[::-1]:  # Horner's rule in the generating function of a service
+            served[0] = chance
+            served = self._served(served)
+        work = served[1:] / down
+        rest = vacation.sf(np.arange(count)) - work
+        # The first difference is P(no arrival). The others are outweighed by the second part.
+        rest[0] = vacation.lst(-math.log1p(-up))
+        waits = rest + lfilter([up], [1 - up, down - 1], rest)
+        waits[1:] += (work + geometric_filter(work, up, 1 - down + up))[:-1]
+        return np.where(waits < 1e-290, 0.0, waits) * (1 - self.utilization) / vacation.mean()

@@ -18,6 +18,7 @@ from builders.closed_forms.numerics.transforms import exp, moment_of
 from builders.closed_forms.results import FormulaSteadyState, law_of_counts
 from chains.laws import Computed, Exponential, Gamma, Law
 from chains.laws.base import Array
+from chains.laws.poisson import log_poisson
 from chains.limits import require
 from chains.numerics.atoms import AT_ZERO
 from chains.numerics.series import Series
@@ -304,13 +305,34 @@ class ImpatientSteadyState(TabledSteadyState):
 
 
 def _terms(model: MMcFormulas, last: int) -> Array:
-    """The birth-death products for 0, ..., last, built outwards from the greatest, which is 1."""
+    """Erlang's terms for 0, ..., last, of which the greatest is 1.
+
+    They are Poisson probabilities up to the number of servers. Beyond it they are geometric, or
+    with abandonment Poisson probabilities again, from the count c mu / theta on.
+    """
     require("the steady state", states=last, memory=64 * last)
-    in_service = np.minimum(np.arange(1, last + 1), model.servers)
-    giving_up = (model.patience_rate or 0.0) * (np.arange(1, last + 1) - in_service)
-    ratios = model.arrival_rate / (model.service_rate * in_service + giving_up)
-    mode = np.count_nonzero(ratios > 1)
-    below, above = np.cumprod(1 / ratios[:mode][::-1])[::-1], np.cumprod(ratios[mode:])
-    terms = np.concatenate([below, [1.0], above])
-    terms[terms < 1e-305] = 0.0  # subnormal numbers may never reach 0
+    rate, servers = model.arrival_rate, min(model.servers, last)
+    served = _log_poisson_terms(rate / model.service_rate, 0.0, servers)
+    full, patience = servers * model.service_rate, model.patience_rate
+    if patience:
+        waiting = _log_poisson_terms(rate / patience, full / patience, last - servers)
+    else:
+        line = np.arange(last - servers + 1)
+        waiting = (line - line[-1] * (rate > full)) * _log_ratio(rate, full)
+    terms = np.exp(np.append(served + waiting[0], waiting[1:] + served[-1]))
+    terms[terms < 1e-305] = 0.0  # subnormal numbers have lost their digits
     return terms
+
+
+def _log_poisson_terms(mean: float, first: float, more: int) -> Array:
+    """The logarithms of the terms from `first` to `first + more`, over the greatest of them."""
+    peak = math.floor(min(max(mean - first, 0), more))
+    # A law with its mode at the peak has small logarithms there, which keep their digits.
+    counts, centre = np.arange(more + 1), max(first + peak, 1.0)
+    logs = log_poisson(first + counts, centre)
+    return logs - logs[peak] + (counts - peak) * _log_ratio(mean, centre)
+
+
+def _log_ratio(top: float, bottom: float) -> float:
+    """The logarithm of a quotient, kept finite where that leaves the range of doubles."""
+    return math.log(min(max(top / bottom, 1e-308), 1e308))

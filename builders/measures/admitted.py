@@ -6,13 +6,15 @@ growing chain passes level k within the first S - r of it.
 """
 
 import math
-from functools import partial
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 import solvers
 from builders.measures.workload import Wait
+from builders.results import SteadyState
 from chains.chain import CTMC
 from chains.laws import Law, TimeLaw
 from chains.laws.base import Array
@@ -24,6 +26,16 @@ from solvers.mrgp.weights import poisson_tails
 from solvers.renewal.discretise import NEGLIGIBLE, Grid, MomentSeries, Terms
 
 _EVENTS_BETWEEN_MARKS = 17  # more than this has a probability below 1e-13
+
+
+class CapacitySteadyState(SteadyState):
+    """The steady state of a model with Poisson arrivals and a `capacity`, which may be None."""
+
+    @cached_property
+    def blocking_probability(self) -> float:
+        """The probability that an arrival finds no room."""
+        capacity = self.model.capacity
+        return 0.0 if capacity is None else self.prob(customers=capacity)
 
 
 def among_admitted(
@@ -68,6 +80,7 @@ class _Growth:
         self.service, self.rates, self.pace = service, rates, float(rates.max())
         self.starts, self.rising = np.append(starts, 0.0), rates / self.pace
         self._run_down: dict[float, Array] = {}
+        self._at_marks: dict[tuple[bytes, bytes], Array] = {}  # finer grids have the same marks
         self.chain = CTMC(sparse.diags_array(rates, offsets=1, format="csr"))
         # By then every level has been passed, all but surely.
         stays = 1 / rates
@@ -86,7 +99,7 @@ class _Growth:
         passed = self._passed(self._after(self.starts, points), self.starts)
         tails = fftconvolve(passed[:, ::-1], probs[None, :], axes=1)[:, cells:]
         if self.service.sf(end) > NEGLIGIBLE:  # a longer service is first run down to `end`
-            later = self._after(self._run_down_to(end), points[::-1])
+            later = self._after(self._run_down_to(end), points)[::-1]
             tails += self._passed(later, self.service.sf(end) * self.starts)
         by_cell = np.column_stack([tails[:, 0], (tails[:, 1:] + tails[:, :-1]) / 2])
         return -np.diff(by_cell, axis=1)
@@ -131,28 +144,25 @@ class _Growth:
     def _stepped(self, present: Array) -> Array:
         """The levels after one event of the uniformised chain."""
         following = present * (1 - self.rising)
-        following[1:] += (present * self.rising)[:-1]
+        following[..., 1:] += (present * self.rising)[..., :-1]
         return following
 
     def _after(self, vector: Array, times: Array) -> Array:
-        """The chain from `vector` at many times: by the solver to marks, and by events between."""
-        mass, events = vector.sum(), self.pace * np.minimum(times, self.saturated)
-        marks, mark_of = np.unique(np.floor(events), return_inverse=True)
-        at_marks = solvers.transient(self.chain, vector / mass, marks / self.pace).probabilities
-        jump = sparse.eye_array(len(vector)) + self.chain.matrix / self.pace
-        since = (events - marks[mark_of])[:, None]
-        counts = np.arange(_EVENTS_BETWEEN_MARKS)
-        weights = mass * np.exp(-since) * np.cumprod(np.where(counts, since / counts.clip(1), 1), 1)
-        jumped = [at_marks]
-        for _ in counts[1:]:
-            jumped.append(jumped[-1] @ jump)
-        result = np.empty((len(times), len(vector)))
-        for mark in range(len(marks)):
-            chosen = mark_of == mark
-            result[chosen] = weights[chosen] @ np.array([rows[mark] for rows in jumped])
-        return result
+        """The levels at sorted times: by the solver to marks, and by events between."""
+        events = self.pace * np.minimum(times, self.saturated)
+        marks, firsts = np.unique(np.floor(events), return_index=True)
+        if (key := (vector.tobytes(), marks.tobytes())) not in self._at_marks:
+            solved = solvers.transient(self.chain, vector / vector.sum(), marks / self.pace)
+            self._at_marks[key] = vector.sum() * solved.probabilities[:, :-1]
+        jumped = np.empty((_EVENTS_BETWEEN_MARKS, len(marks), len(self.rates)))
+        since, weights = events % 1, np.empty((_EVENTS_BETWEEN_MARKS, len(times)))
+        jumped[0], weights[0] = self._at_marks[key], np.exp(-since)
+        for n in range(1, _EVENTS_BETWEEN_MARKS):
+            jumped[n], weights[n] = self._stepped(jumped[n - 1]), weights[n - 1] * since / n
+        parts = enumerate(pairwise([*firsts, len(times)]))
+        return np.vstack([weights[:, low:high].T @ jumped[:, mark] for mark, (low, high) in parts])
 
     @staticmethod
     def _passed(later: Array, before: Array) -> Array:
         """The probability of having passed each level (rows) by each time (columns)."""
-        return np.cumsum(before[:-1] - later[:, :-1], axis=1).T
+        return np.cumsum(before[:-1] - later, axis=1).T

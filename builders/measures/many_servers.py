@@ -6,8 +6,8 @@ from typing import Any, overload
 import numpy as np
 from scipy import sparse
 
+from builders.measures.admitted import CapacitySteadyState
 from builders.measures.tagged import passage_law
-from builders.results import SteadyState
 from chains.chain import CTMC
 from chains.laws import Law
 from chains.typing import Floats, Number, Numbers
@@ -15,7 +15,7 @@ from chains.typing import Floats, Number, Numbers
 _GONE, _SERVING = 0, 1
 
 
-class MMcSteadyState(SteadyState):
+class MMcSteadyState(CapacitySteadyState):
     """The steady state of `MMc`. Times are those of the customers who are admitted.
 
     Examples
@@ -32,12 +32,6 @@ class MMcSteadyState(SteadyState):
     def mean_idle_period(self) -> float:
         """The mean stay in the empty state, however rare that state is."""
         return 1 / self.model.arrival_rate
-
-    @cached_property
-    def blocking_probability(self) -> float:
-        """The probability that an arrival finds no room."""
-        capacity = self.model.capacity
-        return 0.0 if capacity is None else self.prob(customers=capacity)
 
     @cached_property
     def waiting_time(self) -> Law:

@@ -118,6 +118,7 @@ def _end(law: TimeLaw) -> float:
     return law.isf(NEGLIGIBLE)
 
 
+@lru_cache(maxsize=8)
 def span_of(law: TimeLaw) -> float | None:
     """Return the span of the lattice that the law lies on, if there is one that a grid can hold."""
     if not law.discrete:

@@ -207,7 +207,7 @@ def exact_sums(law: TimeLaw, threshold: float) -> PartialSums | None:
         return ListedSums([], limit) if law.cdf(threshold) == 0 else None
     steps = limit / span if span else math.inf
     coarse = span and (steps <= _SMALL_LATTICE or 16 * span >= law.mean())
-    if not coarse:
+    if not coarse and not (steps <= _LARGE_LATTICE and _fitting_pairs(law, limit) > steps):
         layers, complete = _listed(law, threshold)
         if complete:
             return ListedSums(layers, limit)
@@ -218,6 +218,12 @@ def exact_sums(law: TimeLaw, threshold: float) -> PartialSums | None:
     values, probs = law.atoms(span * (count - 0.5))
     jumps = np.bincount(np.rint(values / span).astype(np.intp), probs, int(count))
     return LatticeSums(jumps.astype(float), span)
+
+
+def _fitting_pairs(law: TimeLaw, limit: float) -> int:
+    """How many pairs of values fit. A lattice with fewer points holds their sums more cheaply."""
+    values = law.atoms(limit)[0]
+    return int(np.searchsorted(values, limit - values, "right").sum())
 
 
 def finely_rounded_sums(law: TimeLaw, threshold: float) -> RoundedSums:

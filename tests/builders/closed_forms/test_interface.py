@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
 
 from builders import MG1, DiscreteVacationQueue, DPolicyMG1, MMc, NPolicyMG1, NTPolicyQueue
 from builders.closed_forms.pollaczek import departure_terms
@@ -58,6 +59,31 @@ def test_marginals_of_the_steady_state():
     assert steady.marginal(lambda s: s.customers - s.busy).mean() == pytest.approx(0.5)
     with pytest.raises(NoClosedForm, match="'phase'"):
         steady.marginal("phase")
+
+
+@pytest.mark.parametrize(
+    "frozen",
+    [
+        stats.expon(0.3),
+        stats.gamma(0.5),
+        stats.lognorm(1.2),
+        stats.pareto(1.5),
+        stats.triang(0.5, scale=2),
+        stats.uniform(0.5, 1),
+        stats.weibull_min(0.7),
+    ],
+    ids=lambda frozen: frozen.dist.name,
+)
+def test_the_poisson_weights_that_both_routes_share_match_scipy_quadrature(frozen):
+    k, (low, high) = np.arange(8), frozen.support()
+
+    def weights(root):  # the square takes the pole out of a density
+        x = low + root**2
+        return 2 * root * frozen.pdf(x) * np.exp(-0.8 * x) * (0.8 * x) ** k / special.factorial(k)
+
+    want = integrate.quad_vec(weights, 0, min(high - low, 100) ** 0.5, epsrel=1e-10, points=[1])[0]
+    probs, tails = MG1(1, frozen).service.poisson_weights(0.8, len(k))
+    assert_allclose([probs, tails], [want, 1 - np.cumsum(want)], rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize("load", [1e-9, 0.5, 0.999, 3])
