@@ -188,9 +188,20 @@ def _reduce(factors: Factors) -> bool:
         for end in range(size, 1, -step):
             first = max(0, end - step)
             begin = max(0, first - factors.reach)
-            if not _reduce_panel(factors.matrix[begin:end, begin:end], first - begin):
+            if not _reduce_touched(factors.matrix[begin:end, begin:end], first - begin):
                 return False
     return True
+
+
+def _reduce_touched(window: np.ndarray, kept: int) -> bool:
+    """`_reduce_panel` on the states that the panel touches, if a long move makes those few."""
+    touched = np.flatnonzero(window[:kept, kept:].any(axis=1) | window[kept:, :kept].any(axis=0))
+    if not 0 < 4 * len(touched) < kept:
+        return _reduce_panel(window, kept)
+    at = np.ix_(*[np.append(touched, np.arange(kept, len(window)))] * 2)
+    is_sound = _reduce_panel(part := window[at], len(touched))
+    window[at] = part
+    return is_sound
 
 
 def _reduce_panel(window: np.ndarray, kept: int) -> bool:

@@ -21,7 +21,7 @@ from solvers.mrgp.weights import (
 )
 
 _FEWEST_TERMS, _SPARE_TERMS = 256, 8
-_ENTRIES_AT_ONCE = 2**16
+_FEW_SLOTS, _ENTRIES_AT_ONCE = 2**14, 2**16
 
 
 class StepCount:
@@ -90,6 +90,8 @@ class StepCount:
             if not self._slotted:
                 self._table = poisson_tails(self.law, self.rate, length, order)
             elif self._idle:
+                if (longest := self.law.support()[1]) <= _FEW_SLOTS:  # all of it costs no more
+                    length = max(length, int(longest))
                 step = np.array([self._idle, self.rate])[:, None, None]
                 series = _thinned(self.law, LumpedSeries(step, 0, length, no_tail((1, 1), order)))
                 probs, lumped = series.terms(length).ravel(), series.tail.ravel()

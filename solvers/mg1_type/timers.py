@@ -93,7 +93,6 @@ class SubordinatedLevels:
             and ((source == target) & (rise == 1) & (weight == 1)).all()
             and not self._leaks[len(self.states) :].any()
         )
-        # A stay in the boundary that has no bound is better summed in strides, with the rest.
         self._may_cycle = bool((self._within.target <= self._within.source).any())
 
     @property
@@ -153,9 +152,7 @@ class SubordinatedLevels:
         There is one row for each state, or a single row if `begun` says how often each begins one.
         """
         size = len(self.states)
-        if (size <= _MOST_JOINT and self._may_cycle) or (
-            self._is_short(cut) and not self.only_counts
-        ):
+        if self._lingers or (self._is_short(cut) and not self.only_counts):
             sums = self._joint(cut, order, power, slice(size), slice(size, None))
             return (
                 sums if begun is None else [s.mapped(partial(product, begun[None])) for s in sums]
@@ -233,6 +230,13 @@ class SubordinatedLevels:
             if is_empty or is_over or at_door.max() * lasting < SMALLEST:
                 return
             require(WHAT, steps=steps * (_STEPS_A_TERM + at_door.size))
+
+    @cached_property
+    def _lingers(self) -> bool:
+        """Whether a small boundary holds the chain so long that it is best summed with the rest."""
+        if len(self.states) > _MOST_JOINT or not self._may_cycle:
+            return False
+        return bool(np.linalg.matrix_power(self._inner, _LONGEST_STACK).max() > NEGLIGIBLE)
 
     @cached_property
     def _inner(self) -> Array | sparse.csr_array:

@@ -20,6 +20,7 @@ from chains import (
 )
 from chains.laws import Discrete, Geometric
 from solvers import stationary
+from solvers.elimination.dense import factorise
 from solvers.mg1_type.counts import StepCount
 from solvers.mg1_type.descent import inverse
 from solvers.mg1_type.lumped import LumpedSeries, convolve
@@ -215,3 +216,9 @@ def test_many_phases_that_come_down_in_few():
     chain = RepeatingChain(down, local, up, kind="ctmc")
     got, want = stationary(chain), stationary(chain.truncated(70))
     assert_close([got.expect("level"), got[20, 39]], [want.expect("level"), want[20, 39]])
+
+
+def test_a_long_cycle_is_eliminated_on_the_states_that_a_panel_touches():
+    rates = np.random.default_rng(0).uniform(1, 2, 300)
+    moves = sparse.csr_array((rates, (np.arange(300), np.roll(np.arange(300), -1))))
+    assert_close(factorise(moves, 0).shares(np.array([0, 300])), 1 / rates / (1 / rates).sum())
