@@ -264,7 +264,7 @@ class SteadyState(Snapshot):
         customers = self._space.customers
         if self._window is not None:
             states, shares = self._events(arriving)
-            return self._window.at_events(customers[states], shares)
+            return self._window.at_events(customers[states], shares, at_source=arriving)
         if self._truncation is not None:
             return self._truncation.law(
                 self,

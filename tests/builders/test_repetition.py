@@ -422,3 +422,22 @@ def test_a_timer_runs_on_from_a_large_boundary(below):
     counts = [0, 40, 70, 72, 100]
     np.testing.assert_allclose(got.queue_length.pmf(counts), want.queue_length.pmf(counts), 1e-11)
     np.testing.assert_allclose(got.mean_queue_length, want.mean_queue_length, 1e-12)
+
+
+def test_arrivals_in_batches_with_a_long_tail_see_the_queue():
+    class Bursts(SlotBuilder):
+        start, repeats_from, sizes = 0, 2, stats.yulesimon(3.5, loc=-1)
+
+        def moves(self, n):
+            yield Batch(self.sizes, lambda k: max(n - 1, 0) + k), 1.0
+
+        def level(self, n):
+            return n
+
+        def departures(self, n, following):
+            return n > 0
+
+        customers = level
+
+    steady = Bursts().stationary()
+    assert_close(steady.at_arrivals.pmf([0, 1, 9]), steady.queue_length.pmf([0, 1, 9]), rel=1e-9)

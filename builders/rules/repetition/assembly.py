@@ -24,10 +24,10 @@ class NotClosed(Exception):
 
 
 class OddLevel(Exception):
-    """The rules differ from those of the pattern at this level."""
+    """The rules differ from those of the pattern at this level, and on most below if `gradual`."""
 
-    def __init__(self, level: float) -> None:
-        self.level = level
+    def __init__(self, level: float, gradual: bool = False) -> None:
+        self.level, self.gradual = level, gradual
 
 
 class Repetition(NamedTuple):

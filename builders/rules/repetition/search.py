@@ -91,7 +91,9 @@ class Search:
         except OddLevel as odd:
             # A far change of the rules is worth following only once the truncation is near it.
             states = len(space) * odd.level / max(space.max_level, 1)
-            near = states <= min(max(self._budget / 10, 4 * len(space)), 2 * self._budget)
+            # Under a timer, each level whose rules differ has a costly row of its own.
+            cheap = 0 if odd.gradual and space.timers.names else self._budget / 10
+            near = states <= min(max(cheap, 4 * len(space)), 2 * self._budget)
             return self._from(odd.level, margin=16) if near else None
 
     def _from(self, level: float, margin: float) -> Exact | StateSpace | None:
@@ -172,7 +174,8 @@ class Search:
             )
         if len(set(marks[-3:])) > 1:
             return None
-        raise OddLevel(pattern.height(blocks[np.flatnonzero(marks != marks[-1])[-1] + 1]))
+        below = np.flatnonzero(marks != marks[-1])[-1] + 1
+        raise OddLevel(pattern.height(blocks[below]), len(set(marks[:below])) > max(below / 2, 2))
 
     def _solved(self, repetition: Repetition) -> Exact | None:
         pattern, process = repetition.pattern, repetition.process
@@ -180,6 +183,8 @@ class Search:
         try:
             steady = SteadyLevels(process)
         except UnstableModel as error:
+            if repetition.space.settles_below_cut:  # a truncation can tell if the chain comes back
+                raise NotMG1Type("the levels that repeat are transient") from None
             compared = self._compare(repetition, most)
             raise UnstableModel(
                 f"{type(self._model).__name__} is unstable: {error} ({compared}). "
@@ -191,7 +196,7 @@ class Search:
         self._tolerance.check(report.error, report.method)
         count = 0
         if self._declared is None:  # one odd level can trap the chain, however seldom it gets there
-            held = _held(steady, self._tolerance.target / 100, most)
+            held = _held(steady, self._tolerance.target / 100, most, bool(process.laws))
             count = max(held, _ALWAYS_COMPARED // len(pattern))
         reason = f"{report.reason}; {self._compare(repetition, count)}"
         steady.report = replace(report, reason=reason)
@@ -235,16 +240,17 @@ def _period(pattern: Pattern) -> int:
     return next(periods, 0)
 
 
-def _held(steady: SteadyLevels, least: float, most: int) -> int:
+def _held(steady: SteadyLevels, least: float, most: int, timed: bool) -> int:
     """The blocks that hold all but `least`, up to `most`. A power law is assumed, to be safe."""
     size = len(steady.table(1, 0)[1][0]) // 2
     count = min(max(256 // size, 8), 64, most)
+    costly = 4096 / size ** (1.5 if timed else 1)  # more blocks are quicker compared than solved
     while True:
         far, near = (steady.table(n, 0)[1][0, :size].sum() for n in (count, count // 2))
         if far <= least:
             return count
         power = math.log2(near / far)
         needed = count * math.exp(min(math.log(far / least) / max(power, 1e-3), 50))
-        if needed <= 4 * count or 4 * count >= min(most, 4096 // size):
+        if needed <= 4 * count or 4 * count >= min(most, costly):
             return int(min(needed, most))
         count *= 4

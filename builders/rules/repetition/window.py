@@ -128,11 +128,18 @@ class Window:
             customers, self.distribution.probabilities, np.arange(len(customers)) < top, terms
         )
 
-    def at_events(self, counts: np.ndarray, shares: np.ndarray) -> Law:
-        """Return the law of a count that is given for each edge, as is its share of the events."""
+    def at_events(self, counts: np.ndarray, shares: np.ndarray, at_source: bool) -> Law:
+        """Return the law of a count that is given for each edge, as is its share of the events.
+
+        A count that is read `at_source` is the same for all the sizes of a jump.
+        """
         process, flows = self.exact.repetition.process, self.flows
         spreads = process.moves.spreads + process.non_preempting.spreads
-        if self._by_size and any(s.law.sf(s.first + _MOST_SIZES) > NEGLIGIBLE for s in spreads):
+        if (
+            self._by_size
+            and not at_source
+            and any(s.law.sf(s.first + _MOST_SIZES) > NEGLIGIBLE for s in spreads)
+        ):
             raise ToleranceNotMet(
                 "this law counts the customers of a Batch with a long tail, in the very move in "
                 "which others leave: bound the law of the Batch, or use queue_length"
