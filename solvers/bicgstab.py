@@ -79,6 +79,9 @@ class Approximation:
     patience
         BiCGSTAB has stalled after this many iterations without progress, and as many more as
         have brought some; or after 20 times as many in all.
+    grace
+        So many iterations may pass before the first progress. Where the chain has a strong
+        drift, the residual must be carried across it before it falls.
 
     Attributes
     ----------
@@ -98,9 +101,10 @@ class Approximation:
         patience: int,
         guess: np.ndarray | None = None,
         transposed: bool = False,
+        grace: int = 0,
     ) -> None:
         self._equations, self._constant, self._transposed = equations, constant, transposed
-        self._patience = patience
+        self._patience, self._grace = patience, grace
         self.pairs, self.iterations, self.stalled = np.zeros((equations.size, 2)), 0, False
         self.residual = Residual(constant, *np.zeros((2, equations.size)))
         if guess is not None:
@@ -152,7 +156,8 @@ class Approximation:
         direction, least, squares, unmet = left.copy(), first, first, 1
         done = progressed = 0
         while unmet and rho and _MOST_REDUCTION**2 * first < squares < math.inf:
-            if done > 2 * progressed + self._patience or self.iterations >= 20 * self._patience:
+            is_idle = done > max(2 * progressed + self._patience, self._grace)
+            if is_idle or self.iterations >= 20 * self._patience:
                 return None
             multiply(direction, image)
             alpha = kernels.half_step(shadow, image, rho, left)

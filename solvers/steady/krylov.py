@@ -48,13 +48,18 @@ def solve_with_bound(
     with ThreadPool(min(threads, 2), advance) as pool, np.errstate(all="ignore"):
         scale = np.ones(size) if guess is None else guess * exit_rates
         scale = np.maximum(scale / scale.sum(), TRUSTED_FLOW)  # of the flow through each state
-        weights = Approximation(equations, np.zeros(size), _PATIENCE, scale / exit_rates, True)
+        grace = int(3 * size ** (1 / 3))  # the way across a grid in three dimensions
+        weights = Approximation(
+            equations, np.zeros(size), _PATIENCE, scale / exit_rates, True, grace
+        )
         pool.run([weights.improve((_FIRST_REDUCTION if guess is None else _FROM_A_GUESS) * scale)])
         if weights.stalled or not 0 < weights.values.sum() < math.inf:
             return None
 
         # The times take the second core. Until they are known, the root's flow hints at them.
-        times = _TimesToRoot(equations, exit_rates, weights.values)
+        # A weak link shows in times that take far longer to find than a cold start did.
+        grace = min(grace, weights.iterations) if guess is None else grace
+        times = _TimesToRoot(equations, exit_rates, weights.values, grace)
         scale = _rescaled(scale, weights.residual)
         allowed = _allowed(scale, _USUAL_SLACK * target, 4 * times.jumps_in_a_cycle)
         pool.run([weights.improve(allowed), times.search()])
@@ -85,7 +90,9 @@ class _TimesToRoot:
     the iteration the tiny eigenvalue of a chain that is slowly absorbed.
     """
 
-    def __init__(self, equations: Equations, exit_rates: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, equations: Equations, exit_rates: np.ndarray, weights: np.ndarray, grace: int
+    ) -> None:
         flows = weights * exit_rates
         self._root = root = int(flows.argmax())
         self._pace = float(flows.sum() / weights.sum())  # jumps in a unit of time
@@ -94,7 +101,7 @@ class _TimesToRoot:
         self._reward = 1 + exit_rates / self._pace
         constant = self._reward.copy()
         constant[root] -= 2 * weights.sum() / weights[root]
-        self._times = Approximation(equations, constant, _PATIENCE)
+        self._times = Approximation(equations, constant, _PATIENCE, grace=grace)
 
     def search(self) -> Iterator[float]:
         """Iterate until every state's equation holds within half its reward."""

@@ -114,7 +114,8 @@ def _next_level(
         return math.ceil(max(highest, 2 * space.graph.cut_levels.min()))
     # A far aim is first checked on a truncation that is just large enough to tell.
     if budget.share < LARGE and needed > budget.level_at(budget.for_target):
-        highest = min(highest, budget.level_at(1.1 * LARGE))
+        margin = 1.1 if space.outline is None else 1.6  # an outline gets tighter as it grows
+        highest = min(highest, budget.level_at(margin * LARGE))
     level = min(max(min(needed, highest), budget.level_grown(1.25)), budget.level_at(AFFORDABLE))
     return math.ceil(max(level, space.max_level + 1))
 
