@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from builders.measures.admitted import among_admitted
+from builders.measures.admitted import CapacitySteadyState, among_admitted
 from builders.measures.workload import with_threshold, with_vacations
 from builders.results import SteadyState
 from chains.laws import Exponential, Law
@@ -68,7 +68,7 @@ class PromptSteadyState(SteadyState):
         return among_admitted(*queue, served=served, tol=self._tol, origin=self.report)
 
 
-class MG1SteadyState(PromptSteadyState):
+class MG1SteadyState(PromptSteadyState, CapacitySteadyState):
     """The steady state of `MG1`. Times are those of the customers who are admitted.
 
     Examples
@@ -77,12 +77,6 @@ class MG1SteadyState(PromptSteadyState):
     >>> round(MG1(arrival_rate=1, service=3, capacity=1).stationary().blocking_probability, 9)
     0.75
     """
-
-    @cached_property
-    def blocking_probability(self) -> float:
-        """The probability that an arrival finds no room."""
-        capacity = self.model.capacity
-        return 0.0 if capacity is None else self.prob(customers=capacity)
 
     def _time(self, served: bool) -> Law:
         rate, service, capacity = self.model.arrival_rate, self.model.service, self.model.capacity
