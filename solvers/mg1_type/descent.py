@@ -171,22 +171,21 @@ def _by_iteration(blocks: Array, columns: Array) -> tuple[Array, Array] | None:
     passes = max(100 * (size * rises) ** 3 // work, 400)
     staying = inverse(blocks[1], blocks[0].sum(axis=1) + blocks[2:].sum(axis=(0, 2)))
     down, up = staying @ blocks[0][:, columns], staying @ np.hstack(list(blocks[2:]))
-    matrix, check_at, ones = _stochastic(down), None, np.ones((len(columns), 1))
+    matrix, check_at = _stochastic(down), None
     falls, inner_passes = down[columns], min(size // (3 * len(columns)), 3)
     with progress("first passages down", unit="pass") as advance:
         for done in range(1, passes):
-            before, stride = matrix, matrix.take(columns, axis=0)
-            powers = matrix
+            before = powers = matrix
+            stride = own = matrix.take(columns, axis=0)
             while len(powers) < rises * size:
                 powers, stride = np.vstack([powers, powers @ stride]), _stochastic(stride @ stride)
             # Returns from above land in `columns` alone, so following them further costs little.
             returns = up @ powers[: rises * size]
-            again, stride = returns.take(columns, axis=0), matrix.take(columns, axis=0)
+            again = returns.take(columns, axis=0)
             for _ in range(inner_passes):
-                stride = falls + again @ stride
-            matrix = down + returns @ stride
+                own = falls + again.dot(own)
+            matrix = down + returns @ own
             if done % _PASSES_A_CHECK:
-                matrix /= matrix @ ones + SMALLEST
                 continue
             matrix = _stochastic(matrix)
             if check_at is None or done == check_at:

@@ -140,9 +140,8 @@ class Embedded:
     def doors(self, jumps: Jumps) -> Array:
         """Return the boundary states from which one of the `jumps` enters the levels."""
         source, target, _ = jumps.totals()
-        return np.unique(
-            source[(source < self.process.boundary) & (target >= self.process.boundary)]
-        )
+        low = self.process.boundary
+        return np.bincount(source[(source < low) & (target >= low)]).nonzero()[0]
 
     def leaving(self, begun: Array, cut: int, order: int, power: int = 0) -> LumpedSeries:
         """Return where in the levels the sojourns `begun` in the boundary lead, as one row."""

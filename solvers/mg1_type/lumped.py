@@ -54,7 +54,7 @@ class LumpedSeries:
             return cls(terms, low, cut, tail) if number else cls(terms[:0], 0, cut, tail)
         if number < np.count_nonzero(terms != 0):
             terms = terms * counts
-        held = counts.reshape(len(terms), -1).any(axis=1).nonzero()[0]
+        held = np.asarray(counts.reshape(len(terms), -1).any(axis=1)).nonzero()[0]
         return cls(terms[held[0] : held[-1] + 1], low + int(held[0]), cut, tail)
 
     @classmethod
@@ -82,6 +82,8 @@ class LumpedSeries:
     @cached_property
     def moments(self) -> Array:
         """The binomial moments of the whole series; the first is its value at z = 1."""
+        if not len(self.head):
+            return shifted(self.tail, self.cut)
         below = _moments(self.head, self.low, self.order)
         return below + shifted(self.tail, self.cut) if self.has_tail else below
 

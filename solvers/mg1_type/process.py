@@ -61,6 +61,8 @@ class Jumps(NamedTuple):
 
     def between(self, sources: Array, targets: Array) -> "Jumps":
         """Return the jumps from the mask `sources` to the mask `targets`."""
+        if not len(self.source) and not self.spreads:
+            return self
         chosen = sources[self.source] & targets[self.target]
         spreads = tuple(s for s in self.spreads if sources[s.source] and targets[s.target])
         source, target, rise, weight = (column[chosen] for column in self[:4])

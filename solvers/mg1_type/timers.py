@@ -261,7 +261,8 @@ def _uniformised(
         loops = np.bincount(moves.source[is_loop], moves.weight[is_loop], size)[member]
         if changes_phase or not 0 < loops.min() == loops.max() < 1:
             return moves, StepCount(law, 1.0, True, idle)
-        moves, idle = Jumps(*(column[~is_loop] for column in moves[:4]), moves.spreads), loops[0]
+        source, target, rise, weight = (column[~is_loop] for column in moves[:4])
+        moves, idle = Jumps(source, target, rise, weight, moves.spreads), loops[0]
     source, _, weight = moves.totals()
     exits = leaks + np.bincount(source, weight, size)
     rate = float(exits[member].max() or 1 / law.isf(law.sf(0.0) / 2))

@@ -48,8 +48,9 @@ def assemble(
     found = examiner.ask(space.graph.states)
     while True:
         phase_of, block_of = pattern.locate(rows)
+        ends = pattern.locate(found.edges.target)
         is_own = (phase_of >= 0) & (block_of == 0)
-        phases, blocks = pattern.locate(found.edges.target[is_own[found.edges.source]])
+        phases, blocks = (end[is_own[found.edges.source]] for end in ends)
         if np.count_nonzero(is_own) < len(pattern) or (phases < 0).any():
             raise NotClosed
         if (depth := -int(blocks.min(initial=-1))) * len(pattern) > _MOST_PHASES:
@@ -67,10 +68,8 @@ def assemble(
     bottom = 1 + int(block_of[(phase_of >= 0) & differs].max(initial=lowest))
     if bottom > 1:
         raise OddLevel(pattern.height(bottom))
-    ways_down = np.unique(phases[blocks < 0])
-    while (
-        positions(keys(rows), keys(pattern.rows[ways_down] + (bottom - 1) * pattern.shift)) < 0
-    ).any():
+    ways_down = set(phases[blocks < 0].tolist())
+    while not ways_down.issubset(phase_of[block_of == bottom - 1].tolist()):
         if (bottom := bottom + 1) > 1:
             raise NotClosed
     # The states that lead up to the blocks come before those that lead down from them.
@@ -84,7 +83,7 @@ def assemble(
     numbers[0, boundary] = np.arange(len(boundary))
     numbers[1, own] = len(boundary) + np.arange(len(pattern))
     parts = [
-        numbering.jumps(space.graph.states, found, number, from_boundary)
+        numbering.jumps(space.graph.states, found, ends, number, from_boundary)
         for number, from_boundary in zip(numbers, (True, False), strict=True)
     ]
     moves, expiries = (_joined(jumps) for jumps in zip(*parts, strict=True))
@@ -116,9 +115,13 @@ class _Numbering:
 
     def of(self, rows: np.ndarray, from_boundary: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the target and the rise of a jump to each state, from the boundary or block 0."""
+        return self._located(rows, *self.pattern.locate(rows), from_boundary)
+
+    def _located(
+        self, rows: np.ndarray, phases: np.ndarray, blocks: np.ndarray, from_boundary: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         if not len(rows):
             return NO_JUMPS.target, NO_JUMPS.rise
-        phases, blocks = self.pattern.locate(rows)
         targets = np.where(phases < 0, -1, len(self.keys) + phases)
         if from_boundary:
             blocks = blocks - self.bottom
@@ -130,22 +133,34 @@ class _Numbering:
         return targets, blocks
 
     def jumps(
-        self, states: States, answers: Answers, number: np.ndarray, from_boundary: bool
+        self,
+        states: States,
+        answers: Answers,
+        ends: tuple[np.ndarray, np.ndarray],
+        number: np.ndarray,
+        from_boundary: bool,
     ) -> tuple[Jumps, Jumps]:
-        """Return the moves and the expiries of those `states` that have a `number`."""
+        """Return the moves and the expiries of those `states` that have a `number`.
+
+        `ends` holds the phase and the block of the target of each edge.
+        """
         source, rows, weight, kind = answers.edges
         kind, wanted = plain_kind(kind), number[source] >= 0
         moves, expiries = (
-            Jumps(number[source[chosen]], *self.of(rows[chosen], from_boundary), weight[chosen])
-            for chosen in (wanted & (kind == MOVE), wanted & (kind == EXPIRY))
+            Jumps(
+                number[source[at]],
+                *self._located(rows[at], ends[0][at], ends[1][at], from_boundary),
+                weight[at],
+            )
+            for at in (np.flatnonzero(wanted & (kind == each)) for each in (MOVE, EXPIRY))
         )
         batches = [
             self._batch(states[at], int(number[at]), batch, rate, from_boundary)
-            for at in np.unique(source[wanted & (kind > EXPIRY)]).tolist()
+            for at in sorted(set(source[wanted & (kind > EXPIRY)].tolist()))
             for batch, rate in checks.checked_moves(self.pattern.examiner.model, states[at])
             if isinstance(batch, Batch)
         ]
-        return _joined([moves, *batches]), expiries
+        return _joined([moves, *batches]) if batches else moves, expiries
 
     def _batch(
         self, state: Any, source: int, batch: Batch, rate: float, from_boundary: bool
@@ -192,6 +207,8 @@ def _by_timer(
     moves: Jumps, timer_of: np.ndarray, below: np.ndarray, boundary: int
 ) -> tuple[Jumps, Jumps]:
     """Split the moves into those that leave no timer running and those that keep one."""
+    if timer_of.max() < 0:
+        return moves, NO_JUMPS
     running = timer_of[moves.source]
     kept, falls = (running >= 0) & (running == timer_of[moves.target]), moves.rise < 0
     kept[falls] |= (running[falls] >= 0) & (

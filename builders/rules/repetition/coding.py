@@ -90,6 +90,6 @@ def positions(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Return where each of the `wanted` keys stands among `keys`; -1 if it is missing."""
     if not len(keys):
         return np.full(len(wanted), -1)
-    order = np.argsort(keys)
-    found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    order = keys.argsort()
+    found = order[keys[order[:-1]].searchsorted(wanted)]
     return np.where(keys[found] == wanted, found, -1)

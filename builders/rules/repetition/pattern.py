@@ -69,8 +69,8 @@ class Pattern:
 
     def states(self, blocks: np.ndarray) -> States:
         """Return the states of each of these blocks in turn."""
-        own = np.arange(len(self))
-        return self._levels.at(np.repeat(blocks, len(self)), np.tile(own, len(blocks)))
+        phases = np.arange(len(blocks) * len(self)) % len(self)
+        return self._levels.at(blocks.repeat(len(self)), phases)
 
     def height(self, block: int) -> float:
         """Return the model's lowest level in a block."""
@@ -123,6 +123,6 @@ class Pattern:
 
     def _reduced(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The key of each state once it is shifted back as far as a rising field allows."""
-        leader, keys = np.flatnonzero(self.shift)[0], self.examiner.coding.keys
+        leader, keys = (self.shift != 0).argmax(), self.examiner.coding.keys
         blocks = rows[:, leader] // self.shift[leader]
         return keys(rows) - blocks * keys(self.shift), blocks

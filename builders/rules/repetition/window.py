@@ -63,9 +63,10 @@ class Window:
             Edges(*map(np.append, preempting, non_preempting)),
             np.concatenate(further),
         )
-        ends = np.union1d(np.arange(low + 2 * size), np.append(moves.target, expiries.target))
+        far = np.append(moves.target, expiries.target)
+        ends = np.append(np.arange(low + 2 * size), np.unique(far[far >= low + 2 * size]))
         moves, expiries = (
-            e._replace(target=np.searchsorted(ends, e.target)) for e in (moves, expiries)
+            e._replace(target=ends.searchsorted(e.target)) for e in (moves, expiries)
         )
         self.places, (level, phase) = ends, np.divmod(ends[low:] - low, size)
         graph = Graph(
@@ -158,6 +159,8 @@ class Window:
 
     def _edges(self, process: Process, jumps: Jumps) -> tuple[Edges, np.ndarray]:
         """The jumps out of the boundary and the two levels, as if all levels were listed."""
+        if not len(jumps.source) and not jumps.spreads:
+            return Edges(jumps.source, jumps.target, jumps.weight), np.zeros(0)
         parts = [(*jumps[:4], np.zeros(len(jumps.rise))), *map(self._sizes, jumps.spreads)]
         source, target, rise, weight, further = map(np.concatenate, zip(*parts, strict=True))
         low, size = process.boundary, process.phases
