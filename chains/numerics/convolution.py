@@ -3,6 +3,7 @@
 import numpy as np
 
 _DIRECT = 3e5  # products that are quicker to sum than to transform
+_PIECE = 512
 
 
 def convolve(a: np.ndarray, b: np.ndarray, count: int, direct: float = _DIRECT) -> np.ndarray:
@@ -12,15 +13,23 @@ def convolve(a: np.ndarray, b: np.ndarray, count: int, direct: float = _DIRECT) 
     accuracy. Beyond that the error is relative to the largest term.
     """
     a, b = _trimmed(a[:count]), _trimmed(b[:count])
-    if len(a) * len(b) <= direct or min(len(a), len(b)) <= 64:
-        terms = np.convolve(a, b)
-    else:
+    if not _is_direct(a, b, direct):
         from scipy import fft
 
         length = len(a) + len(b) - 1
         size = fft.next_fast_len(length, real=True)
-        terms = fft.irfft(fft.rfft(a, size) * fft.rfft(b, size), size)[:length]
-    return resized(terms, count)
+        return resized(fft.irfft(fft.rfft(a, size) * fft.rfft(b, size), size)[:length], count)
+    if min(len(a), len(b)) <= _PIECE:
+        return resized(np.convolve(a, b), count)
+    terms = np.zeros(count)
+    for start in range(0, len(a), _PIECE):  # later pieces need less of b
+        piece = np.convolve(a[start : start + _PIECE], b[: count - start])[: count - start]
+        terms[start : start + len(piece)] += piece
+    return terms
+
+
+def _is_direct(a: np.ndarray, b: np.ndarray, direct: float) -> bool:
+    return len(a) * len(b) <= direct or min(len(a), len(b)) <= 64
 
 
 def renewal(jumps: np.ndarray, count: int, direct: float = _DIRECT) -> np.ndarray:
@@ -33,8 +42,15 @@ def renewal(jumps: np.ndarray, count: int, direct: float = _DIRECT) -> np.ndarra
         return 1 / (1 - jumps[:1])
     half = (count + 1) // 2
     early = renewal(jumps, half, direct)
-    entering = convolve(jumps, early, count, direct)[half:]
-    return np.append(early, convolve(entering, early, count - half, direct))
+    if _is_direct(jumps := _trimmed(jumps[:count]), _trimmed(early), direct):
+        entering = convolve(jumps, early, count, direct)[half:]
+        return np.append(early, convolve(entering, early, count - half, direct))
+    from scipy import fft
+
+    size = fft.next_fast_len(count, real=True)  # what wraps around falls on the first half
+    transform = fft.rfft(early, size)
+    entering = fft.irfft(fft.rfft(jumps, size) * transform, size)[half:count]
+    return np.append(early, fft.irfft(fft.rfft(entering, size) * transform, size)[: count - half])
 
 
 def resized(terms: np.ndarray, count: int) -> np.ndarray:
