@@ -6,6 +6,7 @@ equation     the cdf of a law that is written in such series, with its jumps and
 sums         the partial sums of a law that stay below a threshold
 crossing     what is read from those sums, to a tolerance
 delay        a sum plus the delay until the crossing, where the times come in a Poisson stream
+compound     the sum of a random number of times, where the sums cannot be listed
 walk         the sum of such a stream, less the time
 cycles       a store that fills by such a stream and drains after each crossing, on one grid
 corners      the corners of its law, which a grid rounds off

@@ -8,7 +8,7 @@ import numpy as np
 from chains.laws import TimeLaw
 from chains.laws.base import Array
 from chains.laws.poisson import log_poisson
-from chains.numerics.atoms import AT_ZERO, Atoms
+from chains.numerics.atoms import Atoms
 from chains.numerics.lattice import SAME_INSTANT
 from chains.numerics.series import Series
 from solvers.renewal.corners import nodes_for, ramp
@@ -53,6 +53,8 @@ class Content:
         The probability that the store drains, and the mean content.
     error, steps
         The estimated error of those two, and the steps of the finest grid.
+    unlisted
+        Whether the jumps take separate values, whose sums are too many to list.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class Content:
         self.error = float(max(error, abs(draining - self.draining), -mean))
         infinite = time and math.isinf(self._store.law.mean())
         self.mean = math.inf if infinite else max(mean, 0.0) * self._store.unit
+        self.unlisted = self._store.law.discrete and not self._store.listed
         self.steps = horizon.cycles(level).count
         self._tables: dict[tuple[int, int], tuple[int, Array]] = {}
         self._tails: dict[tuple[float, int], Array] = {}
@@ -90,9 +93,8 @@ class Content:
         """The probability of exactly x. Only a store that is filling has atoms."""
         if self._store.listed:
             return self._atoms().pmf(x)
-        limit, zero = self._store.threshold * (1 + SAME_INSTANT), self._store.law.pmf(0)
-        parts = sum(part.pmf(x) for part in self._few_jumps(limit)) * (x <= limit)
-        return np.where(x == 0, np.polyval(self._weights[::-1], zero), parts)
+        within = x <= self._store.threshold * (1 + SAME_INSTANT)
+        return self._store.compound.pmf(self._weights, x * within) * within
 
     def cdf(self, x: Array) -> tuple[Array, Array]:
         """The cdf at positive points, and its errors."""
@@ -156,7 +158,7 @@ class Content:
             before, after = self._atoms(), self._atoms(1)
             blocks = np.array_split(x, len(x) * len(jumps.values) // 2**20 + 1)
             added = [ramp(before, block[:, None] - jumps.values) @ jumps.probs for block in blocks]
-            crossing = np.concatenate(added) - ramp(after, x)
+            crossing = (np.concatenate(added) - ramp(after, x)) * (x > store.threshold)
         else:
             crossing = self._weights[0] * ramp(jumps.times(jumps.values > store.threshold), x)
         emptied = self._emptied[0]
@@ -192,29 +194,11 @@ class Content:
         masses = self._weights[: len(self._weights) - jumps] @ cycles.layers[jumps:]
         return Atoms.merged(cycles.points, masses)
 
-    def _filling(self, x: Array) -> tuple[Array, Array | float]:
-        """The cdf while the store fills, and its error."""
+    def _filling(self, x: Array) -> Array:
+        """Two rows: the cdf while the store fills, and its error."""
         if self._store.listed:
-            return self._atoms().cdf(x), 0.0
-        return self._filling_on_grids(np.minimum(x, self._store.threshold))
-
-    @cached_property
-    def _filling_on_grids(self) -> GridCdf:
-        store = self._store
-        grids = Grids(store.law, store.grids.aim)
-        return GridCdf(grids, partial(_compound, store.law, self._weights, 1), self._few_jumps)
-
-    def _few_jumps(self, upto: float) -> list[Rough]:
-        """The sums of as many jumps as can be listed, while their atoms stand out."""
-        parts = [Rough(AT_ZERO.times(self._weights[0]))]
-        for count, weight in enumerate(self._weights[1:]):
-            part = Rough(AT_ZERO.times(weight), self._store.law).later(count, upto)
-            if part is None:
-                break
-            parts.append(part)
-            if part.atoms.probs.max(initial=0.0) < self._store.grids.aim < weight:
-                break
-        return parts
+            return np.array([self._atoms().cdf(x), np.zeros(len(x))])
+        return self._store.compound.cdf(self._weights, np.minimum(x, self._store.threshold))
 
     def _between_bounds(self, x: Array) -> tuple[Array, Array]:
         """The content is the jumps so far, less at most the time. Far out, that is little."""

@@ -6,10 +6,11 @@ from itertools import islice, takewhile
 
 import numpy as np
 
-from chains.laws import TimeLaw
+from chains.laws import Discrete, TimeLaw
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.poisson import poisson_window
+from solvers.renewal.compound import Compound
 from solvers.renewal.corners import Corners, ramp
 from solvers.renewal.cycles import Cycles
 from solvers.renewal.discretise import CubicGrid, Grid, interpolate
@@ -27,26 +28,46 @@ NEAR = 7  # the steps on either side of a time that an interpolation may read
 class Store:
     """Jumps of a `law` come at `rate`. From above `threshold` the content drains, until it is 0.
 
+    It is followed up to the time `last`, with an error of `aim`.
+
     Attributes
     ----------
     sums
         The sums of jumps within the threshold, if they are not rounded anew on each grid.
     fitting
-        For a density, the probabilities that one jump and two stay within the threshold.
+        The probabilities that 1, 2, ... jumps stay within the threshold, which a grid may blur.
     floor
         The error that no grid removes: of sums too many to list, which may lie at the threshold.
     """
 
-    def __init__(self, law: TimeLaw, rate: float, threshold: float, aim: float) -> None:
+    def __init__(
+        self, law: TimeLaw, rate: float, threshold: float, aim: float, last: float
+    ) -> None:
+        if isinstance(law, Discrete) and law.values[0] == 0:  # such jumps change nothing
+            share = law.probs[1:].sum()
+            law, rate = Discrete(law.values[1:], law.probs[1:] / share), rate * share
         self.law, self.rate, self.threshold = law, rate, threshold
-        self.sums, self.floor = exact_sums(law, threshold), 0.0
-        self.listed = self.sums is not None
-        if law.discrete and self.sums is None:
+        self._most_jumps = int(poisson_window(np.array(min(rate * last, 1e15)), _UNLIKELY)[1])
+        self.sums, self.floor, self.fitting = exact_sums(law, threshold), 0.0, []
+        self.listed, self.compound = self.sums is not None, Compound(law, aim / 2)
+        if not self.listed and self.compound.is_split:
+            self.fitting, self.floor = self._each_fitting(aim)
+            self.sums = finely_rounded_sums(law, threshold, self.fitting) if law.discrete else None
+        elif not self.listed and law.discrete:
             self.sums = finely_rounded_sums(law, threshold)
             self.floor = 2 * float(self.sums.spikes()[-4:].sum())
-        self.fitting = fitting_twice(law, threshold) if self.sums is None else []
+        elif not self.listed:
+            self.fitting = fitting_twice(law, threshold)
         self.grids = Grids(law, max(aim, self.floor), None if law.discrete else threshold)
         self.unit = min(self.grids.size, 1.0)  # of the moments, whose error is relative above it
+
+    def _each_fitting(self, aim: float) -> tuple[list[float], float]:
+        """For 1, 2, ... jumps while the count matters, the chance of fitting; and the error."""
+        found, at = [(1.0, 0.0)], np.array([self.threshold])
+        while found[-1][0] > aim / 100 and len(found) <= self._most_jumps:
+            found.append(self.compound.cdf(np.eye(len(found) + 1)[-1], at)[:, 0])
+        chances, errors = np.transpose(found[1:])
+        return chances.tolist(), float(errors.max())
 
 
 class Horizon:

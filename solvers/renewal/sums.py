@@ -226,14 +226,19 @@ def _fitting_pairs(law: TimeLaw, limit: float) -> int:
     return int(np.searchsorted(values, limit - values, "right").sum())
 
 
-def finely_rounded_sums(law: TimeLaw, threshold: float) -> RoundedSums:
+def finely_rounded_sums(law: TimeLaw, threshold: float, known: Sequence[float] = ()) -> RoundedSums:
     """Return sums too many to list, with those of few times on the right side of the threshold."""
-    layers = _listed(law, threshold)[0]
-    # Two listed sums that meet in the middle reach twice as many times as either.
-    room = [threshold * (1 + SAME_INSTANT) - layer.values for layer in layers]
-    known = [layer.probs.sum() for layer in layers]
-    known += [a.probs @ layers[-1].cdf(left) for a, left in zip(layers, room, strict=True)]
-    return RoundedSums(law, threshold, _FINE_GRID, known)
+    if not known:
+        layers = _listed(law, threshold)[0]
+        # Two listed sums that meet in the middle reach twice as many times as either.
+        room = [threshold * (1 + SAME_INSTANT) - layer.values for layer in layers]
+        met = [a.probs @ layers[-1].cdf(left) for a, left in zip(layers, room, strict=True)]
+        known = [layer.probs.sum() for layer in layers] + met
+    # The likeliest value should be a point of the grid, as its multiples may carry much mass.
+    values, probs = law.atoms(threshold * (1 + SAME_INSTANT))
+    cells = np.arange(_FINE_GRID, _FINE_GRID + _FINE_GRID // 4)
+    places = values[probs.argmax()] / threshold * cells
+    return RoundedSums(law, threshold, int(cells[np.abs(places - np.rint(places)).argmin()]), known)
 
 
 def fitting_twice(law: TimeLaw, threshold: float) -> list[float]:

@@ -138,6 +138,25 @@ def test_sums_too_many_to_list_get_an_honest_error(monkeypatch):
     assert rough.utilization == pytest.approx(exact.utilization, abs=1e-5)
 
 
+def test_a_tie_among_unrounded_samples_is_placed_exactly(monkeypatch):
+    model, x = DPolicyMG1(0.9, Empirical([*[1] * 9, 0.7 * ROOT, ROOT, math.e / 2]), 3), [1, 3]
+    exact = model.transient(2)
+    monkeypatch.setattr(sums, "_MOST_SUMS", 10)
+    monkeypatch.setattr(sums, "_FINE_GRID", 2**13)
+    split = model.transient(2, tol=1e-6)
+    assert split.utilization == pytest.approx(exact.utilization, abs=1e-6)
+    assert_allclose(split.work.cdf(x), exact.work.cdf(x), rtol=0, atol=1e-6)
+    assert_allclose(split.work.pmf(x), exact.work.pmf(x), rtol=0, atol=1e-6)
+
+
+def test_a_shifted_pole_whose_sums_begin_at_the_threshold():
+    # Three services are surely above D, and two are below it with a known chance.
+    now, k = DPolicyMG1(2, stats.gamma(0.2, 0.5), 1.5).transient(0.5), np.arange(1, 3)
+    idle = math.exp(-1) + stats.poisson.pmf(k, 1) @ stats.gamma.cdf(1.5 - 0.5 * k, 0.2 * k)
+    assert now.report.error <= 1e-6
+    assert now.utilization == pytest.approx(1 - idle, abs=now.report.error)
+
+
 def test_a_service_with_no_mean():
     now = DPolicyMG1(0.3, Pareto(0.8, 1), 3).transient(2)
     assert now.mean_work == now.work.var() == math.inf

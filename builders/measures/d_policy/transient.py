@@ -29,7 +29,8 @@ def over_time(
     tolerance = Tolerance.of(tol, _DEFAULT_TOL, _LAST_RESORT)
     try:
         # A value of the cdf of the work adds up three errors.
-        contents = contents_at(Store(service, rate, D, tolerance.target / 4), times)
+        store = Store(service, rate, D, tolerance.target / 4, times.max(initial=0.0))
+        contents = contents_at(store, times)
     except TooLarge as error:
         raise TooLarge(f"{error}; for the long run, use stationary()") from None
     return DPolicyTrajectory([DPolicySnapshot(content, tolerance) for content in contents])
@@ -70,7 +71,8 @@ class DPolicySnapshot(_WithoutCustomers):
     """
 
     def __init__(self, content: Content, tolerance: Tolerance) -> None:
-        tolerance.check(content.error, f"the D-policy at t={content.time:g}")
+        remedy = "round the service times to a common step" if content.unlisted else ""
+        tolerance.check(content.error, f"the D-policy at t={content.time:g}", remedy)
         self._content, self._tolerance = content, tolerance
         self.time, self.utilization, self.mean_work = content.time, content.draining, content.mean
         self.report = replace(_REPORT, states=content.steps, error=content.error)
