@@ -30,8 +30,10 @@ class Outline:
     home: Any
 
     def holds(self, state: Sequence[Any]) -> bool:
-        cell = tuple(int(abs(state[k]) / self.width) for k in self.fields)
-        return all(map(int.__lt__, cell, self.cells.shape)) and bool(self.cells[cell])
+        try:
+            return bool(self.cells.item(*[int(abs(state[k]) / self.width) for k in self.fields]))
+        except IndexError:
+            return False
 
     def reach(self, field: int) -> float:
         """The size of one of the `fields` that no cell passes."""

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -263,9 +263,11 @@ class StateSpace:
                 columns = arrays.columns_of(states)
                 chosen = ([column[at] for column in columns] for at in positions)
                 return arrays.apply(rule, states[0], *chosen)
-        listed, name = list(states), getattr(rule, "__name__", "rule")
-        groups = zip(*([listed[i] for i in at.tolist()] for at in positions), strict=True)
-        return as_column([checks.asked(self.model, rule, name, *group) for group in groups])
+        ask = partial(checks.asked, self.model, rule, getattr(rule, "__name__", "rule"))
+        if np.array_equal(positions, [np.arange(len(self))]):  # no need to hold them all at once
+            return as_column(list(map(ask, states)))
+        listed = list(states)
+        return as_column(list(map(ask, *([listed[i] for i in at.tolist()] for at in positions))))
 
 
 def _by_level(graph: Graph) -> Graph:

@@ -34,6 +34,7 @@ _RESTART, _MOST_RESTARTS, _REDUCTION = 30, 10, 1e-4
 _MOST_CORRECTIONS = 10
 _RETURNED = 1e-6  # how near a perturbed solution must come back
 _WORST_ERROR = 1e-9
+_REMEDY = "use method='direct'"
 
 
 def is_worth_iterating(split: Subordinated) -> bool:
@@ -71,7 +72,7 @@ def iterate(split: Subordinated, tol: float | None) -> tuple[np.ndarray, np.ndar
             expiries, time = embedded.sojourns(embedded.step(np.maximum(begun, 0)))
     # What is below 0 is rounding in states with next to no probability, and counts as error.
     error += WEIGHT_ERROR * math.sqrt(len(split)) - 2 * begun[begun < 0].sum()
-    tolerance.check(error, "iteration on this timed chain", "use method='direct'")
+    tolerance.check(error, "iteration on this timed chain", _REMEDY)
     reason = f"its rows are too long to form; {embedded.products} products"
     report = Report("embedded chain, matrix-free iteration", len(split), error, False, reason)
     return time / time.sum(), expiries / time.sum(), report
@@ -104,7 +105,9 @@ class _Embedded:
         self._series, speeds = [], np.zeros(len(split))
         for clock in split.clocks:
             if (series := _series(split, clock)) is None:
-                raise ToleranceNotMet(f"the tail of {clock.law!r} is too long for iteration")
+                raise _failure(
+                    f"would need over {_MOST_TERMS:,} terms for the tail of {clock.law!r}"
+                )
             self._series.append((clock.members, *series))
             speeds[clock.members] = 1 / clock.law.mean()
         self._untimed = np.flatnonzero(split.timer_of < 0)
@@ -168,7 +171,7 @@ class _Embedded:
             other += self._correction(other)
             if np.abs(other - begun).sum() <= distance:
                 return
-        raise ToleranceNotMet("iteration on this timed chain depends on where it starts")
+        raise _failure("depends on where it starts, as it does across a weak link")
 
     def _correction(self, begun: np.ndarray) -> np.ndarray:
         from scipy.sparse.linalg import LinearOperator, gmres
@@ -193,8 +196,12 @@ class _Embedded:
             operator, residual / scale, rtol=_REDUCTION, restart=_RESTART, maxiter=_MOST_RESTARTS
         )
         if failed:
-            raise ToleranceNotMet("iteration on this timed chain does not converge")
+            raise _failure(f"does not converge in {_RESTART * _MOST_RESTARTS} steps")
         return preconditioned(scaled)
+
+
+def _failure(cause: str) -> ToleranceNotMet:
+    return ToleranceNotMet(f"iteration on this timed chain {cause}: {_REMEDY}")
 
 
 def _width(matrix: sparse.csr_array | sparse.csc_array) -> float:

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import pytest
 from scipy import special, stats
 
 from builders import Batch, RateBuilder, SlotBuilder, Timer, on_arrays
+from builders.rules import box
 from chains import (
     ChainWarning,
     Exponential,
@@ -137,6 +139,59 @@ def test_a_mode_from_which_the_server_never_falls_idle():
 def test_a_stable_model_beyond_the_limits_is_not_called_unstable(small_limits):
     with pytest.raises(ToleranceNotMet, match="drifts up until"):
         BirthDeath(lambda n: 1.3, lambda n: 1 + 1e-6 * n).stationary()
+
+
+class Walk(RateBuilder):
+    def __init__(self, moves, start=5):
+        self.rule, self.start = moves, start
+
+    def moves(self, n):
+        return self.rule(n)
+
+    def level(self, n):
+        return n
+
+
+@pytest.mark.parametrize(
+    ("moves", "mean"),
+    [
+        (lambda n: {n + 1: 1, n - 1: 1} if n else {}, 0),
+        (lambda n: {n + 1: n + 0.3, n - 1: n} if n else {}, 0),
+        (lambda n: {n + 1: 1, n - 1: 1} if n > 2 else {0: 1, 1: 3, 3: 1} if n == 2 else {}, 0.75),
+        (lambda n: {n + 1: 1, n - 1: 1} if 0 < n < 3000 else {}, 5),
+    ],
+)
+def test_a_critical_walk_that_is_absorbed_is_not_unstable(moves, mean, small_limits):
+    assert Walk(moves).stationary().expect(float) == pytest.approx(mean, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    "moves",
+    [
+        lambda n: {n + 1: n + 3, n - 1: n} if n else {},
+        lambda n: {n + 1: 1, n - 1: (1 + 1 / n) ** 0.5} if n else {1: 1},
+        lambda n: {2 * n + 1: 0.6, n // 2: 0.4},
+    ],
+)
+def test_a_walk_that_may_never_settle_is_unstable(moves, small_limits):
+    with pytest.raises(UnstableModel):
+        Walk(moves).stationary()
+
+
+def test_a_level_that_rises_on_average_may_be_stable(small_limits):
+    with pytest.raises(ToleranceNotMet, match="like a power"):  # its mean is infinite
+        Walk(lambda n: {2 * n + 1: 0.4, n // 2: 0.6}).stationary()
+
+
+def test_a_level_that_only_oscillates_is_stable():
+    class Freezes(Queue):
+        def moves(self, s):
+            n, mode = s
+            if not mode:
+                return {State(n + 1, 0): 1, State(n, 1): 1}
+            return {State(n + 1, 2) if mode == 1 else State(n - 1, 1): 1}
+
+    assert Freezes().stationary().mean_queue_length == pytest.approx(1.5, rel=1e-11)
 
 
 def test_the_slowest_phase_sets_the_cut():
@@ -303,6 +358,44 @@ def test_the_states_grow_where_the_probability_is():
     steady = Tandem(0.9).stationary()
     assert_covered(steady.expect("second"), 9, steady)
     assert len(steady) < steady.states.column("second").max() ** 2 / 6
+
+
+def test_the_shortest_queue():
+    class Shortest(Tandem):
+        @on_arrays
+        def moves(self, s):
+            a, b, _ = s
+            yield Lines(a + 1, b, 0), self.load * (1 + np.sign(b - a))
+            yield Lines(a, b + 1, 0), self.load * (1 + np.sign(a - b))
+            yield Lines(a - 1, b, 0), a > 0
+            yield Lines(a, b - 1, 0), b > 0
+
+    # From the QBD whose level is the shorter line and whose phase is the difference.
+    steady = Shortest(0.8).stationary()
+    assert_covered(2 * steady.expect("first"), 4.72917858822008, steady)
+
+
+def test_three_queues_are_solved_just_within_the_limits(monkeypatch):
+    class Network(RateBuilder):
+        start = Lines(0, 0, 0)
+
+        @on_arrays
+        def moves(self, s):
+            a, b, c = s
+            yield Lines(a + 1, b, c), 0.48
+            yield Lines(a - 1, b + 1, c), a > 0
+            yield Lines(a, b - 1, c + 1), b > 0
+            yield Lines(a + 1, b, c - 1), 0.2 * (c > 0)
+            yield Lines(a, b, c - 1), 0.8 * (c > 0)
+
+        level = customers = on_arrays(lambda self, s: sum(s))
+
+    monkeypatch.setattr(box, "_CELLS_AT_ONCE", 5000)
+    with limits(rule_states=25_000):
+        steady = Network().stationary()
+    assert_covered(steady.mean_queue_length, 4.5, steady, 1e-6)
+    # It starts from the last truncation's solution, and would take about 50 without.
+    assert int(re.search(r"(\d+) iteration", steady.report.reason)[1]) < 20
 
 
 def test_two_growing_fields_that_cannot_succeed(small_limits):

@@ -9,7 +9,7 @@ from builders.rules.space import StateSpace
 from chains.laws import TimeLaw
 from chains.limits import current_limits
 
-_EDGES_A_STATE = 5.0
+_EDGES_A_STATE = 6.0
 _HIGHEST_LEVEL = 1e15
 _GAIN_OF_AN_OUTLINE = 0.55  # in dimensions: a later outline fits more closely than an early one
 # Shares of the allowance.
@@ -37,9 +37,12 @@ class Budget:
             self.dimension = len(space.outline.fields) - _GAIN_OF_AN_OUTLINE
         elif 0 < 1.2 * top < len(space) - lower - top:
             self.dimension = max(self.dimension, _power(lower, quarter))
-        allowed = current_limits().rule_states
+        allowed, has_varied_rates = current_limits().rule_states, self._has_varied_rates(space)
+        # Timers cost more: far more if their rows are long, or differ from level to level.
+        cost = (50 if has_varied_rates else 2) * (10 if self.long_tailed else 1)
+        self._extra_power = 2 if has_varied_rates and self.long_tailed else 0
         self._costs = [
-            (len(space) / allowed * self._cost_of_a_state(space), self.dimension),
+            (len(space) / allowed * (cost if space.timers.names else 1), self.dimension),
             (max(count, 1) / allowed / _EDGES_A_STATE, _power(count, below)),
         ]
 
@@ -65,15 +68,16 @@ class Budget:
 
     def level_grown(self, factor: float) -> float:
         """The level at which the work would have grown by this `factor`."""
-        return float(self.level * factor ** (1 / max(power for _, power in self._costs)))
+        power = max(power for _, power in self._costs) + self._extra_power
+        return float(self.level * factor ** (1 / power))
 
-    def _cost_of_a_state(self, space: StateSpace) -> float:
-        """Timers cost more: far more if their rows are long, or differ from level to level."""
+    def _has_varied_rates(self, space: StateSpace) -> bool:
+        """Whether the rates under the timers differ from level to level."""
         if not space.timers.names:
-            return 1.0
+            return False
         moves = space.moves.where(space.moves.source != space.moves.target)
         rates = np.unique(moves.weight[space.timer_of[moves.source] >= 0])
-        return (2 if len(rates) < self.level / 2 else 50) * (10 if self.long_tailed else 1)
+        return len(rates) >= self.level / 2
 
 
 def _power(whole: int, lower_half: int) -> float:

@@ -13,6 +13,7 @@ from builders.rules.space import Explorer, StateSpace
 from builders.rules.truncation.budget import AFFORDABLE, COMFORTABLE, GENEROUS, LARGE, Budget
 from builders.rules.truncation.tail import Forecast, Tail
 from chains.errors import ToleranceNotMet, TooLarge
+from chains.limits import current_limits
 from chains.report import Report, Tolerance
 
 CEILING = 1e-6  # what the default accepts where its target is out of reach
@@ -136,7 +137,10 @@ def grow(
     explorer = Explorer(question.model, list(question.starts))
 
     def solve(region: Region) -> A:
+        nonlocal explorer
         inspect(space := explorer.within(region))
+        if len(space) > GENEROUS * current_limits().rule_states:  # the solver needs its memory
+            explorer = Explorer(question.model, list(question.starts))
         return question.solve_after(answer, space)
 
     if answer is None:
@@ -182,13 +186,13 @@ def reported(answer: Answer, error: float, proven: bool = False) -> Report:
 
 def _checked_cost(outlook: Forecast, answer: Answer, tolerance: Tolerance, allowed: float) -> float:
     """The error of a truncation that the caller chose, which only a given tol can refuse."""
-    if tolerance.explicit and outlook.error > allowed:
+    if tolerance.explicit:
         needed = outlook.level_for(allowed / 2)
         is_known = outlook.unplaced < outlook.error / 2 and math.isfinite(needed)
-        raise ToleranceNotMet(
-            f"max_level={answer.space.max_level:g} leaves an estimated error of "
-            f"{min(outlook.error + answer.report.error, 1):.1e}, above tol={tolerance.target:g}: "
-            f"raise max_level{f' to about {1.1 * needed:,.0f}' * is_known}, or leave it out"
+        tolerance.check(
+            min(outlook.error + answer.report.error, 1.0),
+            f"the truncation at max_level={answer.space.max_level:g}",
+            f"raise max_level{f' to about {1.1 * needed:,.0f}' * is_known}, or leave it out",
         )
     return outlook.error
 

@@ -88,7 +88,7 @@ class Truncation(Generic[A]):
 
 def raised(report: Report, error: float, tolerance: Tolerance | None, what: str) -> Report:
     """Return a report that covers a measure with a larger `error`, if that is still an answer."""
-    if error >= 1 > report.error or math.isinf(error):
+    if error >= 1 > report.error or math.isinf(error):  # no tolerance would help
         raise ToleranceNotMet(
             f"{what} depends on states beyond the truncation, and may be infinite: solve with a "
             "larger max_level, or without one"
