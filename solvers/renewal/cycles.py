@@ -29,7 +29,7 @@ class Cycles:
         In row k, the mean over each step of the probability that k jumps have come since the
         last emptying, were they never to cross.
     products
-        The multiplications that it took, which grow fourfold as the step halves.
+        The multiplications that it took, which grow two- to fourfold as the step halves.
     """
 
     def __init__(self, walk: Walk, points: Array, layers: Array, count: int) -> None:

@@ -19,7 +19,7 @@ from solvers.renewal.sums import RoundedSums, exact_sums, finely_rounded_sums, f
 from solvers.renewal.walk import Walk
 
 _UNLIKELY = 1e-11  # more jumps than fit with this probability are taken to cross
-_MOST_PRODUCTS, _LARGEST_TABLE = 2**35, 2**23
+_MOST_PRODUCTS, _LARGEST_TABLE = 2**35, 2**24
 _FEWEST_SUMS = 256  # the sums cost little, so they get a finer grid than the walk
 FEWEST_LEVELS = 3
 NEAR = 7  # the steps on either side of a time that an interpolation may read
@@ -146,11 +146,14 @@ class Horizon:
 
     def levels(self, cells: int = 0) -> int:
         """How many grids can be afforded, with so many cells of content on the first."""
-        first = self.cycles(0)
-        ages = min(first.count, 40 / (first.rate * first.step))
-        products = first.products + 2 * cells * ages * (len(first.layers) + 3)
+        first, growth = self.cycles(0), max(self.cycles(1).products / self.cycles(0).products, 2)
+        young = min(first.count, 40 / (first.rate * first.step))  # the ages at which no node dies
+        dense = 2 * (cells + young) * young * (len(first.layers) + 3)
+        by_products = min(
+            math.log(_MOST_PRODUCTS / first.products, growth), math.log(_MOST_PRODUCTS / dense, 4)
+        )
         by_table = math.log2(_LARGEST_TABLE / ((first.count + cells) * (len(first.layers) + 4)))
-        return 1 + math.floor(min(math.log(_MOST_PRODUCTS / max(products, 1), 4), by_table))
+        return 1 + math.floor(min(by_products, by_table))
 
     def refine(self, on_grid: Callable[[int], Array], cells: int = 0) -> Refined:
         """Extrapolate rows of values. Their errors include what no grid removes."""
