@@ -86,7 +86,7 @@ class AdmittedWait:
             tails = self._service.poisson_weights(self._rate, count)[1]
             if count == most or tails[-1] <= _NEGLIGIBLE * tails[0]:
                 break
-        count = max(np.count_nonzero(tails > _NEGLIGIBLE * tails[0]), 1)
+        count = max(int(np.count_nonzero(tails > _NEGLIGIBLE * tails[0])), 1)
         nodes = fft.next_fast_len(_NODES_A_TERM * count, real=True)
         log_z = (math.log(_WRAPPED) - 2j * math.pi * np.arange(nodes // 2 + 1)) / nodes
         z, gap, values = np.exp(log_z), -np.expm1(log_z), np.zeros(len(log_z), dtype=complex)

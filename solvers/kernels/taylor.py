@@ -65,4 +65,5 @@ def _widened(sources: np.ndarray, term: np.ndarray, begin: int, end: int) -> tup
         low += 1
     while low < high and not term[high - 1]:
         high -= 1
-    return min(begin, np.searchsorted(sources, low)), max(end, np.searchsorted(sources, high))
+    first, last = int(np.searchsorted(sources, low)), int(np.searchsorted(sources, high))
+    return min(begin, first), max(end, last)

@@ -93,7 +93,10 @@ class Corners:
         parts = [
             Atoms(
                 paths.points,
-                sum(x for n, x in enumerate(paths.emptying(self._rate), 1) if n >= paths.fewest),
+                sum(
+                    (x for n, x in enumerate(paths.emptying(self._rate), 1) if n >= paths.fewest),
+                    np.zeros(len(paths.points)),
+                ),
             )
             for paths in self._paths(at)
         ]

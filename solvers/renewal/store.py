@@ -48,7 +48,8 @@ class Store:
             law, rate = Discrete(law.values[1:], law.probs[1:] / share), rate * share
         self.law, self.rate, self.threshold = law, rate, threshold
         self._most_jumps = int(poisson_window(np.array(min(rate * last, 1e15)), _UNLIKELY)[1])
-        self.sums, self.floor, self.fitting = exact_sums(law, threshold), 0.0, []
+        self.sums, self.floor = exact_sums(law, threshold), 0.0
+        self.fitting: list[float] = []
         self.listed, self.compound = self.sums is not None, Compound(law, aim / 2)
         if not self.listed and self.compound.is_split:
             self.fitting, self.floor = self._each_fitting(aim)
@@ -65,7 +66,8 @@ class Store:
         """For 1, 2, ... jumps while the count matters, the chance of fitting; and the error."""
         found, at = [(1.0, 0.0)], np.array([self.threshold])
         while found[-1][0] > aim / 100 and len(found) <= self._most_jumps:
-            found.append(self.compound.cdf(np.eye(len(found) + 1)[-1], at)[:, 0])
+            chance, error = self.compound.cdf(np.eye(len(found) + 1)[-1], at)[:, 0]
+            found.append((chance, error))
         chances, errors = np.transpose(found[1:])
         return chances.tolist(), float(errors.max())
 

@@ -27,8 +27,8 @@ class Budget:
         quarter, lower = np.searchsorted(levels, self.level / np.array([4, 2]), "right")
         count = below = 0
         for source, target, _ in space.moves, space.expiries:
-            count += np.count_nonzero(kept := target != CUT)
-            below += np.count_nonzero(kept & (source < lower) & (target < lower))
+            count += int(np.count_nonzero(kept := target != CUT))
+            below += int(np.count_nonzero(kept & (source < lower) & (target < lower)))
         self.long_tailed = [law for law in space.timers.laws if _is_long_tailed(law)]
         self.dimension = _power(len(space), lower)
         # The top levels are thin where their states are reached only by way of higher ones.
