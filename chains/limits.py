@@ -103,12 +103,12 @@ def require(
         if not needed <= limit:
             raise TooLarge(
                 f"{what} needs {_count(needed)} {name}, and the limit is {_count(limit)}: "
-                f"make it smaller, or raise the limit with chains.limits({name}=...)"
+                f"make it smaller, or raise the limit with queuechains.limits({name}=...)"
             )
     if not memory <= allowed.memory:
         raise TooLarge(
             f"{what} needs {_bytes(memory)} of memory, and the limit is {_bytes(allowed.memory)}: "
-            "make it smaller, or raise the limit with chains.limits(memory=...)"
+            "make it smaller, or raise the limit with queuechains.limits(memory=...)"
         )
     if memory > 2**26 and memory > (granted := _granted_memory()):
         raise TooLarge(

@@ -115,7 +115,7 @@ class NTPolicyQueue(BuiltIn, SlotBuilder):
         if states > (limit := current_limits().rule_states):
             raise TooLarge(
                 f"{self!r} has about {states:.3g} states, and the limit is {limit:,.0f}: use "
-                "T=inf if T is never reached, or raise it with chains.limits(rule_states=...)"
+                "T=inf if T is never reached, or raise it with queuechains.limits(rule_states=...)"
             )
         return super()._starts(*args)
 

@@ -159,8 +159,8 @@ class SteadyQuestion(Question[Evidence]):
         if reach < last_rise < farthest and answer.tail.probability > self.tolerance.ceiling:
             raise OutOfReach(
                 f"the level of {name} drifts up until about {last_rise:.2g}, but the size limits "
-                f"are reached near level {reach:,.0f}: raise chains.limits(rule_states=...), or "
-                "pass max_level to accept a truncation"
+                f"are reached near level {reach:,.0f}: raise queuechains.limits(rule_states=...), "
+                "or pass max_level to accept a truncation"
             )
         if last_rise or not answer.is_piled_up:
             return

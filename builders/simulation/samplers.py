@@ -61,7 +61,7 @@ class Sampler(ABC):
                 raise TooLarge(
                     f"the simulation of {type(self.model).__name__} has visited {number:,} "
                     f"different states, the last being {state!r}: simulate less, see whether a "
-                    "field grows without end, or raise chains.limits(rule_states=...)"
+                    "field grows without end, or raise queuechains.limits(rule_states=...)"
                 )
             if number % 4096 == 0:
                 require("the simulation", memory=_BYTES_A_STATE * number)

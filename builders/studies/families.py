@@ -121,5 +121,5 @@ def refuse_too_many(points: int) -> None:
     if points > most_points():
         raise TooLarge(
             f"a grid of {points:,} points or more exceeds the {most_points():,} that fit in "
-            "memory: use a coarser grid, or raise chains.limits(memory=...)"
+            "memory: use a coarser grid, or raise queuechains.limits(memory=...)"
         )

@@ -83,7 +83,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 def in_flags(message: str) -> str:
     """Reword the library's advice for the command line: ``kind="ctmc"`` is ``--kind ctmc``."""
-    message = re.sub(r"(?:chains\.)?limits\((\w+)=\.\.\.\)", r"--max-\1", message)
+    message = re.sub(r"(?:queuechains\.)?limits\((\w+)=\.\.\.\)", r"--max-\1", message)
     message = re.sub(r"\b(normalize|transpose)=True", r"--\1", message)
     message = message.replace("keep_totals=True", "--keep-totals")
     message = re.sub(

@@ -144,5 +144,5 @@ def _work_on(sample: sparse.csr_array, budget: float) -> float:
 def _too_large(budget: float) -> TooLarge:
     return TooLarge(
         f"elimination would take over {budget:.1e} operations or more memory than the limit: "
-        "use method='iterative', or raise the limit with chains.limits(memory=...)"
+        "use method='iterative', or raise the limit with queuechains.limits(memory=...)"
     )

@@ -50,7 +50,7 @@ def require_downward_drift(embedded: Embedded, transitions: LumpedSeries) -> Non
                 raise NearlyUnstable(
                     f"the load is within about {slack:.1e} of 1, so the probability spreads over "
                     f"more than {limit:,.0f} states: lower the load, or raise the limit with "
-                    "chains.limits(states=...)"
+                    "queuechains.limits(states=...)"
                 )
         elif rises <= falls + rounding and _is_bounded(transitions, members):
             raise NotMG1Type(

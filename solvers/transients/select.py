@@ -59,7 +59,7 @@ def solve_transient(
         raise TooLarge(
             f"t={float(times[-1]):g} is {steps:.3g} steps of this chain, and the limit for any "
             f"method is {longest:.3g}, the cube of the limit on steps: use stationary for the long "
-            "run, or raise the limit with chains.limits(steps=...)"
+            "run, or raise the limit with queuechains.limits(steps=...)"
         )
     kept = _states_to_keep(process, start, steps)
     if kept is None:

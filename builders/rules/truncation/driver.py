@@ -218,7 +218,7 @@ def _within_reach(
             f"{type(question.model).__name__} cannot be solved to {tolerance.ceiling:g}: "
             f"{question.symptom(answer)}. At level {budget.level:,.0f} the error is "
             f"{min(outlook.error, 1):.1e}, and the size limits are reached near level "
-            f"{reach:,.0f}: {remedy}, or raise chains.limits(rule_states=...)"
+            f"{reach:,.0f}: {remedy}, or raise queuechains.limits(rule_states=...)"
         )
     if tolerance.explicit:
         return allowed
