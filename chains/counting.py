@@ -73,6 +73,11 @@ def count_sequences(sequences: Any, labels: Any) -> tuple[sparse.csr_array, Stat
 
 
 def _as_paths(sequences: Any) -> list[list[Any]]:
+    if getattr(sequences, "_fields", None) == ("times", "states"):  # from CTMC.sample
+        raise InvalidChain(
+            "a path in continuous time holds times as well as states: pass [path.states] to fit "
+            "the chain of its jumps"
+        )
     if hasattr(sequences, "ngroups"):  # a pandas groupby yields pairs of a key and a group
         sequences = [group for _, group in sequences]
     elif isinstance(sequences, Mapping):

@@ -58,6 +58,11 @@ def conditional_means(
                 "double cannot hold: leave out that move, or make it likelier"
             )
         settled = np.flatnonzero(pending)[sound]
+        if (~infinite & (totals < 1e-305))[sound][lengths[settled].sum(axis=1) > 0].any():
+            raise ToleranceNotMet(
+                "a chance of arriving times its conditional mean is below 1e-305, which a double "
+                "cannot hold: use a smaller unit of time, so that the rates are nearer 1"
+            )
         times[settled] = np.where(infinite, np.inf, totals)[sound] / chances[sound]
         mantissa[settled], powers = np.frexp(chances[sound])
         exponent[settled], pending[settled] = powers + scale, False

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from chains import CTMC, DTMC, ChainError, ChainWarning, TooLarge, limits
+from chains import CTMC, DTMC, ChainError, ChainWarning, InvalidChain, TooLarge, limits
 
 pytestmark = pytest.mark.filterwarnings("error::chains.ChainWarning")
 
@@ -104,3 +104,10 @@ def test_bad_and_oversized_paths_are_refused():
         steps.sample(0, 10**12)
     with limits(steps=2000), pytest.raises(TooLarge):
         jumps.sample(0, 1e12, seed=0)
+
+
+def test_a_path_in_continuous_time_is_not_taken_for_two_sequences():
+    path = CTMC([[0, 1], [1, 0]], states=["a", "b"]).sample("a", 30, seed=1)
+    with pytest.raises(InvalidChain, match=r"path\.states"):
+        DTMC.fit(path)
+    assert DTMC.fit([path.states]).matrix.toarray().tolist() == [[0, 1], [1, 0]]

@@ -11,7 +11,18 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
-from chains import CTMC, DTMC, ChainError, Erlang, Pareto, TimedChain, Timer, TooLarge, Uniform
+from chains import (
+    CTMC,
+    DTMC,
+    ChainError,
+    Erlang,
+    Pareto,
+    TimedChain,
+    Timer,
+    ToleranceNotMet,
+    TooLarge,
+    Uniform,
+)
 from solvers import accumulated_reward, expected_visits, first_passage
 
 P = np.array([[0.85, 0.1, 0.05], [0.2, 0.6, 0.2], [0, 0, 1]])
@@ -182,3 +193,9 @@ def test_conditional_means_of_unlikely_passages(last, down, method):
     want = [float(term(last) - term(k)) for k in range(1, last + 1)]
     assert_allclose(win.conditional_mean[1:], want, rtol=max(1e-13, win.report.error))
     assert win.report.error < 1e-7
+
+
+def test_a_conditional_mean_that_would_underflow_is_refused():
+    passage = first_passage(CTMC([[0, 1e-135, 1e96], [0, 0, 0], [0, 0, 0]]), 1)
+    with pytest.raises(ToleranceNotMet, match="smaller unit of time"):
+        _ = passage.conditional_mean
