@@ -10,7 +10,7 @@ import numpy as np
 
 from builders.rules.evolving import Evolved
 from builders.rules.graph import CUT, Edges
-from builders.rules.misreadings import warn_of_group_service
+from builders.rules.misreadings import warn_of_abandonment, warn_of_group_service
 from builders.rules.space import StateSpace
 from builders.rules.steady import Solved
 from builders.rules.truncation.measures import Truncation
@@ -156,8 +156,8 @@ class SteadyState(Snapshot):
     @cached_property
     def throughput(self) -> float:
         """Departures in a unit of time."""
-        warn_of_hidden_departures(self._space, self._flows)
-        return float(self._departing.sum())
+        warn_of_abandonment(self.model)
+        return self._departure_rate
 
     @cached_property
     def at_departures(self) -> Law:
@@ -229,7 +229,7 @@ class SteadyState(Snapshot):
         if (blocked := getattr(self, "blocking_probability", None)) is not None:
             return float(1 - blocked)
         lost = float(self._all_flows.weight @ turning_away(self._space))
-        return self.throughput / (self.throughput + lost)
+        return self._departure_rate / (self._departure_rate + lost)
 
     @cached_property
     def _flows(self) -> Edges:
@@ -242,6 +242,11 @@ class SteadyState(Snapshot):
     @cached_property
     def _departing(self) -> np.ndarray:
         return self._flows.weight * self._departures
+
+    @cached_property
+    def _departure_rate(self) -> float:
+        warn_of_hidden_departures(self._space, self._flows)
+        return float(self._departing.sum())
 
     def _events(self, arriving: bool) -> tuple[np.ndarray, np.ndarray]:
         """For each edge, the state that its customers see, and their number over the throughput."""
@@ -278,7 +283,7 @@ class SteadyState(Snapshot):
         held = self._flows.weight > 0
         require_fcfs(self._space, self._flows.where(held), self._departures[held])
         mean = self.mean_response_time if served else self.mean_waiting_time
-        return time_law(self._solved, served, self.throughput, self.at_arrivals, mean)
+        return time_law(self._solved, served, self._departure_rate, self.at_arrivals, mean)
 
     def _mean_count(self, customers: np.ndarray) -> float:
         """The mean of a count that grows with the level as the number in the system does."""
@@ -286,12 +291,12 @@ class SteadyState(Snapshot):
         return float(self._mass @ customers) + above
 
     def _per_departure(self, amount: Any) -> Any:
-        if not self.throughput:
+        if not self._departure_rate:
             raise MissingMeasure(
                 f"no customer of {type(self._space.model).__name__} leaves in the long run: if "
                 "they leave without the count falling, define departures(self, s, following)"
             )
-        return amount / self.throughput
+        return amount / self._departure_rate
 
     def _part_of_cycle(self, mask: np.ndarray) -> float:
         # The probability of a part may underflow, as the idle time does in deep overload.

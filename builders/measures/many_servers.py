@@ -1,7 +1,7 @@
 """The steady state of the M/M/c queue, with the laws of its times."""
 
 from functools import cached_property
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 from scipy import sparse
@@ -114,6 +114,3 @@ class ErlangASteadyState(MMcSteadyState):
         targets = np.concatenate([[_GONE], line - 1, np.full(len(line), _GONE)])
         chain = CTMC(sparse.csr_array((rates, (sources, targets)), shape=(size, size)))
         return passage_law(chain, np.isin(np.arange(size), stages), self._entry, self.report)
-
-    def _per_departure(self, amount: Any) -> Any:
-        return amount / float(self._departing.sum())  # those who give up depart too

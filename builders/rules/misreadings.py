@@ -59,6 +59,16 @@ def warn_of_group_service(space: StateSpace, flows: Edges, departures: np.ndarra
         )
 
 
+def warn_of_abandonment(model: Any) -> None:
+    """Warn if a subclass counts as throughput what its built-in model counts as abandonment."""
+    if getattr(model, "_patience_rate", None):
+        _warn(
+            f"{type(model).__name__} changes a rule, so it cannot tell who is served and who gives "
+            "up, and its throughput counts both. If the service is unchanged, the completed "
+            "services are model.service_rate * steady.expect(model.busy)"
+        )
+
+
 def is_exponential(law: Any) -> bool:
     """Whether a law of a time has no memory."""
     return (form := law.phase_type()) is not None and len(form[0]) == 1

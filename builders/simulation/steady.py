@@ -11,6 +11,7 @@ import numpy as np
 from builders.results import STEADY_MEASURES
 from builders.rules.checks import checked_moves
 from builders.rules.graph import Edges
+from builders.rules.misreadings import warn_of_abandonment
 from builders.rules.space import StateSpace, explore
 from builders.simulation.batch_means import BATCHES, Path
 from builders.simulation.estimates import Batches, Estimate
@@ -60,6 +61,7 @@ class SimulatedSteadyState(SimulatedSnapshot):
     @cached_property
     def throughput(self) -> Estimate[float]:
         """Departures in a unit of time."""
+        warn_of_abandonment(self._space.model)
         rate = self._batches.mean(self._departed, 0.0)
         return dataclasses.replace(rate, _grain=1 / self._batches.sizes.sum())
 
@@ -272,7 +274,7 @@ class SimulatedSteadyState(SimulatedSnapshot):
     def _per_departure(self, by_state: np.ndarray) -> Estimate:
         self._require_enough(self._departed.sum(), "departures")
         looks = min(self._batches.looks, self._departed.sum())
-        unit = self._typical_size(by_state) / self.throughput.value
+        unit = self._typical_size(by_state) * self._batches.sizes.sum() / self._departed.sum()
         return Batches(self._departed, looks, self.confidence).mean(self._sums(by_state), unit)
 
     def _periods(self, first: np.ndarray, last: np.ndarray) -> EstimatedLaw:

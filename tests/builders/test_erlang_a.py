@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from builders import MMc, compare, optimize
-from chains import InvalidModel
+from chains import ChainWarning, InvalidModel
 
 NUMBERS = (
     "mean_queue_length",
@@ -100,3 +100,17 @@ def test_a_subclass_with_its_own_patience_does_not_give_up_twice():
 
     want = MMc(3, 1, 2, patience_rate=0.5).stationary().mean_queue_length
     assert Own(3, 1, 2, None, 0.5).stationary().mean_queue_length == pytest.approx(want)
+
+
+def test_a_subclass_says_that_its_throughput_counts_those_who_give_up():
+    class Varied(MMc):
+        def moves(self, s):
+            return super().moves(s)
+
+    model, built_in = (kind(6, 1, 4, patience_rate=0.5) for kind in (Varied, MMc))
+    steady, exact = model.stationary(), built_in.closed_form.stationary()
+    assert steady.mean_waiting_time == pytest.approx(exact.mean_waiting_time, rel=1e-11)
+    assert model.service_rate * steady.expect(model.busy) == pytest.approx(exact.throughput)
+    for result in steady, model.simulate(seed=1, events=20_000):
+        with pytest.warns(ChainWarning, match="counts both"):
+            assert float(result.throughput) == pytest.approx(6, rel=0.05)
