@@ -252,7 +252,9 @@ class Builder:
         result = kind(evolved.times, evolved.probabilities, evolved.space, report, evolved)
         return result if np.ndim(t) else result[0]
 
-    def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
+    def busy_period(
+        self, customers: int = 1, *, tol: float | None = None, initial: StartLike = None
+    ) -> Law:
         """Return the law of the time until a working server falls idle.
 
         Parameters
@@ -261,6 +263,8 @@ class Builder:
             The number of customers at the start. A fresh service begins at time 0.
         tol
             As for `transient`.
+        initial
+            A busy state to start from instead, or a mapping from such states to probabilities.
 
         Returns
         -------
@@ -269,7 +273,8 @@ class Builder:
         Raises
         ------
         InvalidModel
-            Unless exactly one state has a busy server and this many customers.
+            Unless exactly one state has a busy server and this many customers, or if the server
+            is idle in `initial`.
 
         Examples
         --------
@@ -277,7 +282,9 @@ class Builder:
         >>> round(MMc(arrival_rate=1, service_rate=2, servers=1).busy_period(3).mean(), 6)
         3.0
         """
-        return BusyPeriod(self, self._starts(None, customers, True), tol)
+        if initial is None:
+            return BusyPeriod(self, self._starts(None, customers, True), tol)
+        return BusyPeriod(self, self._starts(initial, None if customers == 1 else customers), tol)
 
     @overload
     def simulate(

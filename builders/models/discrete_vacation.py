@@ -172,12 +172,14 @@ class DiscreteVacationQueue(BuiltIn, SlotBuilder):
             model._keep(_shortened=True)
         return SlotBuilder.transient(model, t, initial, **options)
 
-    def busy_period(self, customers: int = 1, *, tol: float | None = None) -> Law:
+    def busy_period(
+        self, customers: int = 1, *, tol: float | None = None, initial: StartLike = None
+    ) -> Law:
         """Return the law of the slots until the queue, starting with `customers`, is empty."""
         model = (
             self._tabled() if is_varied(self, "_result") else self._with_vacation(Deterministic(1))
         )
-        return SlotBuilder.busy_period(model, customers, tol=tol)
+        return SlotBuilder.busy_period(model, customers, tol=tol, initial=initial)
 
     def _require_stable(self) -> None:
         super()._require_stable()

@@ -36,6 +36,7 @@ class BusyPeriod(Computed):
 
     def __init__(self, model: Any, starts: dict[Any, float], tol: float | None) -> None:
         self._model, self._starts, self._tol = snapshot(model), starts, tol
+        self._restarting = until_idle(self._model, starts)
         timed = model._defines("timer")
         self._tolerance = Tolerance.of(tol, GRID_TOL if timed else DEFAULT_TOL, CEILING)
         super().__init__(
@@ -48,10 +49,6 @@ class BusyPeriod(Computed):
             discrete=model._slotted,
             at_infinity=self._never_ending,
         )
-
-    @cached_property
-    def _restarting(self) -> Any:
-        return until_idle(self._model, self._starts)
 
     def _evolve(self, times: np.ndarray) -> Evolved:
         evolved, report = solve_transient(

@@ -8,7 +8,7 @@ import numpy as np
 
 from builders.rules import arrays, checks
 from builders.rules.snapshot import snapshot
-from chains.errors import MissingMeasure
+from chains.errors import InvalidModel, MissingMeasure
 
 
 def until_idle(model: Any, starts: dict[Any, float]) -> Any:
@@ -22,6 +22,9 @@ def until_idle(model: Any, starts: dict[Any, float]) -> Any:
             f"{type(model).__name__} does not say whether the server is busy: give the state a "
             "field 'busy', or define busy(self, s)"
         )
+    for state in starts:
+        if not model.busy(state):
+            raise InvalidModel(f"the server is idle in {state!r}, so no busy period starts there")
     original, restarting = snapshot(model), snapshot(model)
     vars(restarting)["moves"] = _Moves(original, starts)
     if model._defines("timer"):
