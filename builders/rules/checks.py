@@ -30,7 +30,7 @@ def asked(model: Any, rule: Callable[..., Any], name: str, *states: Any) -> Any:
     """Return ``rule(*states)``, adding the rule's name and the state to any exception."""
     try:
         return rule(*states)
-    except (ChainError, MemoryError):
+    except (ChainError, MemoryError, TimeoutError):  # the last is from a caller's alarm
         raise
     except Exception as error:
         raise InvalidModel(
@@ -192,7 +192,7 @@ def too_many_states(model: Any, sample: States, max_level: float) -> TooLarge:
     return unbounded_field(model, sample, limit, variety) or TooLarge(
         f"{type(model).__name__} has more than {limit:,.0f} states"
         f"{f' up to level {max_level:,.0f}' * levelled}: ask for a larger tol or a smaller "
-        "max_level, or raise the limit with chains.limits(rule_states=...)"
+        "max_level, or raise the limit with queuechains.limits(rule_states=...)"
     )
 
 
@@ -219,7 +219,7 @@ def unbounded_field(
     return UnboundedField(
         f"{type(model).__name__} has more than {count:,.0f} states: {field} keeps growing, as in "
         f"the move from {last!r} to {onward!r}, and `level` ignores it. Make level(s) grow with "
-        "it; if it does have an end, raise the limit with chains.limits(rule_states=...)"
+        "it; if it does have an end, raise the limit with queuechains.limits(rule_states=...)"
     )
 
 

@@ -32,7 +32,7 @@ def on_trial() -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except (TooLarge, MemoryError):
+    except (TooLarge, MemoryError, TimeoutError):  # the last is from a caller's alarm
         raise
     except Exception as error:
         raise Unsuited from error

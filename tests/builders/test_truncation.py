@@ -16,6 +16,7 @@ from chains import (
     ChainWarning,
     Exponential,
     Geometric,
+    InvalidModel,
     LogNormal,
     Pareto,
     ToleranceNotMet,
@@ -276,7 +277,7 @@ def test_a_busy_period_that_may_drift_away(small_limits):
 def test_no_state_is_explored_twice_but_those_at_the_cut():
     asked = []
     steady = BirthDeath(lambda n: asked.append(n) or 0.98, lambda n: 1).stationary(method="direct")
-    assert len(asked) < len(steady) + 200
+    assert sum(n < len(steady) for n in asked) < 1.2 * len(steady)
 
 
 def test_numbers_that_would_be_misread_give_a_warning():
@@ -414,3 +415,82 @@ def test_a_phase_that_is_entered_above_the_cut_and_never_left():
 
     steady = Upgraded().stationary()
     assert [steady.prob(mode=1), steady.mean_queue_length] == pytest.approx([1, 2], rel=1e-11)
+
+
+def test_a_phase_that_is_entered_at_one_level_above_the_cut():
+    class Upgraded(Queue):
+        def moves(self, s):
+            n, mode = s
+            yield State(n + 1, int(mode or n == 83)), 1.0 + mode
+            yield State(max(n - 1, 0), mode), 1.0 * n
+
+    assert Upgraded().stationary().mean_queue_length == pytest.approx(2, rel=1e-11)
+
+
+def test_rates_with_a_long_period_are_not_said_to_drift_up():
+    model = BirthDeath(lambda n: 1.0, lambda n: 3.0 if n % 50 < 10 else 0.8)
+    assert model.stationary().mean_queue_length == pytest.approx(model.exact(), rel=1e-12)
+
+
+@dataclass
+class TwoQueues(RateBuilder):
+    """Independent queues. The second is the less loaded, but slows down at 40."""
+
+    room: float
+    first_load: float = 0.3
+    start = (0, 0)
+
+    @on_arrays
+    def moves(self, s):
+        first, second = s
+        yield (first + 1, second), self.first_load
+        yield (first - 1, second), 1.0 * (first > 0)
+        yield (first, second + 1), 0.2 * (second < self.room)
+        yield (first, second - 1), (second > 0) * np.where(second < 40, 1.0, 0.05)
+
+    @on_arrays
+    def level(self, s):
+        return s[0] + s[1]
+
+
+def test_a_second_mode_of_the_less_likely_field_is_followed():
+    alone = BirthDeath(lambda n: 0.2 * (n < 100), lambda n: 1.0 if n < 40 else 0.05)
+    steady = TwoQueues(room=100).stationary()
+    assert_covered(steady.expect(lambda s: s[1]), alone.exact(), steady)
+
+
+@pytest.mark.parametrize("first_load", [0.3, 0.8])
+def test_the_less_likely_field_may_run_away(first_load, small_limits):
+    with pytest.raises(UnstableModel, match="does not drift down"):
+        TwoQueues(math.inf, first_load).stationary()
+
+
+def test_a_busy_period_from_a_named_state():
+    class TwoClasses(RateBuilder):
+        start = (0, 0)
+
+        def moves(self, s):
+            high, low = s
+            yield from [((high + 1, low), 0.1), ((high, low + 1), 0.2)]
+            yield (high - 1, low) if high else (0, low - 1), 1.0 * self.busy(s)
+
+        def level(self, s):
+            return sum(s)
+
+        def busy(self, s):
+            return sum(s) > 0
+
+    assert TwoClasses().busy_period(initial=(2, 1)).mean() == pytest.approx(3 / 0.7, rel=1e-10)
+    with pytest.raises(InvalidModel, match="idle"):
+        TwoClasses().busy_period(initial=(0, 0))
+
+
+@pytest.mark.parametrize("method", ["auto", "direct"])
+def test_a_callers_alarm_during_a_probe_is_not_swallowed(method):
+    def up(n):
+        if n > 3000:
+            raise TimeoutError
+        return 0.5
+
+    with pytest.raises(TimeoutError):
+        BirthDeath(up, lambda n: 1.0).stationary(method=method)

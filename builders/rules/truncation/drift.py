@@ -2,12 +2,14 @@
 
 At a probe the large fields of a state are frozen, and the others move as the rules say. The mean
 change of the level in that chain's steady state is the drift; for rules that repeat it is Neuts'
-test of stability.
+test of stability. With several growing fields, the likely direction may drift down while one field
+alone runs away, so each axis is probed too, for the drift of its own field.
 """
 
 import math
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -15,7 +17,7 @@ import numpy as np
 
 from builders.rules import checks
 from builders.rules.batch import Batch, typical_sizes
-from builders.rules.graph import Edges, Graph
+from builders.rules.graph import Edges, Graph, reached_from
 from builders.rules.solved import solve_space
 from builders.rules.space import StateSpace
 from builders.rules.truncation.fields import Fields
@@ -25,9 +27,10 @@ from chains.structure import closed_classes
 from chains.timed import TimerTable
 
 # Probes stand at these multiples of the top level: close together first, and then doubling.
-_MULTIPLES = np.append(1.15 ** np.arange(30), 64 * 2.0 ** np.arange(20))
+_MULTIPLES = np.cumprod([1.0] + [1.15] * 30 + [1.3] * 26 + [2.0] * 9)
+_STATES_SCANNED = 500  # just above the cut, at every level, for a move to a new phase
 _STRIDE = 12  # shifts by its multiples keep the remainders that a rule may depend on
-_FOLD = 60
+_FOLDS = 1200, 60, _STRIDE, 2, 1  # a wide fold is nearly right for a period that does not divide it
 _MOST_PHASES, _MOST_FREE_STATES, _SAMPLED_PHASES = 3000, 200, 16
 _SOLVES_IN_FULL = 6
 _MOST_MOVES = _LONG_JUMP = 1000
@@ -44,7 +47,6 @@ class Probe(NamedTuple):
     decay: float  # roughly how fast the logarithm of the probability falls with the level
     is_faint: bool  # the drift is not 0, but would soon be lost in rounding
     can_rise: bool
-    has_new_phase: bool  # one that no state below the cut has
 
     @property
     def holds_back(self) -> bool:
@@ -57,6 +59,8 @@ class Ray(NamedTuple):
 
     probes: list[Probe]
     farthest: Any  # a state at the last probe
+    new_phase_at: float  # the lowest level seen with a phase that no state below the cut has
+    is_axis: bool  # the drift is that of one field, with the others in their steady state
 
     @property
     def escapes(self) -> bool:
@@ -71,7 +75,7 @@ class Ray(NamedTuple):
         is only rough, so half of that is asked for.
         """
         last = self.probes[-1]
-        is_plain = all(p.can_rise and not p.has_new_phase for p in self.probes)
+        is_plain = all(p.can_rise for p in self.probes) and math.isinf(self.new_phase_at)
         return is_plain and last.decay * last.level > -0.5
 
     @property
@@ -81,18 +85,24 @@ class Ray(NamedTuple):
 
 
 def look_above(fields: Fields, mass: np.ndarray) -> list[Ray]:
-    """Follow the rules outwards from the likeliest state at the top of each sector."""
+    """Follow the rules outwards from the likeliest states at the top of each sector and axis."""
     space = fields.space
     top = np.flatnonzero(space.levels >= 0.875 * space.levels[-1])
     top = top[np.argsort(-mass[top], kind="stable")]
-    sectors, rays = fields.sectors(top), []
+
+    def anchors(members: np.ndarray) -> list[Any]:
+        firsts = np.sort(np.unique(fields.phases(members), return_index=True)[1])
+        return [space.graph.states[i] for i in members[firsts[:_MOST_FREE_STATES]].tolist()]
+
+    sectors, probers = fields.sectors(top), []
     for sector in np.unique(sectors) if fields.growing else ():
         members = top[sectors == sector]
-        firsts = np.sort(np.unique(fields.phases(members), return_index=True)[1])
-        anchors = [space.graph.states[i] for i in members[firsts[:_MOST_FREE_STATES]].tolist()]
-        if ray := _Prober(fields, anchors).ray():
-            rays.append(ray)
-    return rays
+        probers.append(_Prober(fields, anchors(members)))
+        if len(fields.growing) > 1 and len(near := fields.near_axis(members)):
+            # The farthest from the axis shows rules that hold only where other fields are not 0.
+            both = anchors(near) + anchors(near[::-1])
+            probers.append(_Prober(fields, both, is_axis=True))
+    return [ray for prober in probers if (ray := prober.ray())]
 
 
 class _Unaskable(Exception):
@@ -108,7 +118,7 @@ class _Row(NamedTuple):
 
 
 class _Prober:
-    def __init__(self, fields: Fields, anchors: list[Any]) -> None:
+    def __init__(self, fields: Fields, anchors: list[Any], is_axis: bool = False) -> None:
         self.fields, self.model, self.anchors = fields, fields.space.model, anchors
         values = fields.values(anchors[0], fields.growing)
         self.size = max(map(abs, values))
@@ -118,11 +128,12 @@ class _Prober:
         self.timers = TimerTable(InvalidModel)
         self.level_of = cache(partial(checks.checked_level, self.model))
         self.may_be_periodic = len(fields.growing) == 1
+        self.is_axis, self.new_phase_at = is_axis, math.inf
 
     def ray(self) -> Ray | None:
         """Probe until the rules fail, as they may where no state can be, or forbid any rise."""
         probes: list[Probe] = []
-        known, solves, farthest = None, 0, None
+        known, latest, solves, farthest = None, None, 0, None
         for count, values in enumerate(self._places()):
             try:
                 with np.errstate(all="ignore"):
@@ -134,10 +145,10 @@ class _Prober:
                         break
                     # Where the rules change at every probe, a chain of phases is solved less often.
                     if sample == known or (solves > _SOLVES_IN_FULL and count % 4):
-                        probe = probes[-1]._replace(level=level) if sample == known else None
+                        probe = latest._replace(level=level) if latest and sample == known else None
                     else:
-                        (probe, phases), known = self._probe(level, starts, values), sample
-                        solves += phases > 1
+                        (latest, phases), known = self._probe(level, starts, values), sample
+                        probe, solves = latest, solves + (phases > 1)
             except (_Unaskable, ChainError):
                 break
             if probe is not None:
@@ -145,7 +156,23 @@ class _Prober:
                 farthest = starts[0]
                 if not probe.can_rise or (probe.is_faint and len(probes) > 1):
                     break
-        return Ray(probes, farthest) if len(probes) > 1 else None
+        if len(probes) < 2 or latest is None:
+            return None
+        self._scan()
+        return Ray(probes, farthest, self.new_phase_at, self.is_axis)
+
+    def _scan(self) -> None:
+        """Look for a new phase at each level: a rule such as ``n == 80`` falls between probes."""
+        if not self.fields.has_few_phases:
+            return
+        with suppress(_Unaskable, ChainError), np.errstate(all="ignore"):
+            for step in range(_STATES_SCANNED // len(self.anchors)):
+                values = [value + (step if value > 0 else -step) for value in self.base]
+                states = [self._placed(anchor, values) for anchor in self.anchors]
+                following = (to for s in states for to in checks.successors(self.model, s))
+                if any(self.fields.fits(to) and self.fields.is_unseen(to) for to in following):
+                    self.new_phase_at = min(self.new_phase_at, self.level_of(states[0]))
+                    return
 
     def _places(self) -> Iterator[list[Any]]:
         """The values of the frozen fields at each probe."""
@@ -161,24 +188,28 @@ class _Prober:
         edges = row.moves + row.expiries
         return row.timer, [(self._placed(to, self.base), *rest) for to, *rest in edges]
 
-    def _probe(self, level: float, starts: list[Any], values: list[Any]) -> tuple[Probe, int]:
+    def _probe(
+        self, level: float, starts: list[Any], values: list[Any]
+    ) -> tuple[Probe | None, int]:
         probe, phases = self._solved(level, starts, values, 1)
         # Rules that go by the remainder of a field may push up at one level and down at the next.
-        fold = next(width for width in (_FOLD, _STRIDE, 2, 1) if width * phases <= _MOST_PHASES)
-        if probe.decay <= 0 and probe.can_rise and self.may_be_periodic:
+        widest = min(_MOST_PHASES / phases, max(level / 8, _FOLDS[1]))
+        fold = next(width for width in _FOLDS if width <= widest)
+        if probe and probe.decay <= 0 and probe.can_rise and self.may_be_periodic:
             folded, phases = self._solved(level, starts, values, fold)
+            assert folded is not None  # one growing field has no axis
             self.may_be_periodic = not math.isclose(folded.drift, probe.drift, rel_tol=0.1)
             return folded, phases
         return probe, phases
 
     def _solved(
         self, level: float, starts: list[Any], values: list[Any], fold: int
-    ) -> tuple[Probe, int]:
+    ) -> tuple[Probe | None, int]:
         """Solve the chain in which the frozen fields wrap around within `fold` of `values`."""
         most = _MOST_PHASES if len(self.fields.growing) == 1 else _MOST_FREE_STATES
         states, timer_of = list(dict.fromkeys(starts)), []
         numbers = {state: k for k, state in enumerate(states)}
-        edges: tuple[list[tuple[int, int, float, float]], ...] = [], []
+        edges: tuple[list[tuple[int, int, float, float, bool]], ...] = [], []
         for source, state in enumerate(states):  # the list grows as we go
             row = self._row(state, values, fold)
             timer_of.append(row.timer)
@@ -187,17 +218,23 @@ class _Prober:
                     if following not in numbers and len(states) < most:
                         numbers[following] = len(states)
                         states.append(following)
-                    listed.append((source, numbers.get(following, source), weight, change))
-        moves, expiries = (np.array(listed, dtype=float).reshape(-1, 4) for listed in edges)
-        changes = np.append(moves[:, 3], expiries[:, 3])
+                    is_cut = following not in numbers
+                    listed.append((source, numbers.get(following, source), weight, change, is_cut))
+        moves, expiries = (np.array(listed, dtype=float).reshape(-1, 5) for listed in edges)
+        changes, cut = np.vstack([moves, expiries])[:, 3:].T
+        if self.is_axis:
+            _open_traps(moves, expiries, len(states))
         trends = []
         for flows in self._flows(moves, expiries, np.array(timer_of)):
             trend = _trend(flows, changes, level)
+            if self.is_axis and trend[1] <= 0 and trend[0] < flows @ cut:
+                return None, len(states)  # the rise may come from cutting the other fields short
             is_bounded = not trend[1] and _is_bounded(np.vstack([moves, expiries])[flows > 0])
             trends.append((0.0, _STEEPEST, False) if is_bounded else trend)
         worst = min(trends, key=lambda trend: trend[1])
-        is_new = any(map(self.fields.is_unseen, states))
-        return Probe(level, *worst, bool((changes > 0).any()), is_new), len(states)
+        if any(map(self.fields.is_unseen, states)):
+            self.new_phase_at = min(self.new_phase_at, level)
+        return Probe(level, *worst, bool((changes > 0).any())), len(states)
 
     def _flows(self, moves: np.ndarray, expiries: np.ndarray, timer_of: np.ndarray) -> list[Any]:
         """How often each edge is taken, for each closed class of phases."""
@@ -234,6 +271,8 @@ class _Prober:
             if change < -level / 2:  # the phase after such a fall says nothing of this level
                 return self._placed(self.anchors[0], values), weight, change
             now = self.fields.values(following, self.frozen)
+            if self.is_axis:
+                change = self.level_of(self._placed(state, now)) - level
             wrapped = [value + (new - value) % fold for value, new in zip(values, now, strict=True)]
             return self._placed(following, wrapped), weight, change
 
@@ -246,6 +285,14 @@ class _Prober:
             else:
                 ways.append(way(following, weight))
         return _Row(ways, [way(*expiry) for expiry in expiries], timer)
+
+
+def _open_traps(moves: np.ndarray, expiries: np.ndarray, count: int) -> None:
+    """Lead the cut edges to the first state from wherever that cannot be reached otherwise."""
+    source, target = np.vstack([moves, expiries])[:, :2].T.astype(np.intp)
+    returns = reached_from(np.zeros(1, np.intp), target, source, count)
+    for table in moves, expiries:
+        table[(table[:, 4] > 0) & ~returns[table[:, 0].astype(np.intp)], 1] = 0
 
 
 def _trend(flows: np.ndarray, changes: np.ndarray, level: float) -> tuple[float, float, bool]:

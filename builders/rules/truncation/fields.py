@@ -48,6 +48,12 @@ class Fields:
             return np.zeros(len(positions), dtype=np.intp)
         return np.argmax([np.abs(self.columns[k][positions]) for k in self.growing], axis=0)
 
+    def near_axis(self, positions: np.ndarray) -> np.ndarray:
+        """Those of some states in which one growing field dwarfs the others, the nearest first."""
+        sizes = np.sort([np.abs(self.columns[k][positions]) for k in self.growing], axis=0)
+        order = np.argsort(sizes[:-1].sum(axis=0), kind="stable")
+        return np.asarray(positions[order[(sizes[-2] <= sizes[-1] / 8)[order]]])
+
     def phases(self, positions: np.ndarray) -> np.ndarray:
         """Number some states alike where their sector and their bounded fields agree."""
         phase = self.sectors(positions)
@@ -62,6 +68,11 @@ class Fields:
         """Whether the bounded fields of a state from further up occur nowhere below the cut."""
         known = self._seen_phases
         return known is not None and tuple(self.values(state, self._bounded)) not in known
+
+    @property
+    def has_few_phases(self) -> bool:
+        """Whether the bounded fields take so few values that a new one is worth a look."""
+        return bool(self._bounded) and self._seen_phases is not None
 
     @property
     def _bounded(self) -> list[int]:

@@ -88,17 +88,18 @@ class Evidence:
     def is_regular(self) -> bool:
         """Whether no phase falls much slower than the whole, and nothing weakens further up."""
         decays = self._decays(self._windows[self._windows[:, 3] > _UNDERFLOW])[1]
-        weakens = any(min(p.decay for p in r.probes) < r.probes[0].decay / 2 for r in self._falling)
+        weakens = any(min(p.decay for p in r.probes) < r.probes[0].decay / 2 for r in self._firm)
         return bool(self.decay > 0 and (decays > self.decay / 2).all() and not weakens)
 
     @property
     def telling_rays(self) -> list[Ray]:
         """With several growing fields a stable model may drift up along one, for a while."""
-        return self.rays if len(self.fields.growing) == 1 or self.is_piled_up else self._falling
+        return self.rays if len(self.fields.growing) == 1 or self.is_piled_up else self._firm
 
     @property
-    def _falling(self) -> list[Ray]:
-        return [ray for ray in self.rays if ray.probes[0].decay > 0]
+    def _firm(self) -> list[Ray]:
+        """The rays on which a rise means something: the axes, and those that fall at the cut."""
+        return [ray for ray in self.rays if ray.is_axis or ray.probes[0].decay > 0]
 
     def _tail(self, rays: list[Ray]) -> Tail:
         escape, is_recurrent = self._escape
@@ -110,14 +111,15 @@ class Evidence:
                 placed += self._by_jumps(drain) + self._by_timers(drain)
             elif self.solved.flows.weight[self._is_cut].any():
                 unplaced[0] += 1.0
-            if rays and not any(ray.probes[-1].can_rise for ray in rays):
-                out_of_reach = self._ends[:-1] > max(ray.probes[-1].level for ray in rays)
+            lasts = [ray.probes[-1] for ray in rays]
+            if not all(ray.is_axis for ray in rays) and not any(p.can_rise for p in lasts):
+                out_of_reach = self._ends[:-1] > max(probe.level for probe in lasts)
                 placed[out_of_reach] = unplaced[out_of_reach] = 0
             if any(ray.escapes for ray in rays):
                 unplaced[-1] += 1.0
             # However rarely a new phase is entered, the chain may never come back from it.
             near = self._top * _STATES_FOR_A_NEW_PHASE / len(self.space)
-            if any(p.has_new_phase and p.level <= near for ray in rays for p in ray.probes):
+            if any(ray.new_phase_at <= near for ray in rays):
                 unplaced[0] += 1.0
         elif self._is_sure_to_return(rays):
             escape *= self._memory_of_height
