@@ -42,14 +42,16 @@ class Equations:
 
     def __init__(self, moves: sparse.csr_array, exit_rates: np.ndarray) -> None:
         self.size = size = len(exit_rates)
-        require("iteration on this chain", memory=12 * moves.nnz + 400 * size)
+        require("iteration on this chain", memory=12 * moves.nnz + 420 * size)
         self._moves = moves.indptr, moves.indices, moves.data
-        down = kernels.count_moves_down(moves.indptr, moves.indices)
         self.lower, self.upper = (
             kernels.Triangle(
-                np.empty(size + 1, np.uint32), np.empty(count, np.uint32), np.empty(count)
+                np.empty(size + 1, np.uint32),
+                np.empty(count, np.uint32),
+                np.empty(count),
+                np.empty(size),
             )
-            for count in (down, moves.nnz - down)
+            for count in kernels.count_far_moves(moves.indptr, moves.indices)
         )
         self.pivots = np.empty(size)
         factors = self.lower, self.upper, self.pivots

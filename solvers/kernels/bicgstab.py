@@ -19,21 +19,27 @@ _UNDERFLOW = 1e-290  # times the unit roundoff, this exceeds what underflow take
 
 
 class Triangle(NamedTuple):
-    """The moves down or the moves up, each over the pivot of its source, as CSR."""
+    """The moves down or the moves up, each over the pivot of its source, as CSR.
+
+    A move to the `adjacent` state is kept apart. A sweep then carries that state's value in a
+    register, and need not wait for it to pass through memory.
+    """
 
     indptr: np.ndarray
     targets: np.ndarray
     weights: np.ndarray
+    adjacent: np.ndarray
 
 
 @kernel
-def count_moves_down(indptr: np.ndarray, targets: np.ndarray) -> int:
-    """Return the number of moves to an earlier state."""
-    count = 0
+def count_far_moves(indptr: np.ndarray, targets: np.ndarray) -> tuple[int, int]:
+    """Return the numbers of the moves down and up that do not lead to an adjacent state."""
+    down = up = 0
     for state in range(len(indptr) - 1):
         for k in range(uint64(indptr[state]), uint64(indptr[state + 1])):
-            count += targets[k] < state
-    return count
+            down += targets[k] < state - 1
+            up += targets[k] >= state and targets[k] != state + 1
+    return down, up
 
 
 @kernel
@@ -61,9 +67,15 @@ def factorise(
             if targets[k] < state:
                 fill += rates[k] * rising[uint64(targets[k])]
         pivot = exit_rates[state] - relaxation * fill if end > begin else 1.0
+        lower.adjacent[state] = upper.adjacent[state] = 0.0
         for k in range(begin, end):
             weight = rates[k] / pivot
-            if targets[k] < state:
+            if targets[k] == state - 1:
+                lower.adjacent[state] += weight
+            elif targets[k] == state + 1:
+                upper.adjacent[state] += weight
+                total += weight
+            elif targets[k] < state:
                 lower.targets[uint64(down)], lower.weights[uint64(down)] = targets[k], weight
                 down += 1
             else:
@@ -82,14 +94,14 @@ def sweep_back(
 
     In both sweeps `work` gathers what is scattered: if `transposed`, it is 0 before and after.
     """
-    indptr, targets, weights = triangle
-    k = uint64(len(targets))
+    indptr, targets, weights, adjacent = triangle
+    k, link, previous = uint64(len(targets)), 0.0, 0.0
     for later in range(len(given)):
         state = uint64(len(given) - 1 - later)
         value, begin = given[state], uint64(indptr[state])
         if transposed:
-            value += work[state]
-            work[state] = 0.0
+            value = (value + work[state]) + link * previous
+            work[state], link = 0.0, adjacent[state]
             while k != begin:
                 k -= uint64(1)
                 work[targets[k]] += weights[k] * value
@@ -97,7 +109,8 @@ def sweep_back(
             while k != begin:
                 k -= uint64(1)
                 value += weights[k] * result[targets[k]]
-        result[state] = value
+            value += adjacent[state] * previous
+        result[state] = previous = value
 
 
 @kernel(fastmath={"contract"})
@@ -110,13 +123,13 @@ def sweep_forward(
     work: np.ndarray,
 ) -> None:
     """Add ``(I - T)^-1 (given - excess * result)`` to `result`, from the first state on."""
-    indptr, targets, weights = triangle
-    k = uint64(0)
+    indptr, targets, weights, adjacent = triangle
+    k, link, previous = uint64(0), 0.0, 0.0
     for state in range(uint64(len(given))):
         value, end = given[state] - excess[state] * result[state], uint64(indptr[state + uint64(1)])
         if transposed:
-            value += work[state]
-            work[state] = 0.0
+            value = (value + work[state]) + link * previous
+            work[state], link = 0.0, adjacent[state]
             while k != end:
                 work[targets[k]] += weights[k] * value
                 k += uint64(1)
@@ -124,8 +137,10 @@ def sweep_forward(
             while k != end:
                 value += weights[k] * work[targets[k]]
                 k += uint64(1)
+            value += adjacent[state] * previous
             work[state] = value
         result[state] += value
+        previous = value
 
 
 @kernel(fastmath={"contract", "reassoc"})
