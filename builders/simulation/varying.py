@@ -21,6 +21,7 @@ from builders.rules.batch import Batch
 from builders.rules.space import StateSpace
 from builders.rules.varying.schedule import Schedule
 from builders.rules.varying.spaces import StateSpaceAt
+from builders.rules.varying.windows import WindowSearch
 from builders.simulation.replications import ROUNDING, replicate
 from builders.simulation.results import SimulatedTrajectory
 from builders.simulation.samplers import Sampler, Visit, categorical, draws
@@ -69,6 +70,7 @@ class VaryingSampler(Sampler):
     def __init__(self, schedule: Schedule, rng: np.random.Generator) -> None:
         super().__init__(schedule.at(0), rng)
         self._schedule, self._uniform = schedule, draws(rng.random)
+        self._windows, self._found_at = WindowSearch(schedule, _MISFIT), dict[Any, float]()
         self._model_at = lru_cache(maxsize=8192)(schedule.at)
         self._asked = lru_cache(maxsize=_MOST_CACHED)(self._ask)
         self._fitted = lru_cache(maxsize=_MOST_CACHED)(self._fit)
@@ -80,6 +82,9 @@ class VaryingSampler(Sampler):
     ) -> SimulatedTrajectory:
         """Return the estimates at some times, each with the parameters of that time."""
         seen = replicate(self, start, times, runs)
+        while self._windows.finds_more(self._found_at):  # those paths may have passed over one
+            self.overhead = 0
+            seen = replicate(self, start, times, runs)
         graph, spaces = self.space().graph, dict[float, StateSpace]()
         for time, states in zip(times.tolist(), seen.T, strict=True):
             present = np.bincount(states, minlength=len(self.states)) > 0
@@ -87,7 +92,7 @@ class VaryingSampler(Sampler):
         return SimulatedVaryingTrajectory(spaces, times, seen, confidence)
 
     def visits(self, state: Any) -> Iterator[Visit]:
-        uniform, pieces, never = self._uniform, self._schedule.pieces, math.inf
+        uniform, pieces, never = self._uniform, self._windows.pieces, math.inf
         clock, running, phase, expires_at, last = 0.0, None, None, never, (state, Piece(0, 0), 0.0)
         for piece in pieces:
             while clock < piece.end:
@@ -136,6 +141,7 @@ class VaryingSampler(Sampler):
     def _fit(self, piece: Piece, state: Any, phase: int | None) -> _Rates | None:
         """Return the rates out of a state; None if they are not smooth enough in this piece."""
         if piece.degree:
+            self._found_at[state] = min(self._found_at.get(state, math.inf), piece.start)
             piece = piece._replace(degree=min(piece.degree + 2, _DEGREE))
         times = piece.nodes().tolist() if piece.degree else [piece.start]
         timers, tables = zip(*(self._table(state, phase, time) for time in times), strict=True)

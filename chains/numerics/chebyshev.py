@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 from chains.errors import ToleranceNotMet
 
 HIGHEST_DEGREE = 16
+SCAN_SLACK = 4  # between its nodes, a fit may be off by this many times its accuracy
 
 _ACCURACY = 3e-14  # of a fit, relative to the function
 _NEGLIGIBLE = 1e-17  # the area by which a sliver may differ from a constant, relative to the whole
@@ -34,6 +35,10 @@ class Piece(NamedTuple):
     def scaled(self, times: np.ndarray | float) -> np.ndarray | float:
         """The places of some times, from -1 at the start to 1 at the end."""
         return 2 * (times - self.start) / (self.end - self.start) - 1
+
+    def values(self, series: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The sums of Chebyshev `series`, a column each, at some times."""
+        return np.asarray(chebyshev.chebvander(self.scaled(times), len(series) - 1) @ series)
 
     def halves(self) -> list["Piece"]:
         """Cut near the middle, at a round number, since that is where people put a corner."""
@@ -72,11 +77,18 @@ class PieceFinder:
     """Finds the smooth pieces of a `function` from a time to a list of numbers.
 
     Every fit must also pass through the values at the sorted times of the `scan`, so that a peak
-    between its own nodes is noticed. `what` names the function in an error.
+    between its own nodes is noticed. `what` names the function in an error. No fit need be more
+    accurate than the `floor`.
     """
 
-    def __init__(self, function: Callable[[float], list[float]], scan: np.ndarray, what: str):
-        self._function, self._scan, self._what = function, scan, what
+    def __init__(
+        self,
+        function: Callable[[float], list[float] | np.ndarray],
+        scan: np.ndarray,
+        what: str,
+        floor: float = 0.0,
+    ) -> None:
+        self._function, self._scan, self._what, self._floor = function, scan, what, floor
         self.scanned = self._at(scan)
         self._size, self._span = np.abs(self.scanned).max(axis=0), float(scan[-1])
         self._fits = 0
@@ -108,7 +120,7 @@ class PieceFinder:
 
     def _allowed(self, piece: Piece, values: np.ndarray) -> np.ndarray:
         size = np.abs(values).max(axis=0) + self._size / 100
-        return np.asarray(_ACCURACY * size + piece.jitter * np.ptp(values, axis=0))
+        return np.asarray(_ACCURACY * size + piece.jitter * np.ptp(values, axis=0) + self._floor)
 
     def _scanned_in(self, piece: Piece) -> slice:
         return slice(*np.searchsorted(self._scan, piece[:2]))
@@ -123,18 +135,16 @@ class PieceFinder:
         known = self.scanned[within]
         if (values == values[0]).all() and (known == values[0]).all():
             return 0
-        if len(known):
-            fitted = chebyshev.chebval(piece.scaled(self._scan[within]), series).T
-            if (np.abs(fitted - known) > 4 * allowed).any():
-                return None
+        if (np.abs(piece.values(series, self._scan[within]) - known) > SCAN_SLACK * allowed).any():
+            return None
         needed = np.flatnonzero((np.abs(series) > allowed / 8).any(axis=1)).max(initial=0)
         return min(int(needed) + 2, HIGHEST_DEGREE)
 
     def _agrees(self, both: Piece, parts: list[Piece]) -> bool:
         """Whether the fit on `both` keeps what the nodes of its `parts` have shown."""
         values, times = self._at(both.nodes()), np.concatenate([part.nodes() for part in parts])
-        fitted = chebyshev.chebval(both.scaled(times), series_through(values)).T
-        return bool((np.abs(fitted - self._at(times)) <= 4 * self._allowed(both, values)).all())
+        misfit = np.abs(both.values(series_through(values), times) - self._at(times))
+        return bool((misfit <= SCAN_SLACK * self._allowed(both, values)).all())
 
     def _is_negligible(self, piece: Piece, values: np.ndarray) -> bool:
         spread = np.ptp(np.vstack([values, self.scanned[self._scanned_in(piece)]]), axis=0)

@@ -5,6 +5,7 @@ import pickle
 import re
 from dataclasses import dataclass
 from itertools import pairwise
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from builders import (
     NTPolicyQueue,
     RateBuilder,
     compare,
+    on_arrays,
 )
 from chains import (
     ChainError,
@@ -40,6 +42,7 @@ def short_scan(request, monkeypatch):
     """Only narrow features need the whole scan of a function."""
     if not re.search("peak|pulse", request.node.name):
         monkeypatch.setattr("builders.rules.varying.schedule._FEWEST_SCANNED", 200)
+        monkeypatch.setattr("builders.rules.varying.schedule._FEWEST_IF_SLOW", 100)
 
 
 class Count(NamedTuple):
@@ -190,6 +193,147 @@ def test_a_corner_that_the_model_makes_of_a_smooth_parameter():
     assert_covers(model.simulate(2, varying=varying, seed=1, runs=2000)[Count(0)], exact)
 
 
+@dataclass
+class Gate(RateBuilder):
+    """It passes its first `quick` states at once, and the next only from 13 to 14 o'clock."""
+
+    hour: float = 0.0
+    quick: int = 0
+    start = Count(0)
+
+    def moves(self, s):
+        is_open = (s.customers == self.quick) * (13 <= self.hour < 14)
+        yield Count(s.customers + 1), 50.0 * (s.customers < self.quick) + is_open
+
+
+class GateOnArrays(Gate):
+    moves = on_arrays(Gate.moves)
+
+
+class Ramp(Gate):
+    def moves(self, s):
+        yield Count(1), 0.75 * max(0, 1 - (self.hour - 14) ** 2)
+
+
+class Detour(Gate):
+    """Only the target changes."""
+
+    def moves(self, s):
+        if s == self.start:
+            yield Count(1 if 13 <= self.hour < 14 else 2), 0.1
+
+
+class Burst(Gate):
+    def moves(self, s):
+        if s == self.start:
+            yield Batch(Geometric(0.5), lambda k: Count(1 if 13 <= self.hour < 14 else 2)), 0.1
+
+
+class TimedDetour(Gate):
+    def timer(self, s):
+        then = Count(1 if 13 <= self.hour < 14 else 2)
+        return Timer("go", Exponential(0.1), then) if s == self.start else None
+
+    def moves(self, s):
+        return ()
+
+
+class Hurry(Gate):
+    @on_arrays
+    def timer(self, s):
+        rate = 0.1 if 13 <= self.hour < 14 else 0.01
+        yield Timer("go", Exponential(rate), Count(1), where=s.customers == 0)
+
+    @on_arrays
+    def moves(self, s):
+        yield s, 0.0
+
+
+@pytest.mark.parametrize(
+    ("model", "last", "exact"),
+    [
+        (Gate(), 1, 1 - 1 / math.e),
+        (Gate(quick=70), 71, 1 - 1 / math.e),
+        (GateOnArrays(quick=70), 71, 1 - 1 / math.e),
+        (Ramp(), 1, 1 - 1 / math.e),
+        (Detour(), 1, math.exp(-1.3) - math.exp(-1.4)),
+        (Burst(), 1, math.exp(-1.3) - math.exp(-1.4)),
+        (TimedDetour(), 1, math.exp(-1.3) - math.exp(-1.4)),
+        (Hurry(), 1, 1 - math.exp(-0.33)),
+    ],
+    ids=["jump", "one far state", "arrays", "corner", "target", "batch", "outcome", "law"],
+)
+def test_a_window_that_the_rules_open(model, last, exact):
+    varying = {"hour": lambda t: t}
+    result = model.transient(24, varying=varying)
+    assert abs(result[Count(last)] - exact) < result.report.error < 1e-10
+    assert "the rules of each state every 0.2" in result.report.reason
+    runs = 100 if model.quick else 2000
+    assert_covers(model.simulate(24, varying=varying, seed=1, runs=runs)[Count(last)], exact)
+
+
+def test_a_window_in_a_state_that_another_window_leads_to():
+    class Lock(Gate):
+        def moves(self, s):
+            opens = {0: 13, 1: 17.3}.get(s.customers, math.inf)
+            yield Count(s.customers + 1), 2.0 * (opens <= self.hour < opens + 0.5)
+
+    varying, exact = {"hour": lambda t: t}, (1 - 1 / math.e) ** 2
+    assert Lock().transient(24, varying=varying)[Count(2)] == pytest.approx(exact, abs=1e-10)
+    assert_covers(Lock().simulate(24, varying=varying, seed=1, runs=500)[Count(2)], exact)
+
+
+def test_a_fault_within_a_window_is_named():
+    class Faulty(Gate):
+        def moves(self, s):
+            yield Count(1), 1 / (not 13 <= self.hour < 14)
+
+    for route in Faulty().transient, Faulty().simulate:
+        with pytest.raises(InvalidModel, match=r"at t=13.*ZeroDivisionError"):
+            route(24, varying={"hour": lambda t: t})
+
+
+@dataclass
+class Holder(RateBuilder):
+    rates: object
+    start = Count(0)
+
+    def moves(self, s):
+        yield Count(1), self.rates[0] if hasattr(self.rates, "__len__") else self.rates.first
+
+
+@pytest.mark.parametrize("rates", [[0.0], {0: 0.0}, np.zeros(1), SimpleNamespace(first=0.0)])
+def test_a_function_may_update_one_holder(rates):
+    def updated(t):
+        if isinstance(rates, SimpleNamespace):
+            rates.first = t
+        else:
+            rates[0] = t
+        return rates
+
+    model, varying, exact = Holder([1.0]), {"rates": updated}, np.exp([-0.5, -2])
+    assert model.transient([1, 2], varying=varying).prob(customers=0) == pytest.approx(exact)
+    simulated = model.simulate([1, 2], varying=varying, seed=1, runs=500)
+    assert_covers(simulated.prob(customers=0), exact)
+
+
+def test_an_updated_object_that_is_not_copied_is_refused():
+    class Rates:
+        def at(self, t):
+            self.first = t
+            return self
+
+    with pytest.raises(InvalidModel, match="the same Rates as before, with other attributes"):
+        Holder([1.0]).transient(2, varying={"rates": Rates().at})
+
+
+def test_a_function_may_make_laws_with_scipy():
+    varying = {"law": lambda t: stats.expon(scale=1 / (1 + t / 100))}
+    result = Alarm(Exponential(1)).transient(1, varying=varying)
+    assert result["set"] == pytest.approx(math.exp(-1.005), abs=1e-10)
+    assert "functions were read at least every 0.01," in result.report.reason
+
+
 def test_a_rate_that_starts_from_zero():
     path = MMc(1, 1e-30, 2).transient([1e-3, 1], varying={"arrival_rate": lambda t: 2 * t})
     assert path.prob(busy=True) == pytest.approx(-np.expm1([-1e-6, -1]), rel=1e-9)
@@ -292,7 +436,8 @@ def test_any_timer_will_do_until_the_first_change():
         ({"arrival_rate": 3}, "a function of time, or steps"),
         ({"arrival_rate": {-1: 3}}, "step at t=-1"),
         ({"arrival_rate": {1.5: -3}}, r"at t=1\.5, .*arrival_rate = -3"),
-        ({"arrival_rate": lambda t: 1 - t}, r"at t=2, .*arrival_rate = -1"),
+        ({"arrival_rate": lambda t: 1 - t}, r"at t=2, .*= -1.*arrival_rate may also be 0"),
+        ({"servers": {1: -1}}, "servers = -1(?!.*may also be 0)"),
         ({"arrival_rate": lambda t: 1 / t}, "failed at t=0 with ZeroDivisionError"),
         ({"servers": {1: 0}}, "at t=1, .*servers = 0"),
         ([1, 2], "must map names"),

@@ -4,8 +4,10 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import is_dataclass
 from itertools import combinations, pairwise
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +20,18 @@ from builders.rules.remaking import (
     remade,
 )
 from builders.rules.snapshot import snapshot
+from builders.rules.varying.readings import is_from_scipy, moments
 from chains.errors import ChainError, InvalidModel, TooLarge
 from chains.laws import Law
 from chains.laws.parameters import is_number
 from chains.limits import require
-from chains.numerics.chebyshev import Piece, PieceFinder
+from chains.numerics.chebyshev import HIGHEST_DEGREE, Piece, PieceFinder
 
 _FEWEST_SCANNED = 20_000
+_FEWEST_IF_SLOW = 2_000  # for the rules, and for a function that makes laws with SciPy
 _NEARLY_ZERO = 1e-100
 _BYTES_A_SLOT = 200
+_MOST_WATCHED = 64
 _NUMBERS, _NUMPY = (float, int, Real), (np.generic, np.ndarray)
 # What a constructor raises for a value that it will not take.
 _REFUSALS = ChainError, ValueError, TypeError, ArithmeticError, AssertionError
@@ -71,18 +76,24 @@ class Schedule:
         ]
         self._latest: tuple[dict[str, Any], Any] | None = None
         self._labels: dict[str, int] = {}
-        self._law: tuple[Law | None, float] = None, 0.0
+        self._law: tuple[Any, float] = object(), 0.0
+        self._shared: dict[int, tuple[Any, dict[str, Any]]] = {}
+        self._made_by_scipy, self._times = 0, np.unique(times)
         self.resolution, self._horizon = 0.0, max(times.tolist(), default=0)
-        self.pieces = self._cut(times)
+        self.pieces = self._cut()
 
     @property
     def is_exact(self) -> bool:
         """Whether the parameters are known at every time, and not only from samples."""
         return not self.resolution
 
-    def up_to(self, time: float) -> list[Piece]:
-        """Return the pieces that lead to a time."""
-        return [each._replace(end=min(each.end, time)) for each in self.pieces if each.start < time]
+    def rough_grid(self, piece: Piece) -> np.ndarray:
+        """Return the times in a piece at which to scan something that is slow."""
+        return _grid(piece, _round_step(self._horizon, _FEWEST_IF_SLOW))
+
+    def asked_in(self, piece: Piece) -> np.ndarray:
+        """Return the times in a piece that were asked for."""
+        return self._times[slice(*np.searchsorted(self._times, piece[:2]))]
 
     def at(self, time: float) -> Any:
         """Return the model that holds at a time. Equal parameters in a row give one object."""
@@ -91,7 +102,7 @@ class Schedule:
             try:
                 self._latest = values, self._with(values)
             except _REFUSALS as error:
-                raise self._fault(time, error) from error
+                raise self._fault(time, error, self._may_be_zero(values)) from error
         return self._latest[1]
 
     @contextmanager
@@ -104,9 +115,17 @@ class Schedule:
         except InvalidModel as error:
             raise self._fault(time, error) from error
 
-    def _fault(self, time: float, error: Exception) -> InvalidAtTime:
+    def _fault(self, time: float, error: Exception, remark: str = "") -> InvalidAtTime:
         shown = ", ".join(f"{name}={self._value(name, time)!r}" for name in self._courses)
-        return InvalidAtTime(f"at t={time:.10g}, where varying gives {shown}: {error}")
+        return InvalidAtTime(f"at t={time:.10g}, where varying gives {shown}: {error}{remark}")
+
+    def _may_be_zero(self, values: dict[str, Any]) -> str:
+        """Amend a constructor that calls for a positive number, where 0 would do as well."""
+        negative = [name for name, value in values.items() if is_number(value) and value < 0]
+        zeroed = values | dict.fromkeys(negative, 0.0)
+        if not _is_refused(remade, self.model, zeroed) or _is_refused(self._with, zeroed):
+            return ""
+        return f"; in varying, {' and '.join(negative)} may also be 0"
 
     def _course(self, name: str, given: Any) -> Steps | Callable[[float], Any]:
         if not hasattr(given, "items"):
@@ -141,7 +160,28 @@ class Schedule:
             ) from error
         if isinstance(value, float):
             return float(value)
-        return value.item() if isinstance(value, _NUMPY) and not value.ndim else value
+        if isinstance(value, _NUMPY) and not value.ndim:
+            return value.item()
+        if isinstance(value, int | str | Law) or name not in self._functions:
+            return value
+        # A function may update one list again and again, while models of other times are in use.
+        kept = snapshot(SimpleNamespace(value=value)).value
+        if kept is value and hasattr(value, "__dict__"):
+            self._require_unchanged(name, value, time)
+        return kept
+
+    def _require_unchanged(self, name: str, value: Any, time: float) -> None:
+        """An object that may be known by its identity is not copied, so it must stay as it is."""
+        if id(value) not in self._shared:
+            if len(self._shared) == _MOST_WATCHED:
+                self._shared.popitem()
+            public = {k: v for k, v in vars(value).items() if not k.startswith("_")}
+            self._shared[id(value)] = value, vars(snapshot(SimpleNamespace(**public)))
+        elif not all(_same(v, vars(value).get(k)) for k, v in self._shared[id(value)][1].items()):
+            raise InvalidAtTime(
+                f"varying[{name!r}] gave at t={time:.10g} the same {type(value).__name__} as "
+                "before, with other attributes: return a new one, or a list of the numbers"
+            )
 
     def _with(self, values: dict[str, Any]) -> Any:
         try:
@@ -159,15 +199,13 @@ class Schedule:
                     return model
             raise
 
-    def _cut(self, times: np.ndarray) -> list[Piece]:
+    def _cut(self) -> list[Piece]:
         if not (horizon := int(self._horizon) if self.model._slotted else self._horizon):
             return []
         steps = [course for course in self._courses.values() if isinstance(course, Steps)]
         edges: Any = sorted({0, *(t for course in steps for t in course.times if t < horizon)})
         if self._functions and not self.model._slotted:
-            self.resolution = _round_step(horizon)
-            grid = np.arange(math.ceil(horizon / self.resolution)) * self.resolution
-            finder = self._finder(np.union1d(grid[grid < horizon], times))
+            finder = self._finder(Piece(0, horizon, HIGHEST_DEGREE))
             return [
                 piece for span in pairwise([*edges, horizon]) for piece in finder.between(*span)
             ]
@@ -181,10 +219,15 @@ class Schedule:
             before = values
         return [Piece(*span) for span in pairwise([*changes, horizon])]
 
-    def _finder(self, scan: np.ndarray) -> PieceFinder:
+    def _finder(self, whole: Piece) -> PieceFinder:
         def numbers(time: float) -> list[float]:
             return [self._number(self._value(name, time), time) for name in self._functions]
 
+        for time in whole.nodes().tolist():
+            numbers(time)
+        is_slow = self._made_by_scipy > HIGHEST_DEGREE / 2
+        self.resolution = _round_step(whole.end, _FEWEST_IF_SLOW if is_slow else _FEWEST_SCANNED)
+        scan = np.union1d(_grid(whole, self.resolution), self._times)
         finder = PieceFinder(numbers, scan, " or ".join(f"varying[{n!r}]" for n in self._functions))
         # A value that is out of range only for a moment may lie between the nodes of every fit.
         for place in sorted({*finder.scanned.argmin(axis=0), *finder.scanned.argmax(axis=0)}):
@@ -202,23 +245,54 @@ class Schedule:
             return sum(self._number(item, time) * (2 + math.sin(k)) for k, item in enumerate(value))
         elif isinstance(value, Mapping):
             return self._number(list(value.values()), time)
-        elif isinstance(value, Law):
-            if value is not self._law[0]:  # a function often returns one law again and again
-                self._law = value, self._number([value.mean(), value.moment(2)], time)
+        elif _is_record(value):
+            return self._number(vars(value), time)
+        elif value is self._law[0]:  # a function often returns one law again and again
+            return self._law[1]
+        elif isinstance(value, Law) or is_from_scipy(value):
+            self._made_by_scipy += not isinstance(value, Law)
+            try:
+                self._law = value, self._number(moments(value), time)
+            except InvalidModel:  # it is no law of a time, which the rules may not need
+                self.at(time)
+                return self._number([getattr(value, k, ()) for k in ("args", "kwds")], time)
             return self._law[1]
         return -math.pi * self._labels.setdefault(repr(value), len(self._labels) + 1)
 
 
-def _round_step(horizon: float) -> float:
+def _is_refused(make: Callable[..., Any], *arguments: Any) -> bool:
+    try:
+        make(*arguments)
+    except _REFUSALS:
+        return True
+    return False
+
+
+def _is_record(value: Any) -> bool:
+    """Whether a value is a holder of parameters that `snapshot` copies."""
+    is_mutable = is_dataclass(value) and type(value).__hash__ is None and hasattr(value, "__dict__")
+    return is_mutable or isinstance(value, SimpleNamespace)
+
+
+def _grid(piece: Piece, step: float) -> np.ndarray:
+    grid = np.arange(math.floor(piece.start / step), math.ceil(piece.end / step) + 1) * step
+    return grid[(piece.start <= grid) & (grid < piece.end)]
+
+
+def _round_step(horizon: float, fewest: int) -> float:
     """The step of a scan that holds the round numbers, since that is where people put a peak."""
-    longest = max(horizon, 1e-290) / _FEWEST_SCANNED
+    longest = max(horizon, 1e-290) / fewest
     unit = 10.0 ** math.floor(math.log10(longest))
     return max(unit * k for k in (0.5, 1, 2, 5) if unit * k <= longest)
 
 
 def _same(one: Any, other: Any) -> bool:
+    if type(one) is type(other) is float:
+        return one is other or bool(one == other)
     if isinstance(one, dict) and isinstance(other, dict):
         return list(one) == list(other) and _same(list(one.values()), list(other.values()))
+    if type(one) is type(other) and _is_record(one):
+        return _same(vars(one), vars(other))
     if isinstance(one, list | tuple) and isinstance(other, list | tuple):
         return len(one) == len(other) and all(map(_same, one, other))
     if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
