@@ -1,9 +1,9 @@
 """What the rules answer in some states, as one number a state that changes when they do."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from builders.rules import arrays, checks
 from builders.rules.batch import Batch
 from builders.rules.vectorised import ArrayRules, Evaluation, Unsuited, on_trial
-from chains.errors import InvalidModel
+from chains.errors import ChainError, InvalidModel
 from chains.laws import Law, as_law
 from chains.timed import TimerTable
 
@@ -62,26 +62,30 @@ class Readings:
             with on_trial():
                 numbers = self._on_arrays(self._rules)
         else:
-            is_timed = model._defines("timer")
             if arrays.takes_arrays(model.moves):
                 self.work += _WORK_AN_ARRAY_OF_ONE * len(self._states)
             with np.errstate(all="ignore"):
-                numbers = np.array([self._of_one(model, s, is_timed) for s in self._states])
+                numbers = np.fromiter(self._each(model), float)
         return np.where(np.isfinite(numbers), numbers, _FAULT)
 
-    def _of_one(self, model: Any, state: Any, is_timed: bool) -> float:
+    def _each(self, model: Any) -> Iterator[float]:
+        read = partial(self._of_one, model, model._defines("timer"))
+        for state in self._states:
+            try:
+                yield checks.asked(model, read, "moves", state)
+            except ChainError:
+                yield _FAULT
+
+    def _of_one(self, model: Any, is_timed: bool, state: Any) -> float:
         total, known = 0.0, self._weights.get
-        try:
-            for following, rate in islice(checks.as_pairs(model.moves(state)), checks.MOST_MOVES):
-                total += float(rate) * (known(following) or self._weight(following))
-                self.work += 1
-            if is_timed and (timer := model.timer(state)) is not None:
-                outcomes = TimerTable(InvalidModel).outcomes(timer, state)
-                mean = sum(chance * self._weight(to) for to, chance in outcomes)
-                total += mean * self._pace(timer.name, timer.law)
-                self.work += 2 + len(outcomes)
-        except Exception:  # the rules are the user's
-            return _FAULT
+        for following, rate in islice(checks.as_pairs(model.moves(state)), checks.MOST_MOVES):
+            total += float(rate) * (known(following) or self._weight(following))
+            self.work += 1
+        if is_timed and (timer := model.timer(state)) is not None:
+            outcomes = TimerTable(InvalidModel).outcomes(timer, state)
+            mean = sum(chance * self._weight(to) for to, chance in outcomes)
+            total += mean * self._pace(timer.name, timer.law)
+            self.work += 2 + len(outcomes)
         return total
 
     def _on_arrays(self, rules: ArrayRules) -> np.ndarray:
@@ -105,8 +109,8 @@ class Readings:
             return self._weights.setdefault(target, 0.75 + math.sin(len(self._weights)) / 4)
         parts = [1 - 0.5 / (1 + moment) for moment in self._known_moments(target.law)]
         for size in _BATCH_SIZES:
-            with suppress(Exception):  # the user's function need not take this size
-                parts.append(self._weight(target.function(size)))
+            with suppress(ChainError):  # the user's function need not take this size
+                parts.append(self._weight(checks.after_batch(None, None, target, size)))
         self.work += len(parts)
         return sum(parts) / len(parts)
 
