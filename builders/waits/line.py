@@ -21,13 +21,17 @@ PREEMPTING, NON_PREEMPTING, EXPIRY = range(3)
 
 
 class Events(NamedTuple):
-    """Moves and expiries, with how often each happens and how many customers leave in it."""
+    """Moves and expiries, with how often each happens and how many customers leave in it.
+
+    One that `is_cut` by a truncation leaves the state as it is.
+    """
 
     source: Array
     target: Array
     weight: Array
     kind: Array
     departures: Array
+    is_cut: Array
     flow: Array
 
     def take(self, chosen: Array | slice) -> "Events":
@@ -56,7 +60,7 @@ class Line:
 
     @classmethod
     def of(cls, space: StateSpace, flows: Edges) -> "Line":
-        """Return the line of a finite space. An edge that is cut leaves the state as it is."""
+        """Return the line of a finite space."""
         return _unsorted(space, flows)._sorted()
 
     @classmethod
@@ -84,13 +88,14 @@ class Line:
         shifts = size * np.arange(count - 1)[:, None]
         # A row of the table holds the time in each phase, and then the expiries in each.
         column = upper.source - low - size + size * (upper.kind == EXPIRY)
-        weight, kind, departures = (np.tile(values, count - 1) for values in upper[2:5])
+        weight, kind, departures, is_cut = (np.tile(values, count - 1) for values in upper[2:6])
         upper = Events(
             (upper.source + shifts).ravel(),
             capped(upper.target + shifts).ravel(),
             weight,
             kind,
             departures,
+            is_cut,
             (window.tail.table(count, 0)[0][1:, column] * upper.weight).ravel(),
         )
         customers = base.customers[like] + np.append(np.zeros(low, int), period * level)
@@ -101,8 +106,19 @@ class Line:
     @cached_property
     def arrivals(self) -> Array:
         """The number of customers who come in each event."""
-        source, target, _, _, departures, _ = self.events
+        source, target, _, _, departures, *_ = self.events
         return np.asarray(self.customers[target] - self.customers[source] + departures)
+
+    @cached_property
+    def filled(self) -> Array:
+        """The state to which each one is taken by arrivals alone, the fewest at a time."""
+        size = len(self.customers)
+        events = self.events.take((self.arrivals > 0) & (self.events.departures == 0))
+        np.minimum.at(following := np.full(size, size), events.source, events.target)
+        following = np.where(following < size, following, np.arange(size))
+        for _ in range(size.bit_length()):
+            following = following[following]
+        return following
 
     def _sorted(self) -> "Line":
         """The line in its order. An exponential timer has no memory, so it becomes a move."""
@@ -140,7 +156,7 @@ def _unsorted(space: StateSpace, flows: Edges) -> Line:
             kind == EXPIRY, weight, weight / np.bincount(source, weight * (kind != EXPIRY))[source]
         )
         departures[kind == EXPIRY] = 0  # an expiry only marks the last slot of a countdown
-    events = Events(source, target, weight, kind, departures, flows.weight)
+    events = Events(source, target, weight, kind, departures, cut, flows.weight)
     laws = tuple(space.timers.laws)
     return Line(space.customers, space.in_service, space.timer_of, laws, events.take(weight > 0))
 

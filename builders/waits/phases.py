@@ -1,7 +1,8 @@
-"""Timers of phase type under which customers leave, replaced by their phases.
+"""Timers of phase type that may last for many events, replaced by their phases.
 
-Such a timer, like a time between breakdowns, may last for many services. Following it step by step
-costs the square of their number, and its phases cost nothing of the kind.
+A time between breakdowns lasts for many services, and a rare, long service for many arrivals.
+Following such a timer step by step costs the square of their number, and its phases cost nothing
+of the kind.
 """
 
 from dataclasses import replace
@@ -14,16 +15,19 @@ from builders.waits.line import EXPIRY, NON_PREEMPTING, PREEMPTING, Events, Line
 from chains.laws.base import Array
 
 _MOST_PHASES = 16
+_MANY_EVENTS, _NEVER = 256, 1e-17
 
 
 def in_phases(line: Line) -> Line:
-    """Return an equal line of a finite model, with each such timer as a part of the state."""
-    events = line.events
-    for number in np.unique(
-        line.timer_of[events.source[(events.kind == NON_PREEMPTING) & (events.departures > 0)]]
-    ):
-        form = line.laws[number].phase_type()
-        if form is not None and len(form[0]) <= _MOST_PHASES:
+    """Return an equal line, with each such timer as a part of the state."""
+    events = line.events.take(line.events.kind == NON_PREEMPTING)
+    timers, rates = line.timer_of[events.source], np.bincount(events.source, events.weight)
+    for number in np.unique(timers):
+        law, under = line.laws[number], timers == number
+        form, rate = law.phase_type(), rates[events.source[under]].max()
+        if form is None or len(form[0]) > _MOST_PHASES:
+            continue
+        if events.departures[under].any() or law.sf(_MANY_EVENTS / rate) > _NEVER:
             line = _expanded(line, line.timer_of == number, *form)
     return line
 
@@ -41,9 +45,9 @@ def _expanded(line: Line, timed: Array, alpha: Array, T: Array) -> Line:
         share *= np.where(runs, np.where(events.kind == EXPIRY, exits[i], 1.0), i == 0)
         kind = np.where(runs, np.where(non_preempting, NON_PREEMPTING, PREEMPTING), events.kind)
         ends = first[events.source] + i, first[events.target] + j
-        parts.append(
-            Events(*ends, events.weight * share, kind, events.departures, events.flow * share)
-        )
+        weight, flow = events.weight * share, events.flow * share
+        part = Events(*ends, weight, kind, events.departures, events.is_cut, flow)
+        parts.append(part.take(share > 0))
         advance = np.full(len(states), T[i, j] * (i != j))
         parts.append(
             Events(
@@ -52,6 +56,7 @@ def _expanded(line: Line, timed: Array, alpha: Array, T: Array) -> Line:
                 advance,
                 0 * states + NON_PREEMPTING,
                 0 * states,
+                np.zeros(len(states), bool),
                 advance,
             )
         )
@@ -79,4 +84,5 @@ def _expanded(line: Line, timed: Array, alpha: Array, T: Array) -> Line:
         in_service=line.in_service[like],
         timer_of=np.where(inside, -1, line.timer_of[like]),
         events=joined.take(np.argsort(joined.source, kind="stable")),
+        phases=int(counts[np.searchsorted(line.customers, line.settled) :][: line.phases].sum()),
     )

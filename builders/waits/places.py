@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from builders.waits.line import EXPIRY, NON_PREEMPTING, PREEMPTING, WHAT, Events, Line
+from chains.ingest import row_sums
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.hashing import scrambled
@@ -18,6 +19,7 @@ from solvers.mrgp.subordinated import Subordinated
 DONE, SERVED = 0, 1  # the first two nodes
 _PATIENCE = 24  # rounds of refinement, after which a class that still splits is given up
 _LOST_BITS = np.uint64(9)  # weights that differ only in these are equal but for rounding
+_ROUNDING = 1e-13
 _STEPS_A_ROUND = 5000
 
 
@@ -43,6 +45,7 @@ class Places:
     def __init__(self, line: Line, count: int, service: float | None, slotted: bool) -> None:
         self._line, self._service, self._slotted = line, service, slotted
         self._taken = line.in_service * (service is not None)
+        self._is_cut = not line.phases and bool(line.events.is_cut.any())
         self._indptr = np.searchsorted(line.events.source, np.arange(len(line.customers) + 1))
         places, customers = np.arange(count), line.customers
         self._low = np.searchsorted(customers, places, "right")
@@ -86,21 +89,59 @@ class Places:
         classes, waits = self._classes[end - (high - low) : end], self._taken[low:high] <= place
         events = line.events.take(slice(self._indptr[low], self._indptr[high]))
         events = events._replace(source=events.source - low).take(waits[events.source - low])
-        marks, count = line.timer_of[low:high][waits].astype(np.uint64), 0
-        for rounds in range(len(marks) + 1):
-            if rounds and not rounds % _PATIENCE:
-                marks = _dissolved(marks, classes[waits])
-            classes[waits], chosen = _numbered(marks)
-            edges = self._edges(events, place, classes)
-            if len(chosen) in (count, len(marks)):
-                break
-            count, sums = len(chosen), np.zeros(high - low, np.uint64)
-            np.add.at(sums, edges[0], _marks(*edges[1:]))
-            marks = scrambled(~classes[waits].astype(np.uint64)) + sums[waits]
-        chosen, first = np.flatnonzero(waits)[chosen], self._first[place]
+        states, first = np.flatnonzero(waits), self._first[place]
+        if self._is_cut:
+            # Near a cut the customers behind seem to matter, as they take up the room. So try
+            # the state with the fewest of them for all that differ from it by arrivals alone.
+            _, lead, like = np.unique(line.filled[low + states], True, True)
+            chosen, edges = self._refined(events, place, classes, states, states[lead][like])
+        if not (self._is_cut and self._holds(events, place, classes, states, chosen)):
+            chosen, edges = self._refined(events, place, classes, states, states)
         self._first[place + 1] = first + len(chosen)
         source, target, kind, weight = (column[np.isin(edges[0], chosen)] for column in edges)
         return line.timer_of[low + chosen], first + classes[source], target, kind, weight
+
+    def _refined(
+        self, events: Events, place: int, classes: Array, states: Array, like: Array
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """Fill in the `classes` of `states`, of which each is taken to be `like` another.
+
+        Return one state of each class, and edges that include theirs.
+        """
+        own = np.zeros(len(classes), bool)
+        own[like] = True
+        events, timers = events.take(own[events.source]), self._line.timer_of[self._low[place] :]
+        marks, count = timers[: len(own)][own].astype(np.uint64), 0
+        for rounds in range(len(marks) + 1):
+            if rounds and not rounds % _PATIENCE:
+                marks = _dissolved(marks, classes[own])
+            classes[own], chosen = _numbered(marks)
+            classes[states] = classes[like]
+            edges = self._edges(events, place, classes)
+            if len(chosen) in (count, len(marks)):
+                break
+            count, sums = len(chosen), np.zeros(len(own), np.uint64)
+            np.add.at(sums, edges[0], _marks(*edges[1:]))
+            marks = scrambled(~classes[own].astype(np.uint64)) + sums[own]
+        return np.flatnonzero(own)[chosen], edges
+
+    def _holds(
+        self, events: Events, place: int, classes: Array, states: Array, chosen: Array
+    ) -> bool:
+        """Whether each state has the edges of the `chosen` of its class, but for cut ones."""
+        source, nodes, kind, weight = self._edges(events, place, classes)
+        like, timers = chosen[classes[states]], self._line.timer_of[self._low[place] :]
+        # Rates and the probabilities of an expiry are held apart, in alternate rows.
+        shape = 2 * len(classes), 3 * (self._first[place] + len(classes))
+        table = sparse.csr_array((weight, (2 * source + (kind == EXPIRY), 3 * nodes + kind)), shape)
+        rows, like_rows = (np.add.outer(2 * each, [0, 1]).ravel() for each in (states, like))
+        misfit = (abs((own := table[rows]) - table[like_rows]) - _ROUNDING * own).maximum(0)
+        cut = np.bincount(
+            2 * events.source + (events.kind == EXPIRY), events.weight * events.is_cut, shape[0]
+        )
+        # A cut edge is missing where it should lead, and is one too many where it starts.
+        fits = row_sums(misfit) <= 2 * cut[rows]
+        return bool(fits.all()) and np.array_equal(timers[states], timers[like])
 
     def _edges(self, events: Events, place: int, classes: Array) -> tuple[Array, ...]:
         """The source, node, kind and total weight of the events that change anything."""

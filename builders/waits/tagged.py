@@ -10,7 +10,7 @@ from builders.waits.line import NON_PREEMPTING, WHAT, Events, Line
 from builders.waits.places import DONE, Places
 from chains.chain import CTMC, DTMC
 from chains.ingest import row_of_entries
-from chains.laws import Discrete, TimeLaw, evenly_spaced
+from chains.laws import Discrete, Exponential, TimeLaw, evenly_spaced
 from chains.laws.base import Array
 from chains.limits import require
 from chains.numerics.inversion import Inverter
@@ -26,6 +26,10 @@ from solvers.mrgp.transform import PassageTransform, Running, running, uniformis
 _ARRIVALS_AT_ONCE = 2**21
 _ALIASING = 1e-11
 _UNSEEN = 1e-40
+_MANY_STEPS = 4000  # of uniformisation: about the cost of one inversion
+_ENTRIES_A_STEP = 5
+_SHORT_CYCLE = 16  # nodes
+_ROUNDING = 4e-15  # what one step's worth of time adds to the error of an inversion
 
 
 class Tagged:
@@ -70,7 +74,10 @@ class Tagged:
             number: _running(line, events, number, aged[:, kept], split, slotted)
             for number in np.unique(split.timer_of[split.timer_of >= 0]).tolist()
         }
-        self._by_slot = np.zeros(0)
+        self._by_slot, self._work = np.zeros(0), 0.0
+        # These grow with the count only if the rules repeat.
+        self._periods = count // line.period if line.phases else 0
+        self._events = len(events.source) if line.phases else 0
         self.laws = [line.laws[number] for number in self._timers]
 
     @property
@@ -81,7 +88,8 @@ class Tagged:
     @property
     def numbers(self) -> int:
         """How many numbers describe the entries, which is a measure of the work."""
-        return 16 * self.size + sum(run.entries.size for run in self._timers.values())
+        entries = sum(run.entries.size for run in self._timers.values())
+        return 16 * self.size + self._events + entries
 
     def cdf(self, x: Array, tolerance: Tolerance) -> tuple[Array, Array]:
         """Return the share who are done by each positive time, and the error of each."""
@@ -91,15 +99,22 @@ class Tagged:
             if len(self._by_slot) <= x.max():
                 self._by_slot = self._first_slots(2 ** max(int(x.max()).bit_length(), 6))
             return self._by_slot[x.astype(int)], np.full(len(x), 10 * _ALIASING)
-        if self.laws:
+        steps = float(x.max() * self._split.exit_rates.max())
+        rounding = 0.0 if self.laws else _ROUNDING * steps
+        if self.laws or (
+            steps > _MANY_STEPS and rounding < tolerance.target / 4 and self._is_smooth
+        ):
             # The many atoms of a sample leave ripples, which are slow to resolve.
             ripples = any(isinstance(law, Discrete) and len(law.values) > 8 for law in self.laws)
             x, enough = np.clip(x, 1e-100, 1e100), ripples * tolerance.ceiling / 2
+            self._work = 0.0
             values, errors = self._inverter(x, tolerance.target / 4, enough)
             known = sum(share * law.cdf(x * (1 + SAME_INSTANT)) for law, share in self._prompt)
-            return values[:, 0] + self.at_once + known, errors
+            return values[:, 0] + self.at_once + known, errors + rounding
         start, done = self._shares / self._shares.sum(), np.eye(1, self.size)[0]
-        values = expected_reward(self._chain, start, done, x, min(tolerance.target / 4, 1e-11))
+        # More digits than were asked for are cheap only while doubles hold them.
+        tol = min(tolerance.target / 4, max(1e-11, 10 * rounding))
+        values = expected_reward(self._chain, start, done, x, tol)
         return np.asarray(values) * self._shares.sum(), np.full(len(x), values.report.error)
 
     def chance_beyond(self, x: float) -> float:
@@ -110,7 +125,7 @@ class Tagged:
         """
         if not self._last.any():
             return 1.0
-        non_preempting, powers = self._split.non_preempting, 2.0 ** np.arange(3, 8)
+        non_preempting, powers = self._split.non_preempting, 2.0 ** np.arange(3, 10)
         any_age = (
             self._ahead[non_preempting.indices] != self._ahead[row_of_entries(non_preempting)]
         ).any()
@@ -129,6 +144,16 @@ class Tagged:
         damped = np.fft.irfft(self._transform(s))[:count]
         return np.cumsum(damped * np.exp(damping * np.arange(count)))
 
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether a cdf with no timer is free of the fine ripples that an inversion would miss.
+
+        A cycle of m nodes keeps time for about m rounds. So those within a place must be short,
+        and the places must repeat many more times than they have nodes in a period.
+        """
+        repeats = not self._slotted and self._periods**2 > 8 * self.size
+        return repeats and self._transform.widest <= _SHORT_CYCLE
+
     @cached_property
     def _transform(self) -> PassageTransform:
         return PassageTransform(self._split, self._fresh, self._timers, self._slotted)
@@ -136,9 +161,12 @@ class Tagged:
     @cached_property
     def _inverter(self) -> Inverter:
         rate = float(self._split.exit_rates.max())
-        return Inverter(self._of_the_rest, self.laws[0], rate, others=self.laws[1:])
+        first, *others = self.laws or [Exponential(rate)]
+        return Inverter(self._of_the_rest, first, rate, others=others)
 
     def _of_the_rest(self, s: Array) -> Array:
+        self._work += len(s) * self._transform.entries / _ENTRIES_A_STEP
+        require(WHAT, steps=self._work)
         known = sum(share * evenly_spaced.lst(law, s) for law, share in self._prompt)
         return self._transform(s) - self.at_once - known
 

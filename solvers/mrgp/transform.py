@@ -6,6 +6,7 @@ with a fresh timer. Their Taylor series at 0 gives the moments.
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,9 @@ from solvers.mrgp.subordinated import Subordinated, only
 
 WHAT = "the law of this passage time"
 _NEGLIGIBLE, _SETTLED = 1e-17, 1e-13
+_WEIGHT_ERROR = 1e-13
 _ROUNDS_A_STATE = 4
-_NUMBERS_AT_ONCE = 2**22
+_NUMBERS_AT_ONCE, _MOST_SUMMED = 2**22, 2**24
 _STEPS_A_PASS = 20_000  # what one pass of a Python loop counts as against the limit
 
 
@@ -113,6 +115,13 @@ class PassageTransform:
         The `Running` of each timer by its number.
     slotted
         Whether the moves are the probabilities of a slot.
+
+    Attributes
+    ----------
+    widest
+        The most states that all lead to each other.
+    entries
+        The number of entries in the equations, which is the work for one argument.
     """
 
     def __init__(
@@ -155,8 +164,8 @@ class PassageTransform:
             entry,
         )
         tables = sum(8 * (t.shape[2] + 1) * residuals.points_for(t.steps) for t in self._timers)
-        self._widest = int(np.diff(bounds).max())
-        self._width = 3 * size + self._sums.shape[0] + self._widest**2 + tables
+        self.widest, self.entries = int(np.diff(bounds).max()), len(cells)
+        self._width = 3 * size + self._sums.shape[0] + self.widest**2 + tables
         require(WHAT, memory=32 * self._width, steps=float((np.diff(bounds) ** 3.0).sum()))
         self._series: list[Array] = []
 
@@ -166,12 +175,18 @@ class PassageTransform:
         return np.concatenate([self._entered(part) for part in parts])
 
     def from_each(self, s: Array, any_age: bool = False) -> Array:
-        """Return the transform from each state with a fresh timer, a column for each real `s`.
+        """Return a bound on the transform from each state with a fresh timer, for each real `s`.
 
-        With `any_age` it is an upper bound that holds however much is left of the timer: the value
-        of choosing the best moment for its expiry, approached from above.
+        With `any_age` it holds however much is left of the timer: it is then the value of choosing
+        the best moment for its expiry, approached from above.
         """
-        fresh, split = np.abs(self._from_fresh(s.astype(complex))[0]), self._split
+        split = self._split
+        # The weight of an expiry has an absolute error, in which a small one is lost altogether.
+        weights = [
+            np.abs(table) + _WEIGHT_ERROR * (timer.used[0] == 0)[:, None, None]
+            for timer, table in zip(self._timers, self._weights(s + 0j), strict=True)
+        ]
+        fresh = np.abs(self._from_fresh(s, weights))
         if not any_age:
             return np.asarray(fresh)
         timed = (split.timer_of >= 0)[:, None]
@@ -190,17 +205,35 @@ class PassageTransform:
                 break
         return np.asarray(best)
 
-    def _from_fresh(self, s: Array) -> tuple[Array, list[Array]]:
-        """The transform from each state with a fresh timer, and the weights of each timer."""
-        weights = [t.weights(residuals.transforms(*t.shape, s)) for t in self._timers]
+    def _weights(self, s: Array) -> list[Array]:
+        return [t.weights(residuals.transforms(*t.shape, s)) for t in self._timers]
+
+    def _from_fresh(self, s: Array, weights: list[Array]) -> Array:
+        """The transform from each state with a fresh timer, given the `weights` of each timer."""
         absorbed = np.zeros((len(self._fresh), len(s)), complex)
         absorbed[0] = 1
         values = self._values(np.ones_like(s), np.exp(-s) if self._slotted else s, weights)
-        return self._solved(values, absorbed), weights
+        return self._solved(values, absorbed)
 
     def _entered(self, s: Array) -> Array:
-        onward, weights = self._from_fresh(s)
-        return self._with_residuals(self._fresh[:, None] * onward, weights, onward).sum(axis=0)
+        onward = self._from_fresh(s, weights := self._weights(s))
+        if self._summed_exits is None:
+            return self._with_residuals(self._fresh[:, None] * onward, weights, onward).sum(axis=0)
+        total, parts = self._fresh @ onward, onward.view(float)
+        for exits, table in zip(self._summed_exits, weights, strict=True):
+            total += (table[:, 1:].reshape(-1, len(s)) * (exits @ parts).view(complex)).sum(axis=0)
+        return np.asarray(total)
+
+    @cached_property
+    def _summed_exits(self) -> list[Array] | None:
+        """For each timer, where all who enter under it go, by exit and age; None if too large."""
+        size = len(self._fresh)
+        if size * sum(len(t.exits) * len(t.running.entries) for t in self._timers) > _MOST_SUMMED:
+            return None
+        return [
+            np.array([t.running.entries @ exits for exits in t.entered_exits]).reshape(-1, size)
+            for t in self._timers
+        ]
 
     def moment(self, order: int) -> Array:
         """Return what each state of entry adds to a moment; all add inf if that is infinite."""
@@ -232,7 +265,7 @@ class PassageTransform:
     def _solved(self, values: Array, known: Array) -> Array:
         from solvers.kernels.transforms import solve_by_blocks
 
-        solution, held = known[self._order], np.empty((self._widest,) * 2, bool)
+        solution, held = known[self._order], np.empty((self.widest,) * 2, bool)
         block = np.empty((*held.shape, known.shape[1]), complex)
         solve_by_blocks(*self._pattern, values, solution, block, held)
         return np.asarray(solution[self._place])

@@ -7,7 +7,7 @@ from collections import namedtuple
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from builders import (
     MG1,
@@ -30,9 +30,12 @@ from chains import (
     Exponential,
     Gamma,
     Geometric,
+    HyperExponential,
     LogNormal,
     Pareto,
     ToleranceNotMet,
+    TooLarge,
+    limits,
 )
 from chains.errors import ChainWarning, InvalidModel, MissingMeasure
 
@@ -263,6 +266,21 @@ def test_those_further_back_may_wait_less():
     assert as_own(model).stationary().waiting_time.cdf(7) == pytest.approx(want, abs=1e-8)
 
 
+class Shuttle(Bulk):
+    discipline = "fcfs"
+
+    def group(self, waiting):
+        return State(waiting, min(waiting, 20))
+
+
+def test_those_who_are_only_a_few_constant_times_back_are_not_left_out(monkeypatch):
+    steady = Shuttle(rate=14.0, service=1.3).stationary(max_level=130)
+    value = steady.waiting_time.cdf(3.8)
+    monkeypatch.setattr("builders.waits.laws._FIRST_PLACES", 100)  # the whole line
+    whole = Shuttle(rate=14.0, service=1.3).stationary(max_level=130).waiting_time
+    assert value == pytest.approx(whole.cdf(3.8), abs=1e-8)
+
+
 def test_an_overload_leaves_the_first_places_empty():
     law = as_own(MG1(5.0, Gamma(2.5, 2.5), capacity=60)).stationary().waiting_time
     assert law.cdf([20, 120]) == pytest.approx([0, 1], abs=1e-8)
@@ -316,6 +334,115 @@ def test_a_moment_that_hangs_on_a_truncation_is_refused():
     law = TwoServers(second=0.1).stationary(max_level=32).waiting_time
     with pytest.raises(ToleranceNotMet):
         law.moment(6)
+
+
+class Balking(Queue):
+    """An arrival finds n with a probability in proportion to (n + 2)^-5.5."""
+
+    discipline = "fcfs"
+
+    def moves(self, s):
+        yield State(s.customers + 1, 0), ((s.customers + 1) / (s.customers + 2)) ** 5.5
+        yield State(s.customers - 1, 0), 1.0 * self.busy(s)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-5])
+def test_a_given_tol_is_met_on_a_truncation(tol):
+    law, n = Balking().stationary(tol=tol).waiting_time, np.arange(20_000.0)
+    found = (n + 2) ** -5.5 / ((n + 2) ** -5.5).sum()
+    assert law.sf(3) == pytest.approx(found @ stats.poisson.cdf(n - 1, 3), abs=tol)
+    assert law.moment(2) == pytest.approx(found @ (n * (n + 1)), rel=tol)
+    assert law.report.error <= tol
+
+
+def test_a_given_tol_that_a_chosen_truncation_misses_is_refused():
+    tol = 1.5 * Balking().stationary(max_level=32).report.error
+    steady = Balking().stationary(tol=tol, max_level=32)
+    with pytest.raises(ToleranceNotMet, match=r"waiting time.*raise max_level"):
+        _ = steady.waiting_time
+
+
+def test_a_rare_long_service_is_followed_in_its_phases():
+    model, x = MG1(0.3, HyperExponential([0.999, 0.001], [1, 0.001])), [1, 3000]
+    law, want = as_own(model).stationary().waiting_time, model.closed_form.stationary().waiting_time
+    assert law.cdf(x) == pytest.approx(want.cdf(x), abs=1e-8)
+    assert law.var() == pytest.approx(want.var(), rel=1e-8)
+
+
+def test_a_long_wait_with_no_timer_is_not_reached_step_by_step(monkeypatch):
+    monkeypatch.setattr("builders.waits.tagged.expected_reward", None)
+    law = as_own(MMc(0.999, 1, 1)).stationary().waiting_time
+    assert law.sf(4050) == pytest.approx(0.999 * math.exp(-4.05), abs=1e-10)
+
+
+class HeavyGroups(Groups):
+    discipline, sizes = "fcfs", stats.zipf(4.5)
+
+    def moves(self, s):
+        yield Batch(self.sizes, lambda k: State(s.customers + k, 0)), self.rate
+
+
+def test_a_moment_settles_for_the_places_that_are_within_the_limits():
+    service, (z1, z2, z3) = LogNormal(-1, 1), (special.zeta(4.5 - k) for k in (1, 2, 3))
+    m1, m2, m3 = (service.moment(k) for k in (1, 2, 3))
+    pairs, triples = z2 / z1 - 1, (z3 - 3 * z2) / z1 + 2
+    # The work that a batch finds at load 0.8, and then the members ahead in it.
+    work = 4 * (m2 / m1 + pairs * m1) ** 2 + 4 * (m3 / m1 + 3 * pairs * m2 + triples * m1**2) / 3
+    want = work + pairs / 2 * m2 + (triples / 3 - pairs**2 / 4) * m1**2
+    model = HeavyGroups(rate=0.8 / HeavyGroups.sizes.mean() / m1, service=service)
+    law = model.stationary(tol=1e-4).waiting_time
+    with limits(steps=1e7):
+        assert law.var() == pytest.approx(want, rel=1e-4)
+
+
+class LowPriority(Queue):
+    """Urgent customers come at the same rate, and go first."""
+
+    State = namedtuple("State", "customers urgent served")
+    start, discipline = State(0, 0, ""), "fcfs"
+
+    def begun(self, low, urgent):
+        return self.State(low, urgent, "urgent" if urgent else "low" if low else "")
+
+    def moves(self, s):
+        yield self.State(s.customers + 1, s.urgent, s.served or "low"), self.rate
+        yield self.State(s.customers, s.urgent + 1, s.served or "urgent"), self.rate
+
+    def timer(self, s):
+        if s.served:
+            left = s.customers - (s.served == "low"), s.urgent - (s.served == "urgent")
+            return Timer("service", 1.0, then=self.begun(*left))
+
+    def level(self, s):
+        return s.customers + s.urgent
+
+    def busy(self, s):
+        return s.served == "low"
+
+    def second_moment(self):
+        """Of the busy period of the urgent customers that the work found sets off."""
+        free, work = 1 - self.rate, MG1(2 * self.rate, 1.0).closed_form.stationary().waiting_time
+        return work.moment(2) / free**2 + self.rate * work.mean() / free**3
+
+
+def test_a_cut_does_not_keep_the_customers_behind_apart():
+    model = LowPriority(rate=0.2)
+    law = model.stationary().waiting_time
+    assert law.moment(2) == pytest.approx(model.second_moment(), rel=1e-8)
+    assert law._basis.chain(0).size < 2 * law.report.states
+
+
+def test_the_default_settles_for_a_smaller_truncation():
+    model = LowPriority(rate=0.35)
+    steady = model.stationary()
+    steady.at_arrivals.moment(2)
+    with limits(steps=5e6), pytest.raises(TooLarge, match="a larger tol"):
+        steady.waiting_time.var()
+    with limits(steps=2e7):
+        moment, report = steady.waiting_time.moment(2), steady.waiting_time.report
+    assert report.states < steady.report.states
+    assert moment == pytest.approx(model.second_moment(), rel=report.error)
+    assert report.error <= 1e-6
 
 
 def test_unlike_servers_have_a_wait_but_no_response_time():
