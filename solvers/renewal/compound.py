@@ -18,13 +18,15 @@ from solvers.renewal.equation import GridCdf, Rough
 from solvers.renewal.richardson import Grids
 
 _TIED = 8  # a value stands out if it is this many times as likely as most
+_CROWDED = 1.5  # a density is crowded if its median is below this many times its least value
 
 
 class Compound:
     """Sums of k positive times of a law, with probability ``weights[k]``.
 
     Two features stay sharp however many times are added, so no grid resolves them: one value that
-    is far likelier than most, and a pole at the least value. Either is split off as a constant.
+    is far likelier than most, and a density that is crowded at its least value. Either is split
+    off as a constant.
 
     Attributes
     ----------
@@ -39,7 +41,7 @@ class Compound:
             others = np.arange(len(law.probs)) != law.probs.argmax()
             self._tie, self._share = float(law.values[~others][0]), float(law.probs.max())
             self._rest = Discrete(law.values[others], law.probs[others] / law.probs[others].sum())
-        elif law.has_density and low > 0 and has_pole(law.pdf, low, law.support()):
+        elif law.has_density and low > 0 and _starts_sharply(law, low):
             self._rest, self._least = Shifted(law, -low), low
         self.is_split = self._rest is not law
         self._grids = Grids(self._rest, aim)
@@ -103,3 +105,7 @@ class Compound:
             if part.atoms.probs.max(initial=0.0) < self._grids.aim < weights[count + 1]:
                 break
         return parts
+
+
+def _starts_sharply(law: TimeLaw, low: float) -> bool:
+    return bool(law.median() < _CROWDED * low or has_pole(law.pdf, low, law.support()))

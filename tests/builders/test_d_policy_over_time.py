@@ -157,6 +157,14 @@ def test_a_shifted_pole_whose_sums_begin_at_the_threshold():
     assert now.utilization == pytest.approx(1 - idle, abs=now.report.error)
 
 
+@pytest.mark.parametrize("D", [3, 3.002])
+def test_a_narrow_density_whose_sums_begin_at_the_threshold(D):
+    # The server that starts cannot empty the system so soon.
+    now, k = DPolicyMG1(2, stats.expon(1, 0.003), D).transient(1.5, tol=1e-6), np.arange(1, 4)
+    idle = math.exp(-3) + stats.poisson.pmf(k, 3) @ stats.gamma.cdf(D - k, k, scale=0.003)
+    assert now.utilization == pytest.approx(1 - idle, abs=now.report.error)
+
+
 def test_a_service_with_no_mean():
     now = DPolicyMG1(0.3, Pareto(0.8, 1), 3).transient(2)
     assert now.mean_work == now.work.var() == math.inf
