@@ -404,6 +404,9 @@ class RateBuilder(Builder):
     discipline : str, optional
         ``"fcfs"`` says that customers start service in the order of arrival, which gives the
         steady state its ``waiting_time`` and ``response_time``.
+    smooth_rules : bool, optional
+        True says that the rules make no jump or corner of a parameter that changes smoothly, which
+        spares ``varying`` a scan of them. It is never inherited.
 
     Notes
     -----

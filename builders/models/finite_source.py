@@ -55,6 +55,7 @@ class FiniteSourceMG1(OneServer):
     service: LawField
 
     discipline = "fcfs"
+    smooth_rules = True
     closed_form = ClosedForm["FiniteSourceFormulas"]("finite_source.FiniteSourceFormulas")
     _result = FiniteSourceSteadyState
 

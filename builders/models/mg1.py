@@ -55,6 +55,7 @@ class MG1(OneServer):
     capacity: int | None = None
 
     discipline = "fcfs"
+    smooth_rules = True
     closed_form = ClosedForm["MG1Formulas"]("mg1.MG1Formulas")
     _result = MG1SteadyState
     _simulated = SimulatedRoom

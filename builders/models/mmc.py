@@ -67,6 +67,7 @@ class MMc(BuiltIn, RateBuilder):
     patience_rate: float | None = field(default=None, kw_only=True, repr=False)
 
     start = cast(Any, State(0))  # a subclass may have its own kind of state
+    smooth_rules = True
     closed_form = ClosedForm["MMcFormulas"]("mmc.MMcFormulas")
 
     def __post_init__(self) -> None:

@@ -52,6 +52,7 @@ class NPolicyMG1(OneServer):
     N: int
 
     discipline = "fcfs"
+    smooth_rules = True
     closed_form = ClosedForm["NPolicyFormulas"]("n_policy.NPolicyFormulas")
     _result = NPolicySteadyState
 

@@ -55,6 +55,7 @@ class VacationMM1(OneServer):
 
     repeats_from = 2
     discipline = "fcfs"
+    smooth_rules = True
     closed_form = ClosedForm["VacationMM1Formulas"]("vacation_mm1.VacationMM1Formulas")
     _result = VacationSteadyState
     _most_idle = math.inf

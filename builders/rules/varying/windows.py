@@ -39,9 +39,9 @@ class WindowSearch:
         self.schedule, self.overlooked = schedule, overlooked
         self.pieces, self.spacing = schedule.pieces, 0.0
         self._read_from: dict[Any, float] = {}
-        # The built-in rules are smooth wherever their parameters are; a subclass's may not be.
-        is_built_in = type(schedule.model).__module__.startswith("builders.models.")
-        self.is_needed = not is_built_in and any(piece.degree for piece in self.pieces)
+        # It is not inherited, as even a subclass's constructor may make a corner.
+        is_smooth = vars(type(schedule.model)).get("smooth_rules") is True
+        self.is_needed = not is_smooth and any(piece.degree for piece in self.pieces)
 
     def up_to(self, time: float) -> list[Piece]:
         """Return the pieces that lead to a time."""
