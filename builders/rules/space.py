@@ -16,6 +16,7 @@ from builders.rules.frontier import FrontierSearch
 from builders.rules.graph import CUT, Edges, Graph, concatenated, positions_after, reached_from
 from builders.rules.region import Outline, Region
 from builders.rules.snapshot import snapshot
+from builders.rules.traps import false_traps, main_state
 from builders.rules.vectorised import ArrayRules, Unsuited, on_trial
 from builders.rules.walk import Walk
 from chains.chain import CTMC, DTMC, Chain
@@ -160,19 +161,33 @@ class StateSpace:
 
     @cached_property
     def is_sent_home(self) -> np.ndarray:
-        """For each cut edge, whether it is the way out of a corner that an outline closes off."""
-        if self.outline is None:
+        """For each cut edge, whether it leaves a corner that only the truncation closes off."""
+        if self._home is None:
             return np.zeros(len(self.graph.cut_levels), dtype=bool)
-        kept = concatenated([e.where(e.target != CUT) for e in (self.moves, self.expiries)])
-        home = np.array([self.graph.states.index(self.outline.home)])
-        is_trapped = ~reached_from(home, kept.target, kept.source, len(self))[self.cut_from]
-        return np.asarray(is_trapped & (self.graph.cut_levels <= self.max_level))
+        kept, cut_from = self._kept(), self.cut_from
+        returns = reached_from(np.array([self._home]), kept.target, kept.source, len(self))
+        # What an outline cuts off is unlikely. Beyond the top level, a way back must be shown.
+        is_sent = ~returns[cut_from] & (self.graph.cut_levels <= self.max_level)
+        if len(stuck := cut_from[~returns[cut_from] & ~is_sent]):
+            is_false = false_traps(self.model, self.graph, _matrix(kept, len(self)), stuck, returns)
+            is_sent |= is_false[cut_from]
+        return np.asarray(is_sent)
+
+    @cached_property
+    def _home(self) -> int | None:
+        """The position of a state to which such edges lead; None if no corner is closed off."""
+        if self.outline is not None:
+            return self.graph.states.index(self.outline.home)
+        return main_state(_matrix(self._kept(), len(self))) if self.is_cut else None
+
+    def _kept(self) -> Edges:
+        return concatenated([e.where(e.target != CUT) for e in (self.moves, self.expiries)])
 
     def chain(self) -> Chain:
         """The truncated chain. An edge that is cut leaves the state as it is, or is sent home."""
         instead = self.cut_from
-        if self.outline is not None:
-            instead[self.is_sent_home] = self.graph.states.index(self.outline.home)
+        if self._home is not None:
+            instead[self.is_sent_home] = self._home
         moves, expiries = (e._replace(target=e.target.copy()) for e in (self.moves, self.expiries))
         cut_moves = np.flatnonzero(moves.target == CUT)
         moves.target[cut_moves] = instead[: len(cut_moves)]

@@ -494,3 +494,46 @@ def test_a_callers_alarm_during_a_probe_is_not_swallowed(method):
 
     with pytest.raises(TimeoutError):
         BirthDeath(up, lambda n: 1.0).stationary(method=method)
+
+
+@dataclass
+class Plane(RateBuilder):
+    rule: Any
+    start = (0, 0)
+
+    def moves(self, s):
+        return [(to, rate) for to, rate in self.rule(*s) if rate]
+
+    def level(self, s):
+        return sum(s)
+
+
+def test_fields_that_run_away_only_together(small_limits):
+    def rule(a, b):
+        speed = 1.0 if min(a, b) < 70 else 0.1
+        yield from [((a + 1, b), 0.3), ((a, b + 1), 0.2)]
+        yield from [((a - 1, b), speed * (a > 0)), ((a, b - 1), speed * (b > 0))]
+
+    with pytest.raises(UnstableModel):
+        Plane(rule).stationary()
+
+
+@pytest.mark.parametrize("has_priority", [False, True])
+def test_jobs_that_split_are_not_trapped_at_the_cut(has_priority):
+    def rule(a, b):
+        yield from [((a + 1, b), 0.1), ((a - 1, b + 2), 1.0 * (a > 0))]
+        yield (a, b - 1), 1.0 * (b > 0 and not (has_priority and a))
+
+    steady = Plane(rule).stationary()
+    assert_covered(steady.expect(lambda s: s[0]), 1 / 9, steady)
+    served = steady.prob(lambda s: s[1] > 0 and not (has_priority and s[0]))
+    assert_covered(served, 0.2, steady)
+
+
+def test_servers_that_are_set_up_on_demand_are_stable():
+    def rule(jobs, on):
+        yield from [((jobs + 1, on), 1.0), ((jobs, on + 1), 0.5 * max(jobs - on, 0))]
+        yield from [((jobs - 1, on), min(jobs, on)), ((jobs, on - 1), max(on - jobs, 0))]
+
+    steady = Plane(rule).stationary(tol=1e-6)
+    assert_covered(steady.expect(min), 1, steady, 1e-6)  # as many leave as come

@@ -3,7 +3,8 @@
 At a probe the large fields of a state are frozen, and the others move as the rules say. The mean
 change of the level in that chain's steady state is the drift; for rules that repeat it is Neuts'
 test of stability. With several growing fields, the likely direction may drift down while one field
-alone runs away, so each axis is probed too, for the drift of its own field.
+alone runs away, or all do together. So each axis is probed too, for the drift of its own field, and
+so is the diagonal.
 """
 
 import math
@@ -11,7 +12,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -32,7 +33,8 @@ _STATES_SCANNED = 500  # just above the cut, at every level, for a move to a new
 _STRIDE = 12  # shifts by its multiples keep the remainders that a rule may depend on
 _FOLDS = 1200, 60, _STRIDE, 2, 1  # a wide fold is nearly right for a period that does not divide it
 _MOST_PHASES, _MOST_FREE_STATES, _SAMPLED_PHASES = 3000, 200, 16
-_SOLVES_IN_FULL = 6
+_UNSETTLED = 0.05  # of the flow, in the outer half of a chain that was cut short
+_SOLVES_IN_FULL, _SOLVE_AGAIN = 6, 28
 _MOST_MOVES = _LONG_JUMP = 1000
 _SLOW_RULE = 0.02  # seconds for one state
 _ROUNDING, _FAINT = 1e-13, 1e-11
@@ -60,7 +62,7 @@ class Ray(NamedTuple):
     probes: list[Probe]
     farthest: Any  # a state at the last probe
     new_phase_at: float  # the lowest level seen with a phase that no state below the cut has
-    is_axis: bool  # the drift is that of one field, with the others in their steady state
+    is_decisive: bool  # where it shows a rise, every large field rises
 
     @property
     def escapes(self) -> bool:
@@ -85,7 +87,7 @@ class Ray(NamedTuple):
 
 
 def look_above(fields: Fields, mass: np.ndarray) -> list[Ray]:
-    """Follow the rules outwards from the likeliest states at the top of each sector and axis."""
+    """Follow the rules outwards from the likeliest states at the top, in several directions."""
     space = fields.space
     top = np.flatnonzero(space.levels >= 0.875 * space.levels[-1])
     top = top[np.argsort(-mass[top], kind="stable")]
@@ -101,7 +103,9 @@ def look_above(fields: Fields, mass: np.ndarray) -> list[Ray]:
         if len(fields.growing) > 1 and len(near := fields.near_axis(members)):
             # The farthest from the axis shows rules that hold only where other fields are not 0.
             both = anchors(near) + anchors(near[::-1])
-            probers.append(_Prober(fields, both, is_axis=True))
+            probers.append(_Prober(fields, both, "axis"))
+    if len(fields.growing) > 1 and len(near := fields.near_diagonal(top)):
+        probers.append(_Prober(fields, anchors(near), "diagonal"))
     return [ray for prober in probers if (ray := prober.ray())]
 
 
@@ -110,25 +114,33 @@ class _Unaskable(Exception):
 
 
 class _Row(NamedTuple):
-    """The ways out of a state: (state, weight, change of level) for its moves and its expiries."""
+    """The ways out of a state, for its moves and its expiries.
 
-    moves: list[tuple[Any, float, float]]
-    expiries: list[tuple[Any, float, float]]
+    Each is a state, a weight and the change of level; on the diagonal, that of each field follows.
+    """
+
+    moves: list[tuple[Any, ...]]
+    expiries: list[tuple[Any, ...]]
     timer: int
 
 
 class _Prober:
-    def __init__(self, fields: Fields, anchors: list[Any], is_axis: bool = False) -> None:
+    def __init__(
+        self,
+        fields: Fields,
+        anchors: list[Any],
+        direction: Literal["likely", "axis", "diagonal"] = "likely",
+    ) -> None:
         self.fields, self.model, self.anchors = fields, fields.space.model, anchors
         values = fields.values(anchors[0], fields.growing)
         self.size = max(map(abs, values))
-        large = [abs(value) >= self.size / 2 for value in values]
+        large = [direction == "diagonal" or abs(value) >= self.size / 2 for value in values]
         self.frozen = [k for k, chosen in zip(fields.growing, large, strict=True) if chosen]
         self.base = fields.values(anchors[0], self.frozen)
         self.timers = TimerTable(InvalidModel)
         self.level_of = cache(partial(checks.checked_level, self.model))
         self.may_be_periodic = len(fields.growing) == 1
-        self.is_axis, self.new_phase_at = is_axis, math.inf
+        self.direction, self.new_phase_at = direction, math.inf
 
     def ray(self) -> Ray | None:
         """Probe until the rules fail, as they may where no state can be, or forbid any rise."""
@@ -143,6 +155,8 @@ class _Prober:
                     sample = [self._unplaced(row) for row in rules]
                     if probes and level <= probes[-1].level:
                         break
+                    if count % _SOLVE_AGAIN == 0 and len(self.fields.growing) > 1:
+                        known = None  # a few states do not speak for all values of another field
                     # Where the rules change at every probe, a chain of phases is solved less often.
                     if sample == known or (solves > _SOLVES_IN_FULL and count % 4):
                         probe = latest._replace(level=level) if latest and sample == known else None
@@ -159,7 +173,7 @@ class _Prober:
         if len(probes) < 2 or latest is None:
             return None
         self._scan()
-        return Ray(probes, farthest, self.new_phase_at, self.is_axis)
+        return Ray(probes, farthest, self.new_phase_at, self.direction != "likely")
 
     def _scan(self) -> None:
         """Look for a new phase at each level: a rule such as ``n == 80`` falls between probes."""
@@ -191,44 +205,55 @@ class _Prober:
     def _probe(
         self, level: float, starts: list[Any], values: list[Any]
     ) -> tuple[Probe | None, int]:
-        probe, phases = self._solved(level, starts, values, 1)
+        most = _MOST_PHASES if len(self.fields.growing) == 1 else _MOST_FREE_STATES
+        probe, phases = self._solved(level, starts, values, 1, most)
+        if probe is None and self.direction == "axis":  # the other fields may settle further out
+            return self._solved(level, starts, values, 1, _MOST_PHASES)
         # Rules that go by the remainder of a field may push up at one level and down at the next.
         widest = min(_MOST_PHASES / phases, max(level / 8, _FOLDS[1]))
         fold = next(width for width in _FOLDS if width <= widest)
         if probe and probe.decay <= 0 and probe.can_rise and self.may_be_periodic:
-            folded, phases = self._solved(level, starts, values, fold)
-            assert folded is not None  # one growing field has no axis
-            self.may_be_periodic = not math.isclose(folded.drift, probe.drift, rel_tol=0.1)
+            folded, phases = self._solved(level, starts, values, fold, most)
+            is_same = folded and math.isclose(folded.drift, probe.drift, rel_tol=0.1)
+            self.may_be_periodic = not is_same
             return folded, phases
         return probe, phases
 
     def _solved(
-        self, level: float, starts: list[Any], values: list[Any], fold: int
+        self, level: float, starts: list[Any], values: list[Any], fold: int, most: int
     ) -> tuple[Probe | None, int]:
-        """Solve the chain in which the frozen fields wrap around within `fold` of `values`."""
-        most = _MOST_PHASES if len(self.fields.growing) == 1 else _MOST_FREE_STATES
+        """Solve the chain in which the frozen fields wrap around within `fold` of `values`.
+
+        Return its size too. There is no probe where a rise may not last: it may come from cutting
+        the chain short at `most` states, or one field of the diagonal falls and so leaves it.
+        """
         states, timer_of = list(dict.fromkeys(starts)), []
         numbers = {state: k for k, state in enumerate(states)}
-        edges: tuple[list[tuple[int, int, float, float, bool]], ...] = [], []
+        edges: tuple[list[tuple[float, ...]], ...] = [], []
         for source, state in enumerate(states):  # the list grows as we go
             row = self._row(state, values, fold)
             timer_of.append(row.timer)
             for listed, ways in zip(edges, row[:2], strict=True):
-                for following, weight, change in ways:
+                for following, weight, change, *steps in ways:
                     if following not in numbers and len(states) < most:
                         numbers[following] = len(states)
                         states.append(following)
-                    is_cut = following not in numbers
-                    listed.append((source, numbers.get(following, source), weight, change, is_cut))
-        moves, expiries = (np.array(listed, dtype=float).reshape(-1, 5) for listed in edges)
-        changes, cut = np.vstack([moves, expiries])[:, 3:].T
-        if self.is_axis:
+                    target, is_cut = numbers.get(following, source), following not in numbers
+                    listed.append((source, target, weight, change, is_cut, *steps))
+        width = 5 + len(values) * (self.direction == "diagonal")
+        moves, expiries = (np.array(listed, dtype=float).reshape(-1, width) for listed in edges)
+        sources, _, _, changes, cut, *steps = np.vstack([moves, expiries]).T
+        if cut.any():
             _open_traps(moves, expiries, len(states))
         trends = []
         for flows in self._flows(moves, expiries, np.array(timer_of)):
             trend = _trend(flows, changes, level)
-            if self.is_axis and trend[1] <= 0 and trend[0] < flows @ cut:
-                return None, len(states)  # the rise may come from cutting the other fields short
+            is_doubtful = cut.any() and (
+                trend[0] < flows @ (cut * np.maximum(np.abs(changes), 1))
+                or flows @ (sources >= most / 2) > _UNSETTLED * flows.sum()
+            )
+            if trend[1] <= 0 and (is_doubtful or any(flows @ s < 0 for s in steps)):
+                return None, len(states)
             is_bounded = not trend[1] and _is_bounded(np.vstack([moves, expiries])[flows > 0])
             trends.append((0.0, _STEEPEST, False) if is_bounded else trend)
         worst = min(trends, key=lambda trend: trend[1])
@@ -264,17 +289,19 @@ class _Prober:
             raise _Unaskable
         level = self.level_of(state)
 
-        def way(following: Any, weight: float) -> tuple[Any, float, float]:
+        def way(following: Any, weight: float) -> tuple[Any, ...]:
             change = self.level_of(following) - level
             if not self.fields.fits(following):
                 raise _Unaskable
+            now, steps = self.fields.values(following, self.frozen), []
+            if self.direction == "diagonal":
+                steps = [abs(new) - abs(value) for value, new in zip(values, now, strict=True)]
             if change < -level / 2:  # the phase after such a fall says nothing of this level
-                return self._placed(self.anchors[0], values), weight, change
-            now = self.fields.values(following, self.frozen)
-            if self.is_axis:
+                return self._placed(self.anchors[0], values), weight, change, *steps
+            if self.direction == "axis":
                 change = self.level_of(self._placed(state, now)) - level
             wrapped = [value + (new - value) % fold for value, new in zip(values, now, strict=True)]
-            return self._placed(following, wrapped), weight, change
+            return self._placed(following, wrapped), weight, change, *steps
 
         ways = []
         for following, weight in moves:

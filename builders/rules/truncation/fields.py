@@ -54,6 +54,15 @@ class Fields:
         order = np.argsort(sizes[:-1].sum(axis=0), kind="stable")
         return np.asarray(positions[order[(sizes[-2] <= sizes[-1] / 8)[order]]])
 
+    def near_diagonal(self, positions: np.ndarray) -> np.ndarray:
+        """Those of some states in which even the least of the growing fields is large.
+
+        The least equal come first, since the rules may be special where two fields agree.
+        """
+        sizes = np.array([np.abs(self.columns[k][positions]) for k in self.growing])
+        least, order = sizes.min(axis=0), np.argsort(-np.ptp(sizes, axis=0), kind="stable")
+        return np.asarray(positions[order[least[order] >= max(0.75 * least.max(), 4)]])
+
     def phases(self, positions: np.ndarray) -> np.ndarray:
         """Number some states alike where their sector and their bounded fields agree."""
         phase = self.sectors(positions)

@@ -98,8 +98,8 @@ class Evidence:
 
     @property
     def _firm(self) -> list[Ray]:
-        """The rays on which a rise means something: the axes, and those that fall at the cut."""
-        return [ray for ray in self.rays if ray.is_axis or ray.probes[0].decay > 0]
+        """The rays on which a rise means something: the decisive, and those that fall at first."""
+        return [ray for ray in self.rays if ray.is_decisive or ray.probes[0].decay > 0]
 
     def _tail(self, rays: list[Ray]) -> Tail:
         escape, is_recurrent = self._escape
@@ -112,7 +112,7 @@ class Evidence:
             elif self.solved.flows.weight[self._is_cut].any():
                 unplaced[0] += 1.0
             lasts = [ray.probes[-1] for ray in rays]
-            if not all(ray.is_axis for ray in rays) and not any(p.can_rise for p in lasts):
+            if not all(ray.is_decisive for ray in rays) and not any(p.can_rise for p in lasts):
                 out_of_reach = self._ends[:-1] > max(probe.level for probe in lasts)
                 placed[out_of_reach] = unplaced[out_of_reach] = 0
             if any(ray.escapes for ray in rays):
