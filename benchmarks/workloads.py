@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse, stats
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
+# The root too, or the folder tests/chains would hide an editable install of that package.
+sys.path += [str(Path(__file__).parent.parent / folder) for folder in (".", "tests")]
 
 from support.matrices import generator, imbalance, mm1, nearly_decomposable, tandem
 
