@@ -21,7 +21,7 @@ from chains.timed import TimerTable
 
 MOVE, EXPIRY = 0, 1  # a higher kind is a sample of a Batch, and stands for its law and its size
 _LEAVERS = 2**32  # the number who leave along an edge is kept in the high bits of its kind
-_MOST_EDGES = 4_000_000
+_MOST_EDGES, _STATES_AT_ONCE = 4_000_000, 512
 
 
 class _Edges(NamedTuple):
@@ -122,6 +122,15 @@ class Examiner:
         return edges or [self._listed([], [], [], [], states)]
 
     def _moves(self, states: Sequence[Any]) -> list[_Edges]:
+        """A few states at a time: many live targets would set off full garbage collections."""
+        parts, room = [], _MOST_EDGES
+        for first in range(0, max(len(states), 1), _STATES_AT_ONCE):
+            edges = self._moves_of_few(states[first : first + _STATES_AT_ONCE], room)
+            parts.append(edges._replace(source=edges.source + first))
+            room -= len(edges.source)
+        return parts
+
+    def _moves_of_few(self, states: Sequence[Any], room: int) -> _Edges:
         moves, ends, targets, weights = self.model.moves, [], [], []
         with on_trial():
             for state in states:
@@ -132,14 +141,14 @@ class Examiner:
                         targets.append(following)
                         weights.append(weight)
                 ends.append(len(targets))
-                if len(targets) >= _MOST_EDGES:
+                if len(targets) >= room:
                     raise Unsuited
             sources = np.repeat(np.arange(len(ends)), np.diff([0, *ends])).tolist()
             kinds = [MOVE] * len(targets)
             if Batch in set(map(type, targets)):
                 sampled = list(self._sampled(sources, targets, weights))
                 sources, targets, weights, kinds = map(list, zip(*sampled, strict=True))
-            return [self._listed(sources, targets, weights, kinds, states)]
+            return self._listed(sources, targets, weights, kinds, states)
 
     def _sampled(
         self, sources: list[int], targets: list[Any], weights: list[float]

@@ -1,6 +1,7 @@
 """States as rows of integers, so that a shift of them is a vector."""
 
 from collections.abc import Hashable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,9 @@ class Coding:
             columns = [np.array(list(states))]
         elif all(issubclass(kind, self._kind) for kind in set(map(type, states))):
             fields = states if self._kind is tuple else list(map(fields_of, states))
-            columns = list(zip(*fields, strict=True)) if set(map(len, fields)) == {width} else ()
+            # zip(*fields) would make an iterator for each state, and so set off full collections.
+            places = range(width if set(map(len, fields)) == {width} else 0)
+            columns = [list(map(itemgetter(k), fields)) for k in places]
         else:
             columns = ()
         rows = self.of_columns(columns) if len(columns) == width else None
