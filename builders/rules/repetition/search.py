@@ -7,6 +7,7 @@ as a budget allows, and levels at growing gaps are compared from there on.
 import math
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from numbers import Real
@@ -85,7 +86,9 @@ class Search:
             worth_it = len(space) < self._budget and _growing_fields(space) == 1
             return self._from(0.75 * space.max_level, space.max_level / 4) if worth_it else None
         try:
-            return self._attempt(space, 0.0)
+            with suppress(NotClosed):
+                return self._attempt(space, 0.0)
+            return self._attempt(space, 0.75 * space.max_level)  # the phases may end only up there
         except NotClosed:
             return None
         except OddLevel as odd:
