@@ -21,7 +21,7 @@ from chains.timed import TimerTable
 
 MOVE, EXPIRY = 0, 1  # a higher kind is a sample of a Batch, and stands for its law and its size
 _LEAVERS = 2**32  # the number who leave along an edge is kept in the high bits of its kind
-_MOST_EDGES, _STATES_AT_ONCE = 4_000_000, 512
+_MOST_EDGES, _STATES_AT_ONCE = 4_000_000, 128
 
 
 class _Edges(NamedTuple):

@@ -33,7 +33,7 @@ from solvers.mg1_type.steady import SteadyLevels
 
 _ALWAYS_COMPARED, _STATES_COMPARED = 2000, 50_000
 _FASTER_ON_ARRAYS = 10
-_STATES_AT_ONCE, _PROBED_STATES = 2**12, 1500
+_PROBED_STATES = 1500
 _MOST_SECONDS = 10  # for rules that are slow, as when each call freezes a SciPy distribution
 _NEAR_BLOCKS = 4096  # a rule whose cost grows with the level is not asked any higher
 _MOST_ATTEMPTS = 8
@@ -67,6 +67,7 @@ class Search:
         self._explorer: Explorer | None = None
         on_arrays = arrays.takes_arrays(model.moves)
         self._budget = _STATES_COMPARED * (_FASTER_ON_ARRAYS if on_arrays else 1)
+        self._at_once = 2**12 if on_arrays else 2**9  # plain states burden the garbage collector
         self._farthest = 1e9 if on_arrays else 1e6
         self._hopeless = not model._defines("level")
         within_reach = declared is not None and declared < current_limits().rule_states
@@ -213,7 +214,7 @@ class Search:
         if self._declared is not None:
             return f"{first}, as repeats_from says; checked {probed}"
         own, deadline = pattern.block_marks(np.zeros(1, int)), time.monotonic() + _MOST_SECONDS
-        done, at_once = 1, _STATES_AT_ONCE // len(pattern) + 1
+        done, at_once = 1, self._at_once // len(pattern) + 1
         while done < count and time.monotonic() < deadline:
             blocks = np.arange(done, min(done + min(4 * done + 60, at_once), count))
             if len(odd := blocks[pattern.block_marks(blocks) != own]):
