@@ -72,5 +72,5 @@ def warn_of_hidden_departures(space: StateSpace, edges: Edges) -> None:
             "fall, so the throughput and the times miss that departure: keep the number who have "
             "just left in the state, and define departures(self, s, following)",
             ChainWarning,
-            stacklevel=4,
+            stacklevel=6,
         )

@@ -277,7 +277,8 @@ def test_a_busy_period_that_may_drift_away(small_limits):
 def test_no_state_is_explored_twice_but_those_at_the_cut():
     asked = []
     steady = BirthDeath(lambda n: asked.append(n) or 0.98, lambda n: 1).stationary(method="direct")
-    assert sum(n < len(steady) for n in asked) < 1.2 * len(steady)
+    scanned = 500  # the states just above the cut, each asked once for a new phase
+    assert len(asked) < len(steady) + scanned + 200
 
 
 def test_numbers_that_would_be_misread_give_a_warning():
