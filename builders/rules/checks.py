@@ -172,10 +172,12 @@ def require_hashable(state: Any, source: Any = _START) -> None:
 def successors(model: Any, state: Any) -> list[Any]:
     """Return the states that a move or an expiry leads to from `state`."""
     edges = checked_moves(model, state) + checked_timer(model, state, TimerTable(InvalidModel))[1]
-    return [
-        after_batch(model, state, to, int(to.law.median())) if isinstance(to, Batch) else to
-        for to, _ in edges
-    ]
+    return [typical_target(model, state, to) for to, _ in edges]
+
+
+def typical_target(model: Any, state: Any, to: Any) -> Any:
+    """Return the state that an edge leads to; for a `Batch`, at its median size."""
+    return after_batch(model, state, to, int(to.law.median())) if isinstance(to, Batch) else to
 
 
 def passes_limit(model: Any, states: int, edges: int) -> bool:

@@ -19,6 +19,12 @@ def snapshot(model: Model) -> Model:
     return _with_copied_attributes(model, _DEEPEST)
 
 
+def is_record(value: Any) -> bool:
+    """Whether a value is a mutable holder of parameters, which `snapshot` copies."""
+    is_mutable = dataclasses.is_dataclass(value) and type(value).__hash__ is None
+    return is_mutable or isinstance(value, SimpleNamespace)
+
+
 def _with_copied_attributes(holder: Model, depth: int) -> Model:
     twin = copy.copy(holder)
     if attributes := getattr(twin, "__dict__", None):
@@ -35,7 +41,6 @@ def _copied(value: Any, depth: int) -> Any:
         return {key: _copied(item, depth - 1) for key, item in value.items()}
     if isinstance(value, np.ndarray | list | dict | set):
         return copy.copy(value)
-    is_record = dataclasses.is_dataclass(value) and type(value).__hash__ is None
-    if is_record or isinstance(value, SimpleNamespace):
+    if is_record(value):
         return _with_copied_attributes(value, depth - 1)
     return value

@@ -14,7 +14,6 @@ import numpy as np
 from scipy import sparse
 
 from builders.rules import checks
-from builders.rules.batch import Batch
 from builders.rules.graph import Graph
 from chains.errors import ChainError, InvalidModel
 from chains.structure import closed_classes, components
@@ -33,10 +32,12 @@ def main_state(kept: sparse.csr_array) -> int | None:
 
 
 def false_traps(
-    model: Any, graph: Graph, kept: sparse.csr_array, cut_from: np.ndarray, returns: np.ndarray
+    model: Any, graph: Graph, kept: sparse.csr_array, stuck: np.ndarray, returns: np.ndarray
 ) -> np.ndarray:
-    """Return the mask of the closed classes from which the rules lead to a state that `returns`."""
+    """Return the mask of the closed classes from which the rules lead to a state that `returns`.
 
+    They are left from the positions `stuck`, which have an edge that is cut.
+    """
     on_the_way: set[Any] = set()
 
     def is_back(state: Any) -> bool:
@@ -45,8 +46,8 @@ def false_traps(
         return state in graph.states and bool(returns[graph.states.index(state)])
 
     is_false, is_stuck = np.zeros((2, len(returns)), dtype=bool)
-    is_stuck[cut_from] = ~returns[cut_from]
-    for members in sorted(closed_classes(kept), key=len) if is_stuck.any() else ():
+    is_stuck[stuck] = True
+    for members in sorted(closed_classes(kept), key=len):
         if len(exits := members[is_stuck[members]]):
             if not (path := _way_back(model, graph.states[int(exits[0])], is_back)):
                 break  # the truncation must grow for this class in any case
@@ -67,9 +68,7 @@ def _way_back(model: Any, state: Any, is_back: Callable[[Any], bool]) -> list[An
             if not (ways := [way for way in ways if way[0] != state]):
                 break
             (following,) = rng.choices(*zip(*ways, strict=True))
-            if isinstance(following, Batch):
-                following = checks.after_batch(model, state, following, int(following.law.median()))
-            if is_back(state := following):
+            if is_back(state := checks.typical_target(model, state, following)):
                 return path
             path.append(state)
     return []

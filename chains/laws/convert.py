@@ -11,6 +11,11 @@ from chains.laws.results import Tabulated
 from chains.laws.time_law import TimeLaw
 
 
+def is_from_scipy(value: Any) -> bool:
+    """Whether a value is one of SciPy's laws, told without importing SciPy."""
+    return any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
+
+
 def as_law(value: Any, name: str = "law") -> TimeLaw:
     """A law from a law, a number (a constant time) or a ``scipy.stats`` distribution.
 
@@ -23,7 +28,7 @@ def as_law(value: Any, name: str = "law") -> TimeLaw:
     try:
         if isinstance(value, Tabulated):
             return Discrete(value.values, value.probs)
-        if any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__):
+        if is_from_scipy(value):
             from chains.laws.from_scipy import from_scipy
 
             return from_scipy(value)

@@ -241,10 +241,13 @@ class _Prober:
                     target, is_cut = numbers.get(following, source), following not in numbers
                     listed.append((source, target, weight, change, is_cut, *steps))
         width = 5 + len(values) * (self.direction == "diagonal")
-        moves, expiries = (np.array(listed, dtype=float).reshape(-1, width) for listed in edges)
-        sources, _, _, changes, cut, *steps = np.vstack([moves, expiries]).T
-        if cut.any():
-            _open_traps(moves, expiries, len(states))
+        table = np.array(edges[0] + edges[1], dtype=float).reshape(-1, width)
+        sources, targets, _, changes, cut, *steps = table.T
+        if cut.any():  # from a corner that cannot reach the first state, the cut edges lead there
+            source, target = sources.astype(np.intp), targets.astype(np.intp)
+            returns = reached_from(np.zeros(1, np.intp), target, source, len(states))
+            targets[(cut > 0) & ~returns[source]] = 0
+        moves, expiries = np.split(table, [len(edges[0])])
         trends = []
         for flows in self._flows(moves, expiries, np.array(timer_of)):
             trend = _trend(flows, changes, level)
@@ -254,7 +257,7 @@ class _Prober:
             )
             if trend[1] <= 0 and (is_doubtful or any(flows @ s < 0 for s in steps)):
                 return None, len(states)
-            is_bounded = not trend[1] and _is_bounded(np.vstack([moves, expiries])[flows > 0])
+            is_bounded = not trend[1] and _is_bounded(table[flows > 0])
             trends.append((0.0, _STEEPEST, False) if is_bounded else trend)
         worst = min(trends, key=lambda trend: trend[1])
         if any(map(self.fields.is_unseen, states)):
@@ -312,14 +315,6 @@ class _Prober:
             else:
                 ways.append(way(following, weight))
         return _Row(ways, [way(*expiry) for expiry in expiries], timer)
-
-
-def _open_traps(moves: np.ndarray, expiries: np.ndarray, count: int) -> None:
-    """Lead the cut edges to the first state from wherever that cannot be reached otherwise."""
-    source, target = np.vstack([moves, expiries])[:, :2].T.astype(np.intp)
-    returns = reached_from(np.zeros(1, np.intp), target, source, count)
-    for table in moves, expiries:
-        table[(table[:, 4] > 0) & ~returns[table[:, 0].astype(np.intp)], 1] = 0
 
 
 def _trend(flows: np.ndarray, changes: np.ndarray, level: float) -> tuple[float, float, bool]:

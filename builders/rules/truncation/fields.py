@@ -46,11 +46,11 @@ class Fields:
         """For each of some states, which of the growing fields is the largest."""
         if len(self.growing) < 2:
             return np.zeros(len(positions), dtype=np.intp)
-        return np.argmax([np.abs(self.columns[k][positions]) for k in self.growing], axis=0)
+        return np.asarray(self._sizes(positions).argmax(axis=0))
 
     def near_axis(self, positions: np.ndarray) -> np.ndarray:
         """Those of some states in which one growing field dwarfs the others, the nearest first."""
-        sizes = np.sort([np.abs(self.columns[k][positions]) for k in self.growing], axis=0)
+        sizes = np.sort(self._sizes(positions), axis=0)
         order = np.argsort(sizes[:-1].sum(axis=0), kind="stable")
         return np.asarray(positions[order[(sizes[-2] <= sizes[-1] / 8)[order]]])
 
@@ -59,9 +59,13 @@ class Fields:
 
         The least equal come first, since the rules may be special where two fields agree.
         """
-        sizes = np.array([np.abs(self.columns[k][positions]) for k in self.growing])
+        sizes = self._sizes(positions)
         least, order = sizes.min(axis=0), np.argsort(-np.ptp(sizes, axis=0), kind="stable")
         return np.asarray(positions[order[least[order] >= max(0.75 * least.max(), 4)]])
+
+    def _sizes(self, positions: np.ndarray) -> np.ndarray:
+        """A row for each growing field, with its size in some states."""
+        return np.array([np.abs(self.columns[k][positions]) for k in self.growing])
 
     def phases(self, positions: np.ndarray) -> np.ndarray:
         """Number some states alike where their sector and their bounded fields agree."""

@@ -14,17 +14,13 @@ from builders.rules.batch import Batch
 from builders.rules.vectorised import ArrayRules, Evaluation, Unsuited, on_trial
 from chains.errors import ChainError, InvalidModel
 from chains.laws import Law, as_law
+from chains.laws.convert import is_from_scipy
 from chains.timed import TimerTable
 
 _FAULT = -math.pi
 _BATCH_SIZES = 1, 2, 8, 64
 # Work is counted in plain moves, since a clock would make results depend on the machine.
 _WORK_A_LAW, _WORK_A_SCIPY_LAW, _WORK_AN_ARRAY_OF_ONE, _MOVES_ON_ARRAYS = 8, 200, 16, 16
-
-
-def is_from_scipy(value: Any) -> bool:
-    """Whether a value is one of SciPy's laws, which take long to make."""
-    return any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
 
 
 def moments(given: Any) -> tuple[float, float]:

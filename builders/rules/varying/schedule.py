@@ -4,7 +4,6 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import is_dataclass
 from itertools import combinations, pairwise
 from numbers import Real
 from types import SimpleNamespace
@@ -19,10 +18,11 @@ from builders.rules.remaking import (
     plain_attributes,
     remade,
 )
-from builders.rules.snapshot import snapshot
-from builders.rules.varying.readings import is_from_scipy, moments
+from builders.rules.snapshot import is_record, snapshot
+from builders.rules.varying.readings import moments
 from chains.errors import ChainError, InvalidModel, TooLarge
 from chains.laws import Law
+from chains.laws.convert import is_from_scipy
 from chains.laws.parameters import is_number
 from chains.limits import require
 from chains.numerics.chebyshev import HIGHEST_DEGREE, Piece, PieceFinder
@@ -245,7 +245,7 @@ class Schedule:
             return sum(self._number(item, time) * (2 + math.sin(k)) for k, item in enumerate(value))
         elif isinstance(value, Mapping):
             return self._number(list(value.values()), time)
-        elif _is_record(value):
+        elif is_record(value) and hasattr(value, "__dict__"):
             return self._number(vars(value), time)
         elif value is self._law[0]:  # a function often returns one law again and again
             return self._law[1]
@@ -268,12 +268,6 @@ def _is_refused(make: Callable[..., Any], *arguments: Any) -> bool:
     return False
 
 
-def _is_record(value: Any) -> bool:
-    """Whether a value is a holder of parameters that `snapshot` copies."""
-    is_mutable = is_dataclass(value) and type(value).__hash__ is None and hasattr(value, "__dict__")
-    return is_mutable or isinstance(value, SimpleNamespace)
-
-
 def _grid(piece: Piece, step: float) -> np.ndarray:
     grid = np.arange(math.floor(piece.start / step), math.ceil(piece.end / step) + 1) * step
     return grid[(piece.start <= grid) & (grid < piece.end)]
@@ -291,7 +285,7 @@ def _same(one: Any, other: Any) -> bool:
         return one is other or bool(one == other)
     if isinstance(one, dict) and isinstance(other, dict):
         return list(one) == list(other) and _same(list(one.values()), list(other.values()))
-    if type(one) is type(other) and _is_record(one):
+    if type(one) is type(other) and is_record(one) and hasattr(one, "__dict__"):
         return _same(vars(one), vars(other))
     if isinstance(one, list | tuple) and isinstance(other, list | tuple):
         return len(one) == len(other) and all(map(_same, one, other))
